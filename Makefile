@@ -1,0 +1,37 @@
+# Every target sets up what it needs: uv, the environment and, with no display, Xvfb.
+UV := $(shell command -v uv 2>/dev/null || echo .tools/bin/uv)
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: demo test lint lock display
+
+demo: $(READY) display
+	$(BIN)/python scripts/demo.py
+
+test: $(READY) display
+	$(BIN)/pytest $(ARGS)
+
+lint: $(READY) display
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/npe2 validate --imports src/napari_nlmsb/napari.yaml
+
+# The lock names versions only, so that it works with any package index.
+lock: | $(UV)
+	$(UV) pip compile --quiet --universal --python-version 3.11 --no-annotate \
+		--custom-compile-command "make lock" --extra pyqt6 --extra cluster --group dev \
+		pyproject.toml -o requirements.lock
+
+display:
+	@sh scripts/system-packages.sh display
+
+$(READY): pyproject.toml requirements.lock | $(UV)
+	$(UV) venv --quiet --allow-existing --python ">=3.11" .venv
+	$(UV) pip install --quiet --python .venv -r requirements.lock -e .
+	@touch $@
+
+.tools/bin/uv:
+	@sh scripts/system-packages.sh python
+	python3 -m venv .tools
+	.tools/bin/pip install --quiet uv

@@ -1,0 +1,28 @@
+"""Denoising of microscopy images by filtering the spectrum of the Non-Local Means operator.
+
+The names in `__all__` are the whole public interface. None of them needs napari or Qt.
+"""
+
+from napari_nlmsb._quality import psnr
+from napari_nlmsb._version import __version__
+from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.noise._simulate import add_noise
+from napari_nlmsb.pipeline._denoise import denoise
+from napari_nlmsb.pipeline._sampling import estimate_noise
+from napari_nlmsb.spectral._chebyshev import apply_filter
+from napari_nlmsb.spectral._research import nlm_operator
+from napari_nlmsb.spectral._responses import butterworth, hard_threshold, slanted_butterworth
+
+__all__ = [
+    "NoiseModel",
+    "__version__",
+    "add_noise",
+    "apply_filter",
+    "butterworth",
+    "denoise",
+    "estimate_noise",
+    "hard_threshold",
+    "nlm_operator",
+    "psnr",
+    "slanted_butterworth",
+]

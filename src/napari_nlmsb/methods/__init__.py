@@ -1,0 +1,1 @@
+"""The table of methods, their stages and the pyramid. Private."""

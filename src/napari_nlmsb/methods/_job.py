@@ -1,0 +1,37 @@
+"""What a method asks of the pipeline."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb.methods._level import Level
+
+
+@dataclass(frozen=True)
+class Job:
+    """One stage on one level, to be run on tiles of shape (channels, ...)."""
+
+    #: Takes a stabilised tile, and the same tile of the stage before (or the first again).
+    run: Callable[[Array, Array, Advance], Array]
+    #: How far a pixel's influence matters. None means that the image cannot be cut.
+    halo: Shape | None
+    #: The bytes that a tile of some shape needs.
+    memory: Callable[[Shape], float]
+    #: Roughly the nanoseconds for each pixel, to weigh progress by.
+    cost: float
+    #: What to do when memory is short.
+    mend: str = "Lower search_radius or patch_size."
+    #: Tiles start on multiples of these.
+    grid: Shape | None = None
+    #: How much of the next level's result replaces this one's lower band, in white noise.
+    #: The two err differently, so a mixture beats either.
+    coarse_share: float = 0.7
+
+
+Stage = Callable[[Level, Mapping[str, Any]], Job]
+
+
+def portion(advance: Advance, share: float) -> Advance:
+    """Give the `Advance` of a part that is `share` of a job."""
+    return lambda done: advance(done * share)

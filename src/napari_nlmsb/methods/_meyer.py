@@ -1,0 +1,90 @@
+"""Stages of Meyer and Shen's scheme, which filters whole patches and averages them."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb.methods._job import Job, portion
+from napari_nlmsb.methods._level import Level
+from napari_nlmsb.methods._nlm import response_of
+from napari_nlmsb.spectral._chebyshev import coefficients
+from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
+from napari_nlmsb.spectral._graph import GraphOperator, graph_bytes
+from napari_nlmsb.spectral._operator import patch_matrix
+
+
+def average_patches(coordinates: Array, patch: Shape) -> Array:
+    """Average overlapping patches, given as one image for each place in a patch."""
+    shape = coordinates.shape[1:]
+    places = coordinates.reshape(-1, *patch, *shape)
+    padded = [n + p - 1 for n, p in zip(shape, patch, strict=True)]
+    sums, counts = np.zeros((len(places), *padded), np.float32), np.zeros(padded, np.float32)
+    for place in np.ndindex(patch):
+        region = tuple(slice(k, k + n) for k, n in zip(place, shape, strict=True))
+        sums[(slice(None), *region)] += places[(slice(None), *place)]
+        counts[region] += 1
+    inside = tuple(slice(p // 2, p // 2 + n) for p, n in zip(patch, shape, strict=True))
+    return np.asarray((sums / counts)[(slice(None), *inside)])
+
+
+def _graph_job(
+    level: Level,
+    settings: Mapping[str, Any],
+    apply: Callable[[GraphOperator, Array, Advance], Array],
+    apply_cost: float,
+) -> Job:
+    geometry = level.geometry
+    patch, samples = (
+        geometry.patch(settings["patch_size"]),
+        geometry.samples(settings["patch_size"]),
+    )
+    search_cost = 6.0 * math.prod(geometry.shape)
+    searching = search_cost / (search_cost + apply_cost)
+
+    def run(noisy: Array, previous: Array, advance: Advance) -> Array:
+        shape = noisy.shape[1:]
+        patches = patch_matrix(noisy, patch)
+        positions = np.indices(shape).reshape(len(shape), -1).T * settings["position_weight"]
+        graph = GraphOperator(
+            np.hstack([patches, positions]),
+            shape,
+            settings["neighbours"],
+            settings["kernel_width"] * level.sigma,
+            portion(advance, searching),
+        )
+        filtered = apply(graph, patches.T.reshape(-1, *shape), portion(advance, 1 - searching))
+        return average_patches(filtered, patch)
+
+    def memory(shape: Shape) -> float:
+        pixels = math.prod(shape)
+        vectors = eigen_bytes(pixels, settings["rank"]) if "rank" in settings else 0
+        return graph_bytes(pixels, samples, settings["neighbours"]) + vectors
+
+    return Job(
+        run, None, memory, search_cost + apply_cost, "Lower neighbours, or use a smaller crop."
+    )
+
+
+def projection_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+    """Plan Meyer and Shen's own stage: a projection on the leading eigenvectors."""
+
+    def apply(graph: GraphOperator, coordinates: Array, advance: Advance) -> Array:
+        pairs = leading_eigenpairs(graph, settings["rank"], advance)
+        return pairs.apply(np.ones_like(pairs.values), coordinates)
+
+    return _graph_job(level, settings, apply, 3.0 * settings["rank"] ** 2)
+
+
+def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+    """Plan the paper's variant: the response, applied to the shifted operator."""
+    series = coefficients(response_of(settings), settings["terms"])
+
+    def apply(graph: GraphOperator, coordinates: Array, advance: Advance) -> Array:
+        graph.shift_spectrum(portion(advance, 0.05))
+        return graph.apply(series, coordinates, portion(advance, 0.95))
+
+    samples = level.geometry.samples(settings["patch_size"])
+    return _graph_job(level, settings, apply, 0.3 * len(series) * samples * settings["neighbours"])

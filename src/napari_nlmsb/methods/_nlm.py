@@ -1,0 +1,119 @@
+"""Stages that apply a function of the NLM operator."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._types import Advance, Array
+from napari_nlmsb.methods._job import Job, portion
+from napari_nlmsb.methods._level import Level
+from napari_nlmsb.methods._settings import second_stage
+from napari_nlmsb.spectral._chebyshev import coefficients
+from napari_nlmsb.spectral._dense import GlobalOperator, global_bytes
+from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
+from napari_nlmsb.spectral._operator import Operator
+from napari_nlmsb.spectral._responses import NamedResponse
+from napari_nlmsb.spectral._window import WindowedOperator, window_bytes
+
+_BUILD_COST = 5  # Building an operator takes about as long as this many products.
+_IDENTITY = np.array([0.5, 0.5])  # The response f(x) = x.
+
+Apply = Callable[[Operator, Array, Advance], Array]
+
+
+def kernel_h(level: Level, settings: Mapping[str, Any]) -> float:
+    """Give the paper's h for the stabilised image."""
+    samples = level.geometry.samples(settings["patch_size"])
+    return float(settings["kernel_width"] * level.sigma * math.sqrt(samples))
+
+
+def build_operator(
+    guide: Array, level: Level, settings: Mapping[str, Any], advance: Advance
+) -> Operator:
+    """Build the operator that the settings name, from a stabilised image."""
+    patch, h = level.geometry.patch(settings["patch_size"]), kernel_h(level, settings)
+    if settings["operator"] == "global":
+        return GlobalOperator(guide, patch, h, advance)
+    radius = level.geometry.radius(settings["search_radius"])
+    return WindowedOperator(guide, patch, h, radius, advance)
+
+
+def operator_job(level: Level, settings: Mapping[str, Any], products: float, apply: Apply) -> Job:
+    """Plan to build the operator and `apply` it, which takes about `products` products."""
+    building = _BUILD_COST / (_BUILD_COST + products)
+
+    def run(noisy: Array, previous: Array, advance: Advance) -> Array:
+        operator = build_operator(noisy, level, settings, portion(advance, building))
+        return apply(operator, noisy, portion(advance, 1 - building))
+
+    geometry = level.geometry
+    if settings["operator"] == "global":
+        cost = 0.15 * math.prod(geometry.shape) * (_BUILD_COST + products)
+        samples = geometry.samples(settings["patch_size"])
+        mend = 'Use operator="windowed", which takes any size, or a smaller crop.'
+        return Job(run, None, lambda shape: global_bytes(math.prod(shape), samples, 4), cost, mend)
+    patch, radius = (
+        geometry.patch(settings["patch_size"]),
+        geometry.radius(settings["search_radius"]),
+    )
+    # Like a random walk's, the influence of k products spreads as the root of k.
+    reach = min(products, max(2, 0.7 * math.sqrt(products)))
+    halo = tuple(round(reach * r) + p // 2 for r, p in zip(radius, patch, strict=True))
+    cost = 0.08 * math.prod(2 * r + 1 for r in radius) * (_BUILD_COST + products)
+    return Job(run, halo, lambda shape: window_bytes(shape, patch, radius, 4), cost)
+
+
+def _series_job(level: Level, settings: Mapping[str, Any], series: Array) -> Job:
+    return operator_job(
+        level, settings, len(series) - 1, lambda op, y, advance: op.apply(series, y, advance)
+    )
+
+
+def response_of(settings: Mapping[str, Any]) -> NamedResponse:
+    """Give the response that the settings name."""
+    return NamedResponse(settings["response"], settings["cutoff"], settings["order"])
+
+
+def plain_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+    """Plan A y: Non-Local Means itself."""
+    return _series_job(level, settings, _IDENTITY)
+
+
+def filtered_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+    """Plan f(A) y: the paper's Algorithm 3."""
+    return _series_job(level, settings, coefficients(response_of(settings), settings["terms"]))
+
+
+def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+    """Plan the product with A's leading eigenpairs alone: the paper's Algorithm 1."""
+    rank = settings["rank"]
+
+    def apply(operator: Operator, noisy: Array, advance: Advance) -> Array:
+        pairs = leading_eigenpairs(operator, rank, advance)
+        return pairs.apply(pairs.values, noisy)
+
+    job = operator_job(level, settings, 10 * rank, apply)
+    return replace(
+        job,
+        halo=None,
+        memory=lambda shape: job.memory(shape) + eigen_bytes(math.prod(shape), rank),
+        mend='Use method="nlm-sb" on the windowed operator, or a smaller crop.',
+    )
+
+
+def mixed_again(first: Callable[[Level, Mapping[str, Any]], Job]) -> Any:
+    """Make a second stage: `first` again, on its result mixed with the noisy image."""
+
+    def stage(level: Level, settings: Mapping[str, Any]) -> Job:
+        job, mix = first(level, second_stage(settings)), settings["mix"]
+
+        def run(noisy: Array, previous: Array, advance: Advance) -> Array:
+            mixed = (1 - mix) * previous + mix * noisy
+            return job.run(mixed, mixed, advance)
+
+        return replace(job, run=run)
+
+    return stage

@@ -1,0 +1,224 @@
+"""The methods and their defaults. Docks, command and docs all read this table."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari_nlmsb.methods import _meyer, _nlm, _wiener_stage
+from napari_nlmsb.methods._job import Stage
+from napari_nlmsb.methods._level import Geometry
+from napari_nlmsb.methods._settings import second_stage
+from napari_nlmsb.spectral._chebyshev import terms_for
+
+DEFAULT_METHOD = "nlm-sb"
+DEFAULT_STRENGTH = 1.0
+
+#: A value, or a rule that takes the geometry and the settings listed before it.
+Default = Any | Callable[[Geometry, Mapping[str, Any]], Any]
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table."""
+
+    name: str
+    summary: str  # When to pick it.
+    stages: tuple[Stage, ...]
+    #: For each operator, the first being the default. None where there is no choice.
+    defaults: Mapping[str | None, Mapping[str, Default]]
+    presets: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    #: The largest image that it takes, and why.
+    limit: tuple[int, str] | None = None
+
+
+def _terms(tolerance: float, second: bool = False) -> Default:
+    def rule(geometry: Geometry, settings: Mapping[str, Any]) -> int:
+        stage = second_stage(settings) if second else settings
+        return terms_for(_nlm.response_of(stage), tolerance)
+
+    return rule
+
+
+def _width(at_nine: float, patch: str = "patch_size") -> Default:
+    """Narrow the kernel for patches of more than 3 x 3, whose distances vary less."""
+    return lambda geometry, settings: round(
+        at_nine * min(1, 9 / geometry.samples(settings[patch])) ** 0.1, 3
+    )
+
+
+def _by_axes(signal: Any, plane: Any, volume: Any) -> Default:
+    return lambda geometry, settings: (signal, plane, volume, volume)[len(geometry.axes) - 1]
+
+
+def _like(name: str) -> Default:
+    return lambda geometry, settings: settings[name]
+
+
+def _rank(pixels_each: int) -> Default:
+    """Keep an eigenvector for so many pixels of a plane, or for as long a stretch of a signal."""
+    return lambda geometry, settings: max(
+        8, round(geometry.pixels / pixels_each ** min(1, len(geometry.axes) / 2))
+    )
+
+
+# Finer than 2% of the response changes no result visibly; the paper's methods get more.
+_QUICK, _CLOSE = 2e-2, 1e-3
+_SB = {"response": "slanted-butterworth"}
+COMMON_DEFAULTS = {
+    "voxel_size": None,
+    "along_time": False,
+    "remove_hot_pixels": False,
+}
+_WINDOW = {"patch_size": _by_axes(7, 3, 3), "search_radius": _by_axes(24, 4, 3), "scales": 3}
+_GLOBAL = {"patch_size": 5, "search_radius": None, "scales": 1}
+_WINDOW_SB = {
+    **_WINDOW, "kernel_width": _width(1.05), **_SB, "cutoff": 0.45, "order": 4, "terms": _terms(_QUICK),
+}  # fmt: skip
+_GLOBAL_SB = {
+    **_GLOBAL, "kernel_width": _width(0.5), **_SB, "cutoff": 0.3, "order": 8, "terms": _terms(_CLOSE),
+}  # fmt: skip
+_MEYER = {
+    "patch_size": 7,
+    "kernel_width": 1.0,
+    "mix": 0.2,
+    "patch_size2": 3,
+    "kernel_width2": 1.0,
+    "scales": 1,
+}
+
+
+def _again(width: float, mix: float, tolerance: float) -> dict[str, Default]:
+    return {
+        "mix": mix,
+        "patch_size2": _like("patch_size"),
+        "kernel_width2": _width(width, "patch_size2"),
+        "search_radius2": _like("search_radius"),
+        "cutoff2": _like("cutoff"),
+        "order2": _like("order"),
+        "terms2": _terms(tolerance, second=True),
+    }
+
+
+def _paper_width(h: float, snr: float) -> float:
+    """Read the paper's h as that of exp(-d^2 / h^2), on 5 x 5 patches of contrast 0.2."""
+    return round(h / 2**0.5 / (0.2 / snr) / 5, 3)
+
+
+def _paper_presets(*names: str, orders: tuple[int, ...] = (15, 4, 4)) -> dict[str, dict[str, Any]]:
+    """Give the paper's values of the named settings, at each of its noise levels."""
+    first_h = (1.5, 1.05 if "mix" in names else 1.0, 0.5)
+    presets = {}
+    for snr, h, h2, order, mix in zip(
+        (0.5, 0.75, 1), first_h, (1, 0.35, 0.3), orders, (0.5, 0.15, 0.15), strict=True
+    ):
+        values = {
+            "kernel_width2": _paper_width(h2, snr), "mix": mix, "cutoff": 0.3, "cutoff2": 0.3,
+            "order": order, "order2": order, "terms": 151, "terms2": 151,
+        }  # fmt: skip
+        presets[f"paper-snr-{snr}"] = {
+            "operator": "global",
+            "patch_size": 5,
+            "kernel_width": _paper_width(h, snr),
+            **{name: values[name] for name in names},
+        }
+    return presets
+
+
+_RANK_LIMIT = (
+    200 * 200,
+    "A fixed number of eigenvectors can describe only a small image. "
+    'Use method="nlm-sb", which needs none, or a smaller crop.',
+)
+_GRAPH_LIMIT = (
+    256 * 256,
+    "Its search for neighbours takes time as the square of the pixel count. "
+    'Use method="sb-wiener", or a smaller crop.',
+)
+
+_ROWS = (
+    Method(
+        "nlm-sb",
+        "Fast, and good on most images: Non-Local Means with its noisy eigenvalues suppressed.",
+        (_nlm.filtered_stage,),
+        {"windowed": _WINDOW_SB, "global": _GLOBAL_SB},
+        _paper_presets("cutoff", "order", "terms"),
+    ),
+    Method(
+        "nlm",
+        "Plain Non-Local Means: the fastest, and a baseline to compare with.",
+        (_nlm.plain_stage,),
+        {
+            "windowed": {**_WINDOW, "kernel_width": _width(1.3)},
+            "global": {**_GLOBAL, "kernel_width": _width(0.58)},
+        },
+        _paper_presets(),
+    ),
+    Method(
+        "nlm-eig",
+        "Keeps only the leading eigenvectors: slow, for studying small images.",
+        (_nlm.low_rank_stage,),
+        {
+            "global": {**_GLOBAL, "kernel_width": _width(0.52), "rank": _rank(144)},
+            "windowed": {**_WINDOW, "scales": 1, "kernel_width": _width(1.2), "rank": _rank(48)},
+        },
+        _paper_presets(),
+        _RANK_LIMIT,
+    ),
+    Method(
+        "sb-wiener",
+        "The cleanest result, at any image size. Pick it unless you are studying the paper.",
+        (_nlm.filtered_stage, _wiener_stage.wiener_stage),
+        {
+            "windowed": {
+                **_WINDOW_SB,
+                "patch_size2": lambda geometry, _: (
+                    16 if len(geometry.axes) == 1 else 6 if geometry.samples(3) <= 9 else 4
+                ),
+                "search_radius2": _by_axes(100, 15, 7),
+                "neighbours2": 32,
+                "passes": 3,
+            }
+        },
+    ),
+    Method(
+        "nlm-sb2",
+        "The paper's two rounds of NLM-SB. Pick it for very noisy images, or to follow the paper.",
+        (_nlm.filtered_stage, _nlm.mixed_again(_nlm.filtered_stage)),
+        {
+            "windowed": {**_WINDOW_SB, **_again(0.2, 0.15, _QUICK)},
+            "global": {**_GLOBAL_SB, **_again(0.14, 0.15, _CLOSE)},
+        },
+        _paper_presets(
+            *("kernel_width2", "mix", "cutoff", "cutoff2", "order", "order2", "terms", "terms2"),
+            orders=(50, 15, 4),
+        ),
+    ),
+    Method(
+        "sb-meyer",
+        "The paper's best scheme, which keeps texture. Pick it for small, very noisy images.",
+        (_meyer.filtered_graph_stage, _nlm.mixed_again(_meyer.filtered_graph_stage)),
+        {
+            None: {
+                **_MEYER, **_SB,
+                "neighbours": 200, "position_weight": 0.0, "cutoff": 0.6, "order": 50, "terms": 150,
+                "neighbours2": 200, "position_weight2": 0.0, "cutoff2": 0.4, "order2": 16, "terms2": 150,
+            }
+        },
+        {"paper-snr-1": {}},
+        _GRAPH_LIMIT,
+    ),
+    Method(
+        "meyer",
+        "Meyer and Shen's scheme, by eigenvectors. Pick it to compare with, on small images.",
+        (_meyer.projection_stage, _nlm.mixed_again(_meyer.projection_stage)),
+        {
+            None: {
+                **_MEYER,
+                "neighbours": 32, "position_weight": 0.1, "rank": _rank(96),
+                "neighbours2": 8, "position_weight2": 0.02, "rank2": _rank(48),
+            }
+        },
+        limit=(_RANK_LIMIT[0], _RANK_LIMIT[1].replace("nlm-sb", "sb-wiener")),
+    ),
+)  # fmt: skip
+METHODS = {method.name: method for method in _ROWS}

@@ -1,0 +1,1 @@
+"""The noise model: estimate, stabilise, simulate. Private."""

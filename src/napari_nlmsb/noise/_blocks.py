@@ -1,0 +1,76 @@
+"""The 8 x 8 DCT blocks from which noise is estimated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from napari_nlmsb._types import Array, Map
+
+SIZE = 8
+BASIS = fft.dct(np.eye(SIZE), norm="ortho", axis=0)
+#: u + v for each of a block's coefficients.
+FREQUENCY = np.add.outer(np.arange(SIZE), np.arange(SIZE)).ravel()
+
+_TRANSFORM = np.kron(BASIS, BASIS).T.astype(np.float32)
+_BATCH = 32  # Products this small keep BLAS on one thread, off the pool's cores.
+_ENOUGH = 2048  # With fewer blocks than this, they are made to overlap.
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Usable blocks, one row each."""
+
+    mean: Array
+    power: Array  # Of each DCT coefficient.
+    #: The mean power and mean intensity of the blocks around. Choosing blocks by these
+    #: says nothing about their own noise, and so leaves its estimate unbiased.
+    power_around: Array
+    mean_around: Array
+    overlap: int  # How many blocks share each pixel.
+
+
+def _product(rows: Array, matrix: Array) -> Array:
+    whole = len(rows) - len(rows) % _BATCH
+    out = np.empty((len(rows), *matrix.shape[1:]), np.float32)
+    batches = rows[:whole].reshape(-1, _BATCH, rows.shape[1])
+    np.matmul(batches, matrix, out=out[:whole].reshape(-1, _BATCH, *matrix.shape[1:]))
+    out[whole:] = rows[whole:] @ matrix
+    return out
+
+
+def band_power(power: Array, band: Array) -> Array:
+    """Average each block's power over a mask of coefficients."""
+    return _product(power, (band / band.sum()).astype(np.float32)).astype(np.float64)
+
+
+def _sum_around(grids: Array, step: int) -> Array:
+    padded = np.pad(grids, ((0, 0), (step, step), (step, step)))
+    rows = padded[:, : -2 * step] + padded[:, step:-step] + padded[:, 2 * step :]
+    sums = rows[..., : -2 * step] + rows[..., step:-step] + rows[..., 2 * step :]
+    return np.asarray(sums - grids).reshape(len(grids), -1)
+
+
+def _measure(plane: Array, stride: int) -> list[Array]:
+    grid = sliding_window_view(plane, (SIZE, SIZE))[::stride, ::stride]
+    power = _product(grid.reshape(-1, SIZE * SIZE), _TRANSFORM)
+    mean = power[:, 0].astype(np.float64) / SIZE
+    power[:, 0] = 0
+    power *= power
+    total = band_power(power, FREQUENCY > 0)
+    usable = np.isfinite(total)
+    values = np.where(usable, [np.ones_like(mean), total, mean], 0).reshape(3, *grid.shape[:2])
+    count, *sums = _sum_around(values, SIZE // stride)
+    around = np.divide(sums, count, out=np.array([total, mean]), where=count > 0)
+    columns = [mean, power, *around]
+    return columns if usable.all() else [column[usable] for column in columns]
+
+
+def measure_blocks(planes: list[Array], spread: Map) -> Blocks:
+    """Transform the blocks of float32 planes, leaving out those that hold a NaN."""
+    pixels = sum(plane.size for plane in planes)
+    stride = next((s for s in (SIZE, SIZE // 2) if pixels >= _ENOUGH * s * s), SIZE // 4)
+    parts = spread(lambda plane: _measure(plane, stride), planes)
+    mean, power, power_around, mean_around = map(np.concatenate, zip(*parts, strict=True))
+    return Blocks(mean, power, power_around, mean_around, (SIZE // stride) ** 2)

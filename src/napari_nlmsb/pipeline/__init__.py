@@ -1,0 +1,1 @@
+"""From an array to its result: axes, checks, odd pixels, tiles, threads. Private."""

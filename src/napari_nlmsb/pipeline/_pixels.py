@@ -1,0 +1,124 @@
+"""From a block of the user's pixels to finite float32 values near zero, and back."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from napari_nlmsb._types import Array
+from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.noise._odd_pixels import find_blank, find_missing, find_spikes
+
+_SPIKE_SIGMAS = 8.0
+_SPIKE_PHOTONS = 12.0  # Where it is dark, noise has a longer tail than its sigma says.
+_LARGEST = 1e12  # In noise levels. The square of a larger value would overflow.
+_FAR_PADDING = 1e3  # In noise levels. Padding this far off would cost its neighbours precision.
+_FEW_MISSING = 0.02
+_CENTRE_SAMPLES = 4096
+_RING = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
+
+
+@dataclass(frozen=True)
+class Units:
+    """Values (x - centre) / unit, whose noise has variance gain * value + base."""
+
+    centre: float
+    unit: float
+    gain: float
+    base: float
+
+    @classmethod
+    def of(cls, model: NoiseModel, raw: Array) -> "Units":
+        """Centre on a typical value, so that float32 spends no digit on an offset."""
+        step = max(1, round((raw.size / _CENTRE_SAMPLES) ** (1 / raw.ndim)))
+        sample = raw[(slice(None, None, step),) * raw.ndim].ravel()
+        missing = find_missing(sample)
+        values = np.unique(sample if missing is None else sample[~missing])  # Padding counts once.
+        centre = float(values[len(values) // 2]) if values.size else 0.0
+        if model.gain:
+            centre = max(centre, -model.base / model.gain)
+        variance = float(model.variance(centre))
+        unit = math.sqrt(variance + model.gain**2)
+        return cls(centre, unit, model.gain / unit, variance / unit**2)
+
+    def normalise(self, raw: Array, out: Array) -> None:
+        """Convert the user's values."""
+        exact = np.float32 if raw.dtype.itemsize <= 2 and raw.dtype.kind != "f" else np.float64
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.divide(
+                np.subtract(raw, self.centre, dtype=exact), self.unit, out=out, casting="same_kind"
+            )
+
+    def restore(self, values: Array, out: Array) -> None:
+        """Convert back to the user's units."""
+        np.multiply(values, self.unit, out=out, dtype=out.dtype)
+        out += self.centre
+
+
+def _fill_from_ring(plane: Array, holes: Array) -> None:
+    """Give each hole the median of its neighbours, where it has any."""
+    ys, xs = np.nonzero(holes)
+    plane[ys, xs] = np.nan
+    ring = np.sort(
+        [
+            plane[np.clip(ys + dy, 0, len(plane) - 1), np.clip(xs + dx, 0, plane.shape[1] - 1)]
+            for dy, dx in _RING
+        ],
+        axis=0,
+    )
+    known, each = np.count_nonzero(~np.isnan(ring), axis=0), np.arange(len(ys))
+    plane[ys, xs] = (ring[(known - 1) // 2, each] + ring[known // 2, each]) / 2
+
+
+def _fill_by_mirror(plane: Array) -> None:
+    """Fill NaN as a border is filled: with the image mirrored about its nearest edge."""
+    holes = np.isnan(plane)
+    if not holes.any():
+        return
+    places = np.array(np.nonzero(holes))
+    nearest = ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)[
+        :, holes
+    ]
+    mirrored = np.clip(2 * nearest - places, 0, np.array(plane.shape)[:, None] - 1)
+    values = plane[tuple(mirrored)]
+    plane[holes] = np.where(np.isnan(values), plane[tuple(nearest)], values)
+
+
+def mend_plane(plane: Array, raw: Array, units: Units, remove_spikes: bool) -> Array | None:
+    """Fill `plane` from `raw`, odd pixels replaced; mark those that a result keeps as they were.
+
+    A plane without a single value is left all NaN.
+    """
+    units.normalise(raw, plane)
+    blank = find_blank(raw)
+    missing = ~(np.abs(plane) < _LARGEST)
+    if blank is not None:
+        missing |= blank & (np.abs(plane) > _FAR_PADDING)
+    if missing.all():
+        plane[...] = np.nan
+        return missing
+    count = np.count_nonzero(missing)
+    if count > _FEW_MISSING * plane.size:
+        plane[missing] = np.nan
+        _fill_by_mirror(plane)
+    elif count:
+        _fill_from_ring(plane, missing)
+        _fill_by_mirror(plane)
+    least = _SPIKE_SIGMAS**2 * units.base + (_SPIKE_PHOTONS * units.gain) ** 2
+    spikes = find_spikes(plane, _SPIKE_SIGMAS**2 * units.gain, least)
+    any_spikes = bool(spikes.any())
+    if any_spikes:
+        _fill_from_ring(plane, spikes)
+        _fill_by_mirror(plane)
+    kept = [missing if count else None, blank, spikes if any_spikes and not remove_spikes else None]
+    masks = [mask for mask in kept if mask is not None]
+    return np.logical_or.reduce(masks) if masks else None
+
+
+def fill_empty_planes(planes: Array) -> None:
+    """Copy the nearest plane that has values over each that `mend_plane` left NaN."""
+    empty = np.isnan(planes[:, 0, 0])
+    full = np.flatnonzero(~empty)
+    for index in np.flatnonzero(empty):
+        planes[index] = planes[full[np.abs(full - index).argmin()]] if len(full) else 0

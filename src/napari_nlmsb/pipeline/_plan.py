@@ -1,0 +1,143 @@
+"""A run with nothing left open: axes, method, settings and noise."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._checks import check_memory, check_number
+from napari_nlmsb._types import Map, Region, Shape, in_turn
+from napari_nlmsb._version import __version__
+from napari_nlmsb.methods._level import ChannelNoise, Geometry, Level
+from napari_nlmsb.methods._resolve import check_settings, check_size, find_method, resolve_settings
+from napari_nlmsb.methods._table import COMMON_DEFAULTS, DEFAULT_METHOD, DEFAULT_STRENGTH, Method
+from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.noise._stabilise import Stabiliser
+from napari_nlmsb.pipeline._axes import Layout
+from napari_nlmsb.pipeline._grid import Grid, cut
+from napari_nlmsb.pipeline._pyramid import Pyramid
+from napari_nlmsb.pipeline._sampling import Noise, estimate_channels, given_models, read_layout
+
+MOST_STRENGTH = 100.0
+_BLOCK_SAMPLES = 9e6  # A unit larger than this is worked on in blocks.
+_BYTES_PER_SAMPLE = 20  # For each stage: a block's levels, results and passing copies.
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a user asks for: the arguments of `denoise`, less the image."""
+
+    method: str = DEFAULT_METHOD
+    axes: str | None = None
+    noise: Noise = None
+    strength: float = DEFAULT_STRENGTH
+    settings: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A request, resolved for one array."""
+
+    layout: Layout
+    method: Method
+    settings: Mapping[str, Any]
+    strength: float
+    models: tuple[NoiseModel, ...] = ()
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The geometry of one unit."""
+        return self.layout.geometry(self.settings["voxel_size"])
+
+    def pyramid(self, noise: tuple[ChannelNoise, ...]) -> Pyramid:
+        """Plan the jobs for channels that are filtered together."""
+        geometry = replace(self.geometry, colours=len(noise))
+        return Pyramid(self.method, self.settings, Level(geometry, noise, self.strength))
+
+    @cached_property
+    def outline(self) -> Pyramid:
+        """The jobs for white noise, whose halos and sizes hold for any."""
+        white = ChannelNoise(Stabiliser(0, 1), (np.zeros(0),) * len(self.geometry.axes))
+        return self.pyramid((white,) * self.layout.colours)
+
+    @cached_property
+    def blocks(self) -> Grid:
+        """The cut of one unit into pieces that are worked on one at a time."""
+        most = _BLOCK_SAMPLES / self.layout.colours
+        halo, align = self.outline.halo(), self.outline.align()
+        return cut(self.geometry.shape, halo, align, lambda shape: math.prod(shape) <= most, 2)
+
+    def check_memory(self, result_bytes: float, threads: int, block: Shape | None = None) -> None:
+        """Refuse a run that would not fit."""
+        block = block or self.blocks.largest()
+        tile, mend = self.outline.neediest_tile(block)
+        samples = math.prod(block) * self.layout.colours
+        working = samples * _BYTES_PER_SAMPLE * len(self.method.stages)
+        working += tile * (1 if self.outline.halo() is None else threads)
+        if result_bytes > working:
+            mend = "Pass it as a dask or zarr array, which is denoised piece by piece, or crop it."
+        operator = "the global operator of " if self.settings.get("operator") == "global" else ""
+        size = " x ".join(map(str, self.layout.shape))
+        check_memory(
+            result_bytes + working, f"{self.method.name} on {operator}a {size} image", mend
+        )
+
+    def notes(self) -> list[str]:
+        """List the doubts about the noise models, each with the channels that it concerns."""
+        notes = dict.fromkeys(note for model in self.models for note in model.notes)
+        lines = []
+        for note in notes:
+            channels = [str(k) for k, model in enumerate(self.models) if note in model.notes]
+            everywhere = len(channels) == len(self.models)
+            lines.append(note if everywhere else f"Channel {', '.join(channels)}: {note}")
+        return lines
+
+    def record(self) -> dict[str, Any]:
+        """Give plain data from which `denoise` repeats this run exactly."""
+        return {
+            "version": __version__,
+            "method": self.method.name,
+            "axes": self.layout.axes,
+            "noise": [asdict(model) for model in self.models],
+            "strength": self.strength,
+            "settings": dict(self.settings),
+        }
+
+
+def outline_plan(image: Any, request: Request) -> tuple[Any, Plan]:
+    """Check a request against an image without reading a pixel; an estimate is left open."""
+    method = find_method(request.method)
+    chosen = check_settings(method, request.settings or {})
+    strength = check_number("strength", request.strength, 0, MOST_STRENGTH)
+    common = {**COMMON_DEFAULTS, **chosen}
+    image, layout = read_layout(image, request.axes, bool(common["along_time"]))
+    if layout.along_time and "T" not in layout.axes:
+        raise ValueError(
+            f"along_time needs a T axis, but the axes are {layout.axes!r}. Name it in axes."
+        )
+    geometry = layout.geometry(chosen.get("voxel_size"))
+    check_size(method, geometry)
+    models = () if request.noise is None else given_models(request.noise, layout)
+    return image, Plan(layout, method, resolve_settings(method, chosen, geometry), strength, models)
+
+
+def request_for_region(image: Any, request: Request, region: Region) -> Request:
+    """Fix a request's noise to that of the whole image, in the channels of a region."""
+    image, layout = read_layout(image, request.axes)
+    models = (
+        estimate_channels(image, layout)
+        if request.noise is None
+        else given_models(request.noise, layout)
+    )
+    channels = region[layout.axes.index("C")] if "C" in layout.axes else slice(0, 1)
+    kept = models[channels.start * layout.colours : channels.stop * layout.colours]
+    return replace(request, axes=layout.axes, noise=kept)
+
+
+def complete_plan(image: Any, plan: Plan, spread: Map = in_turn) -> Plan:
+    """Estimate the noise, unless it was given."""
+    models = plan.models or estimate_channels(image, plan.layout, spread)
+    return replace(plan, models=models)

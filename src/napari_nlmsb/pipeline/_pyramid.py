@@ -1,0 +1,176 @@
+"""Running a method's stages over the levels of a pyramid, in tiles.
+
+Each level is stabilised for its own noise, and levels are merged in the image's own units.
+Coarse levels hold many photons in a pixel, so they set the brightness without the bias
+that stabilising has at low counts.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_nlmsb._types import Advance, Array, Map, Shape, in_turn
+from napari_nlmsb.methods._job import Job, portion
+from napari_nlmsb.methods._level import Level, halved_shape
+from napari_nlmsb.methods._resample import double, halve
+from napari_nlmsb.methods._table import Method
+from napari_nlmsb.pipeline._grid import Grid, Piece, cut, extent
+from napari_nlmsb.pipeline._threads import Runner
+
+_TILE_BYTES = 12e6  # Two tiles stay in a last-level cache.
+_LARGE_TILE_BYTES = 200e6
+_RESAMPLING_REACH = 6  # In coarse pixels.
+_STRONG_CORRELATION = 0.5
+_MEAN_WIDTH = 4.0  # In pixels of the last level.
+_LAST_SHARE = 0.85  # The least for the last level, which keeps the flux of faint spots.
+_ALL = slice(None)
+
+
+class Pyramid:
+    """The jobs of a method for one set of channels."""
+
+    def __init__(self, method: Method, settings: Mapping[str, Any], finest: Level) -> None:
+        self.levels = [finest]
+        while len(self.levels) < settings["scales"]:
+            self.levels.append(self.levels[-1].halved())
+        self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
+
+    def _factors(self) -> Array:
+        """Give each level's pixel size along each axis."""
+        halved = [level.geometry.halved_axes() for level in self.levels[:-1]]
+        return np.cumprod(
+            [[1] * len(self.levels[0].geometry.shape), *(1 + np.array(h) for h in halved)], axis=0
+        )
+
+    def halo(self) -> Shape | None:
+        """Give how far a pixel's influence matters, through all levels. None is everywhere."""
+        factors = self._factors()
+        reaches = []
+        for jobs in self.stages:
+            for job, factor in zip(jobs, factors, strict=True):
+                if job.halo is None:
+                    return None
+                reaches.append((job.halo + _RESAMPLING_REACH * (factor > 1)) * factor)
+        return tuple(np.max(reaches, axis=0).tolist())
+
+    def align(self) -> Shape:
+        """Give the multiples on which a block must start, to share the image's own grids."""
+        factors = self._factors()
+        grids = [
+            factor * (job.grid or 1)
+            for jobs in self.stages
+            for job, factor in zip(jobs, factors, strict=True)
+        ]
+        return tuple(np.lcm.reduce(grids).tolist())
+
+    def _shapes(self, shape: Shape) -> list[Shape]:
+        shapes = [shape]
+        for level in self.levels[:-1]:
+            shapes.append(halved_shape(shapes[-1], level.geometry.halved_axes()))
+        return shapes
+
+    def neediest_tile(self, shape: Shape) -> tuple[float, str]:
+        """Give the most memory that a tile of a block takes, and how to lower it."""
+        return max(
+            (job.memory(_tiles(job, size).largest()), job.mend)
+            for jobs in self.stages
+            for job, size in zip(jobs, self._shapes(shape), strict=True)
+        )
+
+    def shrink(self, block: Array, spread: Map = in_turn) -> list[Array]:
+        """Give a block of shape (channels, ...) at every level."""
+        images = [block]
+        for shape in self._shapes(block.shape[1:])[1:]:
+            images.append(halve(images[-1], shape, spread))
+        return images
+
+    def merge(
+        self, stage: int, results: list[Array], coarsest: Array, spread: Map = in_turn
+    ) -> None:
+        """Give each level's result, in place, the lower band of those below it.
+
+        `coarsest` is the noisy image at the last level, whose local means are restored.
+        """
+        lows = []
+        for k, job in enumerate(self.stages[stage][:-1]):
+            lows.append(halve(results[k], results[k + 1].shape[1:], spread))
+            share = _coarse_share(job, self.levels[k], k == len(results) - 2)
+            results[k + 1] += (1 - share) * (lows[k] - results[k + 1])
+        if lows:
+            widths = [0, *(_MEAN_WIDTH * (axis in "YX") for axis in self.levels[0].geometry.axes)]
+            results[-1] += ndimage.gaussian_filter(coarsest - results[-1], widths, truncate=3)
+        for k, low in reversed(list(enumerate(lows))):
+            results[k] += double(results[k + 1] - low, results[k].shape[1:], spread)
+
+    def run(self, block: Array, runner: Runner, advance: Advance) -> list[Array]:
+        """Give each stage's result for a float32 block of shape (channels, ...)."""
+        noisy = self.shrink(block, runner.map)
+        shapes = [image.shape[1:] for image in noisy]
+        tiles = [
+            [(k, piece) for k, job in enumerate(jobs) for piece in _tiles(job, shapes[k]).pieces()]
+            for jobs in self.stages
+        ]
+        total = sum(
+            _cost(jobs[k], piece)
+            for jobs, pieces in zip(self.stages, tiles, strict=True)
+            for k, piece in pieces
+        )
+        finest, previous = [], None
+        for stage, (jobs, pieces) in enumerate(zip(self.stages, tiles, strict=True)):
+            results = [np.empty_like(image) for image in noisy]
+            calls: list[Callable[[], None]] = [
+                partial(
+                    _run_tile, jobs[k], self.levels[k], piece, noisy[k], previous and previous[k],
+                    results[k], portion(advance, _cost(jobs[k], piece) / total),
+                )
+                for k, piece in sorted(pieces, key=lambda tile: -_cost(jobs[tile[0]], tile[1]))
+            ]  # fmt: skip
+            if jobs[0].halo is None:  # These fill the memory, and BLAS fills the cores.
+                for call in calls:
+                    call()
+            else:
+                runner.map(lambda call: call(), calls)
+            self.merge(stage, results, noisy[-1], runner.map)
+            finest.append(results[0])
+            previous = results
+        return finest
+
+
+def _coarse_share(job: Job, level: Level, last: bool) -> float:
+    """Lean on the coarse level where noise is correlated: a fine one takes it for detail."""
+    lean = min(1.0, max(0.0, level.correlation() / _STRONG_CORRELATION))
+    share = _LAST_SHARE if last else job.coarse_share
+    return share + (1 - share) * lean
+
+
+def _cost(job: Job, piece: Piece) -> float:
+    return job.cost * math.prod(extent(piece.padded))
+
+
+def _tiles(job: Job, shape: Shape) -> Grid:
+    """Cut for the cache, unless halos would then be most of the work; else for the memory."""
+    align = job.grid or (1,) * len(shape)
+    grid = cut(shape, job.halo, align, lambda tile: job.memory(tile) <= _TILE_BYTES, 8)
+    if job.memory(grid.largest()) > _LARGE_TILE_BYTES:
+        grid = cut(shape, job.halo, align, lambda tile: job.memory(tile) <= _LARGE_TILE_BYTES, 1)
+    return grid
+
+
+def _run_tile(
+    job: Job, level: Level, piece: Piece, noisy: Array, previous: Any, out: Array, advance: Advance
+) -> None:
+    transforms = [channel.stabiliser for channel in level.noise]
+    region = (_ALL, *piece.padded)
+    tile = np.stack([t.forward(x) for t, x in zip(transforms, noisy[region], strict=True)])
+    before = tile
+    if previous is not None:
+        before = np.stack(
+            [t.forward_mean(x) for t, x in zip(transforms, previous[region], strict=True)]
+        )
+    result = job.run(tile, before, advance)
+    for transform, values, target in zip(transforms, result, out, strict=True):
+        target[piece.core] = transform.inverse_mean(values[piece.inner])

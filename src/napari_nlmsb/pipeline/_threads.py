@@ -1,0 +1,75 @@
+"""A pool of threads that reports progress and can be stopped."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from typing import Self, TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+Progress = Callable[[float], object]
+
+_REPORT_EVERY = 0.03  # Seconds.
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may run on."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+class Runner:
+    """The threads of one run. They end with it, so that a later fork inherits none.
+
+    `progress` is only ever called in the thread that made the runner. Whatever it raises
+    stops all threads at their next `advance`.
+    """
+
+    def __init__(self, threads: int, progress: Progress | None = None) -> None:
+        self.threads = threads
+        self._progress = progress
+        self._pool = ThreadPoolExecutor(threads, "nlmsb")
+        self._owner = threading.get_ident()
+        self._lock = threading.Lock()
+        self._done = 0.0
+        self._reported_at = -_REPORT_EVERY
+        self._stopped = False
+
+    def __enter__(self) -> Self:
+        self.advance(0)
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
+        self._stopped = True
+        self._pool.shutdown(cancel_futures=True)
+        if error is None and self._progress is not None:
+            self._progress(1.0)
+
+    def advance(self, share: float) -> None:
+        """Record that a share of the whole run is done."""
+        if self._stopped:
+            raise CancelledError
+        with self._lock:
+            self._done += share
+        if self._progress is not None and threading.get_ident() == self._owner:
+            now = time.monotonic()
+            if now - self._reported_at >= _REPORT_EVERY:
+                self._reported_at = now
+                self._progress(min(self._done, 0.999))
+
+    def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+        """Call `function` on each item: in the pool, unless already in it."""
+        items = list(items)
+        if self.threads == 1 or len(items) == 1 or threading.get_ident() != self._owner:
+            return [function(item) for item in items]
+        futures = [self._pool.submit(function, item) for item in items]
+        pending = set(futures)
+        while pending:
+            finished, pending = wait(pending, _REPORT_EVERY, FIRST_EXCEPTION)
+            for future in finished:
+                future.result()
+            self.advance(0)
+        return [future.result() for future in futures]

@@ -1,0 +1,1 @@
+"""Operators, responses, Chebyshev series and eigenpairs. Private."""

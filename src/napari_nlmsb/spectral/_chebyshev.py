@@ -1,0 +1,134 @@
+"""A response applied to an operator by a Chebyshev series and Clenshaw's recurrence."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from napari_nlmsb._checks import check_image, check_number
+from napari_nlmsb._types import Advance, Array, unwatched
+from napari_nlmsb.spectral._responses import Response
+
+MAX_TERMS = 1000
+_RESEARCH_TOLERANCE = 1e-8
+
+#: ``step(x, out, scale, weight, y)`` sets out to scale (2A - I) x - out + weight y.
+Step = Callable[[Array, Array, float, float, Array], None]
+
+
+def _interpolate(response: Response, count: int) -> Array:
+    nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    values = np.broadcast_to(np.asarray(response((nodes + 1) / 2), dtype=float), count)
+    if not np.isfinite(values).all():
+        raise ValueError("response gave NaN or infinity. It must be finite on [0, 1].")
+    series: Array = fft.dct(values, type=2) / count
+    series[0] /= 2
+    return series
+
+
+def coefficients(response: Response, terms: int) -> Array:
+    """Give c such that response(x) is close to the sum of c[k] T_k(2x - 1).
+
+    A truncated series misses the response at 1, which would shift the image's mean, so
+    it is corrected there.
+    """
+    series = _interpolate(response, terms)
+    at_one = float(np.ravel(response(np.ones(1)))[0])
+    total = series.sum()
+    if abs(total - at_one) < 0.5 * abs(at_one):
+        return series * (at_one / total)
+    series[0] += at_one - total  # A factor would be wild, or 0 / 0.
+    return series
+
+
+def terms_for(response: Response, tolerance: float) -> int:
+    """Give the fewest terms whose tail is within `tolerance`, or else `MAX_TERMS`."""
+    tail = np.cumsum(np.abs(_interpolate(response, 4 * MAX_TERMS))[::-1])[::-1]
+    return int(np.clip(np.count_nonzero(tail > tolerance), 2, MAX_TERMS))
+
+
+def matrix_step(product: Callable[[Array], Array]) -> Step:
+    """Make the step of the recurrence from a function that gives A x."""
+    return partial(_matrix_step, product)
+
+
+def _matrix_step(
+    product: Callable[[Array], Array], x: Array, out: Array, scale: float, weight: float, y: Array
+) -> None:
+    out[...] = scale * (2 * product(x) - x) - out + weight * y
+
+
+def clenshaw(step: Step, series: Array, y: Array, advance: Advance = unwatched) -> Array:
+    """Sum series[k] T_k(2A - I) y, with one product by A for each term past the first."""
+    degree = len(series) - 1
+    current, previous = y * float(series[degree]), np.zeros_like(y)
+    for k in range(degree - 1, -1, -1):
+        step(current, previous, 2.0 if k else 1.0, float(series[k]), y)
+        current, previous = previous, current
+        advance(1 / degree)
+    return current
+
+
+def apply_filter(
+    operator: Any, response: Response, x: ArrayLike, *, terms: int | None = None
+) -> Array:
+    """Compute ``response(A) @ x`` without any eigenvector of A.
+
+    Parameters
+    ----------
+    operator : LinearOperator or matrix
+        A, with real eigenvalues in [0, 1], such as `nlm_operator` returns. The series
+        diverges on eigenvalues outside that range.
+    response : callable
+        A function of an array of values in [0, 1], such as `slanted_butterworth` returns.
+    x : array
+        A vector, a matrix with a vector in each column, or an image with one pixel for
+        each column of A.
+    terms : int, optional
+        Chebyshev terms, the paper's N + 1. Each costs a product by A. By default, enough
+        to follow the response within 1e-8, and at most 1000.
+
+    Returns
+    -------
+    ndarray of float64, with the shape of `x`.
+
+    Examples
+    --------
+    >>> apply_filter(np.diag([0.5, 1.0]), lambda x: x**2, [4.0, 4.0]).round(6)
+    array([1., 4.])
+    """
+    size = _side(operator)
+    if not callable(response):
+        raise TypeError(f"response must be a function on [0, 1], got {response!r}.")
+    values = np.asarray(check_image(x, "x"), dtype=np.float64)
+    if values.size != size and not (values.ndim == 2 and len(values) == size):
+        raise ValueError(
+            f"x has shape {values.shape}, but the operator takes {size} values. "
+            "Pass an image of the shape that it was built from."
+        )
+    if terms is None:
+        terms = terms_for(response, _RESEARCH_TOLERANCE)
+        if terms == MAX_TERMS:
+            warnings.warn(
+                f"The response is too steep to follow within {_RESEARCH_TOLERANCE:g} in "
+                f"{MAX_TERMS} terms. Use a smoother one, or set terms.",
+                stacklevel=2,
+            )
+    series = coefficients(response, check_number("terms", terms, 1, whole=True))
+    columns = values.reshape(size, -1)
+    # Constants go round the series, so that a camera offset costs no precision.
+    keeps_constants = np.allclose(operator @ np.ones(size), 1, rtol=0, atol=1e-6)
+    mean = columns.mean(axis=0) if keeps_constants else 0.0
+    result = clenshaw(matrix_step(lambda v: np.asarray(operator @ v)), series, columns - mean)
+    return np.asarray(result + series.sum() * mean).reshape(values.shape)
+
+
+def _side(operator: Any) -> int:
+    shape = getattr(operator, "shape", ())
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"operator must be a square matrix or LinearOperator, got shape {shape}.")
+    return int(shape[0])

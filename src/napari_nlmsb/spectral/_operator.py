@@ -1,0 +1,54 @@
+"""What every NLM operator offers."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from napari_nlmsb._types import Advance, Array, Shape, unwatched
+from napari_nlmsb.spectral._chebyshev import Step, clenshaw, matrix_step
+
+
+class Operator(ABC):
+    """A = W / degree, row by row, for a symmetric W over an image's pixels.
+
+    It acts on vectors in its own layout: one row for each channel, as `pack` makes them.
+    """
+
+    shape: Shape
+    #: The sums of W's rows, as one vector in the operator's layout.
+    degree: Array
+    #: No eigenvalue is below this.
+    lowest: float = 0.0
+
+    @abstractmethod
+    def product(self, x: Array) -> Array:
+        """Give A x for each row of `x`."""
+
+    def pack(self, image: Array) -> Array:
+        """Lay out an image of shape (channels, *shape) as vectors."""
+        return image.reshape(len(image), -1).astype(self.degree.dtype)
+
+    def unpack(self, x: Array) -> Array:
+        """Undo `pack`."""
+        return x.reshape(len(x), *self.shape)
+
+    def apply(self, series: Array, image: Array, advance: Advance = unwatched) -> Array:
+        """Apply a Chebyshev series of A, equal to 1 at 1, to each channel of an image."""
+        mean = image.mean(axis=tuple(range(1, image.ndim)), keepdims=True)
+        result = self.unpack(clenshaw(self._step(), series, self.pack(image - mean), advance))
+        return np.asarray(result + mean)
+
+    def _step(self) -> Step:
+        return matrix_step(self.product)
+
+
+def mirror(image: Array, patch: Shape) -> Array:
+    """Extend an image of shape (channels, ...) by half a patch on every side."""
+    return np.pad(image, [(0, 0), *((size // 2,) * 2 for size in patch)], mode="symmetric")
+
+
+def patch_matrix(image: Array, patch: Shape) -> Array:
+    """Give the patch about each pixel as a row, channel after channel."""
+    views = sliding_window_view(mirror(image, patch), (len(image), *patch))
+    return np.array(views.reshape(image[0].size, -1))

@@ -1,0 +1,109 @@
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+from scenes import gaussian, noisy, scene, smeared
+from skimage import data
+
+from napari_nlmsb import NoiseModel, add_noise, denoise, estimate_noise, psnr
+from napari_nlmsb.noise._stabilise import Stabiliser
+
+SHAPE = (256, 256)
+
+
+@pytest.mark.parametrize(
+    "shape", [SHAPE, (64, 64), (3000, 2000), (40, 32, 32), (20000,), (2, 5000)]
+)
+def test_pure_noise(shape):
+    model = estimate_noise(gaussian(shape, 0.1))
+    assert model.sigma == pytest.approx(0.1, rel=0.05)
+    assert (model.gain, model.correlation) == (0, ((), ()))
+
+
+@pytest.mark.parametrize("gain", [0.5, 8])
+def test_a_camera(gain):
+    clean = (scene(SHAPE) - 50).clip(0) * 3
+    model = estimate_noise(add_noise(clean, gain=gain, sigma=3, seed=0) + 1000)
+    levels = np.array([100, 400])
+    np.testing.assert_allclose(model.variance(levels + 1000), gain * levels + 9, rtol=0.12)
+    assert model.notes == ()
+
+
+def test_sparse_photons():
+    clean = (scene(SHAPE) - 60).clip(2) / 100
+    assert estimate_noise(add_noise(clean, gain=1, seed=0) * 20).gain == pytest.approx(20, rel=0.2)
+
+
+def test_correlation_along_one_axis():
+    noise = smeared(SHAPE, (0, 0.7))
+    model = estimate_noise(scene(SHAPE) + noise)
+    assert model.correlation[0] == ()
+    assert model.correlation[1][0] == pytest.approx(
+        np.mean(noise[:, 1:] * noise[:, :-1]) / 100, abs=0.06
+    )
+    assert model.sigma == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["camera", "coins", "moon", "brick"])
+def test_texture_is_not_taken_for_noise(name):
+    clean = getattr(data, name)()
+    assert psnr(clean, denoise(clean)) > 38
+    assert estimate_noise(add_noise(clean, sigma=10, seed=0)).sigma == pytest.approx(10, rel=0.1)
+
+
+def jpeg(image):
+    buffer = io.BytesIO()
+    Image.fromarray(image.clip(0, 255).astype("u1")).save(buffer, "JPEG", quality=40)
+    return np.asarray(Image.open(buffer))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda x: x.clip(None, 150), "brightest pixels are clipped"),
+        (lambda x: (x - 95).clip(0), "darkest pixels are clipped"),
+        (denoise, "already denoised"),
+        (jpeg, "compressed"),
+        (lambda x: x[:20, :20], "too small"),
+    ],
+)
+def test_doubts_are_put_into_words(spoil, words):
+    assert estimate_noise(noisy(SHAPE)).notes == ()
+    assert words in " ".join(estimate_noise(spoil(noisy(SHAPE))).notes)
+
+
+def test_a_small_island_in_a_large_blank_mosaic():
+    mosaic = np.zeros((4000, 4000), np.float32)
+    mosaic[700:1300, 700:1300] = 100 + gaussian((600, 600), 5)
+    assert estimate_noise(mosaic).sigma == pytest.approx(5, rel=0.05)
+
+
+def test_it_takes_one_channel():
+    with pytest.raises(ValueError, match="one channel"):
+        estimate_noise(np.zeros((2, 9, 9)), axes="CYX")
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"gain": -1}, {"base": -1}, {"base": np.nan}, {"correlation": (0.5, 0.5)}]
+)
+def test_impossible_models(arguments):
+    with pytest.raises(ValueError, match=next(iter(arguments))):
+        NoiseModel(**arguments)
+
+
+@pytest.mark.parametrize("photons", [0.05, 0.2, 1, 5, 100])
+def test_the_inverse_transform_is_unbiased(photons):
+    counts = np.random.default_rng(0).poisson(photons, 400_000).astype(float)
+    transform = Stabiliser(gain=1, base=0)
+    z = transform.forward(counts)
+    assert transform.inverse_mean(z.mean()) == pytest.approx(counts.mean(), rel=0.025)
+    assert transform.forward_mean(counts.mean()) == pytest.approx(z.mean(), rel=0.04)
+    assert photons < 5 or z.std() == pytest.approx(1, rel=0.02)
+
+
+def test_the_transform_becomes_a_division_at_gain_0():
+    x = np.linspace(-50, 50, 11, dtype=np.float32)
+    for gain in (0, 1e-9):
+        np.testing.assert_allclose(Stabiliser(gain, 4).forward(x), x / 2, atol=1e-5)
+        np.testing.assert_allclose(Stabiliser(gain, 4).inverse_mean(x / 2), x, atol=1e-5)

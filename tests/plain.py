@@ -1,0 +1,49 @@
+"""Slow, plain versions of the mathematics. They share no code with the package."""
+
+import numpy as np
+
+
+def patches(image, size):
+    padded = np.pad(np.asarray(image, float), size // 2, mode="symmetric")
+    return np.array(
+        [padded[tuple(slice(k, k + size) for k in at)].ravel() for at in np.ndindex(image.shape)]
+    )
+
+
+def squared_distances(rows):
+    return np.array([((rows - row) ** 2).sum(axis=1) for row in rows])
+
+
+def weights(image, size, h, radius=None):
+    w = np.exp(-squared_distances(patches(image, size)) / (2 * h**2))
+    if radius is not None:
+        places = np.array(list(np.ndindex(image.shape)))
+        shifts = np.abs(places[:, None] - places[None])
+        w *= np.clip(1 - shifts / (radius + 1), 0, None).prod(axis=2)
+    return w
+
+
+def operator(w):
+    return w / w.sum(axis=1, keepdims=True)
+
+
+def eigenvalues(w):
+    root = np.sqrt(w.sum(axis=1))
+    return np.linalg.eigvalsh(w / np.outer(root, root))[::-1]
+
+
+def function_of(w, gains):
+    """f(A), where `gains` maps all eigenvalues, in rising order, to their factors."""
+    root = np.sqrt(w.sum(axis=1))
+    values, vectors = np.linalg.eigh(w / np.outer(root, root))
+    return (vectors * gains(values)) @ vectors.T * root / root[:, None]
+
+
+def slanted(cutoff, order):
+    return lambda x: x / np.sqrt(1 + ((1 - x) / (1 - cutoff)) ** (2 * order))
+
+
+def filtered(image, size, h, gains, radius=None):
+    return (function_of(weights(image, size, h, radius), gains) @ image.ravel()).reshape(
+        image.shape
+    )
