@@ -1,0 +1,1 @@
+"""TIFF, PNG and OME-Zarr in and out, and recipes. Private."""

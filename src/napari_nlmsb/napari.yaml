@@ -1,0 +1,57 @@
+name: napari-nlmsb
+display_name: NLM-SB
+categories: [Image Processing]
+contributions:
+  commands:
+    - id: napari-nlmsb.add_noise
+      title: Add Noise
+      python_name: napari_nlmsb.widgets._add_noise_dock:AddNoiseDock
+    - id: napari-nlmsb.denoise
+      title: NLM-SB Denoise
+      python_name: napari_nlmsb.widgets._denoise_dock:DenoiseDock
+    - id: napari-nlmsb.two_stage
+      title: Two-Stage Denoise
+      python_name: napari_nlmsb.widgets._denoise_dock:TwoStageDock
+    - id: napari-nlmsb.sample_cell
+      title: Open the cell sample
+      python_name: napari_nlmsb._samples:cell
+    - id: napari-nlmsb.sample_camera
+      title: Open the camera sample
+      python_name: napari_nlmsb._samples:camera
+    - id: napari-nlmsb.sample_immunohistochemistry
+      title: Open the immunohistochemistry sample
+      python_name: napari_nlmsb._samples:immunohistochemistry
+    - id: napari-nlmsb.sample_retina
+      title: Open the retina sample
+      python_name: napari_nlmsb._samples:retina
+    - id: napari-nlmsb.sample_fluorescence_volume
+      title: Open the fluorescence volume sample
+      python_name: napari_nlmsb._samples:fluorescence_volume
+  widgets:
+    - command: napari-nlmsb.add_noise
+      display_name: Add Noise
+    - command: napari-nlmsb.denoise
+      display_name: NLM-SB Denoise
+    - command: napari-nlmsb.two_stage
+      display_name: Two-Stage Denoise
+  sample_data:
+    - command: napari-nlmsb.sample_cell
+      key: cell
+      display_name: Cell
+    - command: napari-nlmsb.sample_camera
+      key: camera
+      display_name: Camera
+    - command: napari-nlmsb.sample_immunohistochemistry
+      key: immunohistochemistry
+      display_name: Immunohistochemistry (RGB)
+    - command: napari-nlmsb.sample_retina
+      key: retina
+      display_name: Retina (RGB)
+    - command: napari-nlmsb.sample_fluorescence_volume
+      key: fluorescence_volume
+      display_name: Fluorescence volume (generated, noisy)
+  menus:
+    napari/layers/filter:
+      - command: napari-nlmsb.add_noise
+      - command: napari-nlmsb.denoise
+      - command: napari-nlmsb.two_stage

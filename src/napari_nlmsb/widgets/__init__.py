@@ -1,0 +1,1 @@
+"""The napari docks. Private: open them by name, through the viewer."""

@@ -1,0 +1,94 @@
+"""Small controls that the docks share."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Widget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
+
+_NO_MARGINS = (0, 0, 0, 0)
+
+
+def text(value: str = "", name: str = "") -> Label:
+    """Make a wrapping label that never reads its text as markup."""
+    label = Label(value=value, name=name)
+    label.native.setTextFormat(Qt.TextFormat.PlainText)
+    label.native.setWordWrap(True)
+    label.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    label.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    policy = label.native.sizePolicy()
+    policy.setHeightForWidth(True)
+    label.native.setSizePolicy(policy)
+    return label
+
+
+def say(label: Label, message: str) -> None:
+    """Show a message, or take no room without one."""
+    label.value, label.visible = message, bool(message)
+
+
+def choice(name: str, label: str, choices: Any, tooltip: str) -> ComboBox:
+    """Make a drop-down list whose longest entry does not widen the dock."""
+    box = ComboBox(name=name, label=label, choices=choices, tooltip=tooltip)
+    box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    box.native.setMinimumContentsLength(8)
+    return box
+
+
+def button(name: str, caption: str, action: Callable[[], None], tooltip: str = "") -> PushButton:
+    """Make a button that calls `action`."""
+    widget = PushButton(name=name, text=caption, tooltip=tooltip)
+    widget.clicked.connect(action)
+    return widget
+
+
+def group(*widgets: Widget, labels: bool = False, layout: str = "vertical") -> Container[Any]:
+    """Lay widgets out together, without margins."""
+    container = Container(widgets=widgets, labels=labels, layout=layout)
+    container.margins = _NO_MARGINS
+    return container
+
+
+def row(*widgets: Widget) -> Container[Any]:
+    """Lay widgets out side by side."""
+    return group(*widgets, layout="horizontal")
+
+
+class NumberEdit(LineEdit):
+    """A number of any magnitude: a spin box cannot hold both 1e-9 and 60000."""
+
+    def number(self) -> float:
+        """Read the number, or say which field holds none."""
+        try:
+            return float(self.value)
+        except ValueError:
+            raise ValueError(
+                f'{self.label} must be a number, such as 2.5 or 1e-3; it reads "{self.value}".'
+            ) from None
+
+
+class Section(Container[Any]):
+    """Widgets under a title that folds them away."""
+
+    def __init__(self, title: str, widgets: Sequence[Widget]) -> None:
+        self._title = title
+        self._header = button("", title, lambda: self.set_open(not self.is_open))
+        self._header.native.setStyleSheet("text-align: left; background: transparent;")
+        self._body = group(*widgets)
+        self._body.margins = (8, 0, 0, 4)
+        super().__init__(widgets=[self._header, self._body], labels=False)
+        self.margins = _NO_MARGINS
+        self.set_open(False)
+
+    def set_open(self, is_open: bool) -> None:
+        """Unfold or fold."""
+        self.is_open = self._body.visible = is_open
+        self._header.text = f"{'▾' if is_open else '▸'}  {self._title}"
+
+
+def ask_save_path(parent: Widget, title: str, suggestion: str, pattern: str) -> Path | None:
+    """Ask where to save. The dialog itself asks before it names an existing file."""
+    path, _ = QFileDialog.getSaveFileName(parent.native, title, suggestion, pattern)
+    return Path(path) if path else None

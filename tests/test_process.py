@@ -1,0 +1,81 @@
+"""The package among threads, forks and read-only folders."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+
+def run(code, **environment):
+    prelude = "import numpy as np\nimage = np.random.default_rng(0).normal(size=(300, 300))\n"
+    done = subprocess.run(
+        [sys.executable, "-c", prelude + textwrap.dedent(code)],
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        timeout=180,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_pool_works_after_a_run():
+    code = """
+        import multiprocessing
+        from napari_nlmsb import denoise
+        first = denoise(image)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print([np.array_equal(first, r) for r in pool.map(denoise, [image, image])])
+    """
+    assert run(code) == "[True, True]"
+
+
+def test_it_runs_where_nothing_can_be_written():
+    # Permissions do not bind root, so refuse the files with which numba probes a folder.
+    code = """
+        import tempfile
+        def refuse(*args, **kwargs):
+            raise PermissionError("read-only file system")
+        tempfile.TemporaryFile = refuse
+        from napari_nlmsb import denoise
+        from napari_nlmsb.spectral._window_kernels import fill_weights
+        print(denoise(image).std() < 0.3, fill_weights.stats.cache_path)
+    """
+    assert run(code) == "True None"
+
+
+def test_two_docks_finish_together_on_the_workqueue_layer():
+    code = """
+        import napari, time
+        from qtpy.QtWidgets import QApplication, QPushButton
+        viewer = napari.Viewer(show=False)
+        viewer.add_image(image)
+        for name in ("NLM-SB Denoise", "Two-Stage Denoise"):
+            dock, _ = viewer.window.add_plugin_dock_widget("napari-nlmsb", name)
+            next(b for b in dock.findChildren(QPushButton) if b.text() == "Denoise").click()
+        while sum("denoised" in layer.name for layer in viewer.layers) < 2:
+            QApplication.processEvents()
+            time.sleep(0.01)
+        viewer.close()
+        print("both")
+    """
+    assert run(code, NUMBA_THREADING_LAYER="workqueue") == "both"
+
+
+@pytest.mark.parametrize("ending", ["viewer.close()", "pass"])
+def test_the_process_ends_cleanly_in_a_long_run(ending):
+    code = f"""
+        import napari, time
+        from qtpy.QtWidgets import QPushButton
+        viewer = napari.Viewer(show=False)
+        viewer.add_image(np.broadcast_to(image.astype("f4"), (5000, 300, 300)))  # Many minutes.
+        dock, _ = viewer.window.add_plugin_dock_widget("napari-nlmsb", "Two-Stage Denoise")
+        next(b for b in dock.findChildren(QPushButton) if b.text() == "Denoise").click()
+        time.sleep(0.5)
+        {ending}
+        print("ended")
+    """
+    assert run(code) == "ended"

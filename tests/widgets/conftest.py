@@ -1,0 +1,64 @@
+import threading
+
+import pytest
+from qtpy.QtWidgets import QWidget
+
+
+class Driver:
+    """Works a dock as a user would, through its controls."""
+
+    def __init__(self, viewer, name, qtbot):
+        self.frame, self.dock = viewer.window.add_plugin_dock_widget("napari-nlmsb", name)
+        self.qtbot = qtbot
+
+    def controls(self):
+        widgets = (
+            getattr(w, "_magic_widget", None) for w in self.dock.native.findChildren(QWidget)
+        )
+        return [widget for widget in widgets if widget is not None]
+
+    def __getitem__(self, name):
+        return next(widget for widget in self.controls() if widget.name == name)
+
+    def set(self, **values):
+        for name, value in values.items():
+            self[name].value = value
+        return self
+
+    def wait(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=90_000)
+
+    def click(self, name):
+        self[name].native.click()
+
+    def press(self, name="run"):
+        """Press a button, wait for its work, and give the dock's message."""
+        self.click(name)
+        self.wait(lambda: self["run"].enabled)
+        return self["status"].value
+
+    def noise_text(self):
+        self.wait(lambda: "Measuring" not in self["noise"].value)
+        return self["noise"].value
+
+    def wait_for_idle_threads(self):
+        self.wait(lambda: not any(t.name.startswith("nlmsb") for t in threading.enumerate()))
+
+
+@pytest.fixture
+def viewer(make_napari_viewer):
+    return make_napari_viewer(strict_qt=True)
+
+
+@pytest.fixture
+def open_dock(viewer, qtbot):
+    drivers = []
+
+    def open_(name="NLM-SB Denoise"):
+        drivers.append(Driver(viewer, name, qtbot))
+        return drivers[-1]
+
+    yield open_
+    viewer.window.remove_dock_widget("all")
+    for driver in drivers:
+        driver.wait_for_idle_threads()
