@@ -26,3 +26,32 @@ def smeared(shape, blur, sigma=10.0, seed=1):
 
 def rms(a, b=0.0):
     return float(np.sqrt(np.mean((np.asarray(a, float) - b) ** 2)))
+
+
+class Endless:
+    """An array of any size, made of one noisy tile, that counts the pixels read from it."""
+
+    dtype = np.dtype("f4")
+
+    def __init__(self, shape):
+        self.shape, self.ndim, self.reads = shape, len(shape), []
+        self.tile = noisy((256, 256)).astype("f4")
+
+    def __getitem__(self, index):
+        places = [np.arange(n)[k] for n, k in zip(self.shape, index, strict=True)]
+        shape = [len(place) for place in places if np.ndim(place)]
+        self.reads.append(int(np.prod(shape)))
+        return np.broadcast_to(self.tile[np.ix_(places[-2] % 256, places[-1] % 256)], shape)
+
+    def in_chunks(self, chunks):
+        import dask.array as da
+
+        def read(block_id):
+            return self[
+                tuple(slice(k * n, (k + 1) * n) for k, n in zip(block_id, chunks, strict=True))
+            ]
+
+        grid = da.core.normalize_chunks(chunks, self.shape)
+        return da.map_blocks(
+            read, chunks=grid, meta=np.empty((0,) * self.ndim, "f4"), name=f"endless-{id(self)}"
+        )

@@ -9,6 +9,7 @@ PACKAGE = Path(napari_nlmsb.__file__).parent
 RANKS = {
     "widgets": 5,
     "cli": 5,
+    "_arguments": 5,
     "_samples": 5,
     "files": 4,
     "pipeline": 3,

@@ -5,16 +5,19 @@ The names in `__all__` are the whole public interface. None of them needs napari
 
 from napari_nlmsb._quality import psnr
 from napari_nlmsb._version import __version__
+from napari_nlmsb.files._recipe import load_recipe, save_recipe
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.noise._simulate import add_noise
 from napari_nlmsb.pipeline._denoise import denoise
 from napari_nlmsb.pipeline._sampling import estimate_noise
+from napari_nlmsb.pipeline._spectrum import Spectrum, spectrum
 from napari_nlmsb.spectral._chebyshev import apply_filter
 from napari_nlmsb.spectral._research import nlm_operator
 from napari_nlmsb.spectral._responses import butterworth, hard_threshold, slanted_butterworth
 
 __all__ = [
     "NoiseModel",
+    "Spectrum",
     "__version__",
     "add_noise",
     "apply_filter",
@@ -22,7 +25,10 @@ __all__ = [
     "denoise",
     "estimate_noise",
     "hard_threshold",
+    "load_recipe",
     "nlm_operator",
     "psnr",
+    "save_recipe",
     "slanted_butterworth",
+    "spectrum",
 ]

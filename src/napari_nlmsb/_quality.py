@@ -43,7 +43,7 @@ def rms_difference(first: Any, second: Any) -> float:
         with np.errstate(invalid="ignore"):
             squares = np.square(a - b)
         finite = np.isfinite(squares)
-        total, count = total + squares.sum(where=finite), count + np.count_nonzero(finite)
+        total, count = total + squares.sum(where=finite), count + int(finite.sum())
     if count == 0:
         raise ValueError("No pixel is finite in both images, so they cannot be compared.")
     return math.sqrt(total / count)

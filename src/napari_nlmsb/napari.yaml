@@ -12,6 +12,9 @@ contributions:
     - id: napari-nlmsb.two_stage
       title: Two-Stage Denoise
       python_name: napari_nlmsb.widgets._denoise_dock:TwoStageDock
+    - id: napari-nlmsb.spectrum
+      title: Spectrum Viewer
+      python_name: napari_nlmsb.widgets._spectrum_dock:SpectrumDock
     - id: napari-nlmsb.sample_cell
       title: Open the cell sample
       python_name: napari_nlmsb._samples:cell
@@ -34,6 +37,8 @@ contributions:
       display_name: NLM-SB Denoise
     - command: napari-nlmsb.two_stage
       display_name: Two-Stage Denoise
+    - command: napari-nlmsb.spectrum
+      display_name: Spectrum Viewer
   sample_data:
     - command: napari-nlmsb.sample_cell
       key: cell
@@ -55,3 +60,4 @@ contributions:
       - command: napari-nlmsb.add_noise
       - command: napari-nlmsb.denoise
       - command: napari-nlmsb.two_stage
+      - command: napari-nlmsb.spectrum

@@ -1,7 +1,7 @@
 import threading
 
 import pytest
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QFileDialog, QWidget
 
 
 class Driver:
@@ -62,3 +62,16 @@ def open_dock(viewer, qtbot):
     viewer.window.remove_dock_widget("all")
     for driver in drivers:
         driver.wait_for_idle_threads()
+
+
+@pytest.fixture
+def save_as(tmp_path, monkeypatch):
+    """Answer the next file dialogs with a name in a new folder."""
+
+    def answer(name):
+        monkeypatch.setattr(
+            QFileDialog, "getSaveFileName", lambda *args: (str(tmp_path / name), "")
+        )
+        return tmp_path / name
+
+    return answer

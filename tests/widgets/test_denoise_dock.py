@@ -215,7 +215,7 @@ def test_axes_come_from_the_file_and_can_be_corrected(viewer, open_dock, tmp_pat
     dock = open_dock()
     assert [dock[f"axis_{k}"].value for k in range(4)] == list("ZCYX")
     assert dock["axes_origin"].value == "Axes are from the file. Planes are 8 pixel widths apart."
-    assert "channel 1" in dock.noise_text()
+    assert "Channel 1" in dock.noise_text()
     assert "twice" in dock.set(axis_0="C").press()
     dock.set(axis_0="T").press()
     np.testing.assert_array_equal(viewer.layers["a denoised"].data, denoise(stack, axes="TCYX"))

@@ -1,6 +1,7 @@
 """The calibration of a TIFF series, from OME, ImageJ, LSM, STK or plain tags."""
 
 from typing import Any
+from xml.etree import ElementTree
 
 import tifffile
 
@@ -14,8 +15,7 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _from_ome(tiff: Any, index: int, axes: str) -> Calibration:
-    from xml.etree import ElementTree  # tifffile's own dictionary would turn "01" into 1.
-
+    # Not tifffile's own dictionary, which would turn a channel named "01" into 1.
     images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")
     pixels = images[min(index, len(images) - 1)]
     keys = {**{letter: f"PhysicalSize{letter}" for letter in "ZYX"}, "T": "TimeIncrement"}
@@ -52,7 +52,7 @@ def _plane_steps(page: Any) -> dict[str, float]:
 def _from_imagej(info: dict[str, Any], page: Any, axes: str) -> Calibration:
     steps, units = _plane_steps(page), {}
     if "unit" in info:  # ImageJ leaves out a spacing of 1.
-        steps["Z"] = 1.0
+        steps |= {"Z": 1.0} if "Z" in axes else {}
         units = {letter: str(info.get(f"{letter.lower()}unit", info["unit"])) for letter in "ZYX"}
     elif set(steps.values()) == {1}:
         steps = {}
@@ -62,7 +62,8 @@ def _from_imagej(info: dict[str, Any], page: Any, axes: str) -> Calibration:
         steps["T"], units["T"] = float(info["finterval"]), str(info.get("tunit", "s"))
     # Labels belong to planes. They name the channels if they repeat with them.
     labels, count = [str(label) for label in _as_list(info.get("Labels"))], info.get("channels", 1)
-    names = labels[:count] if labels == labels[:count] * (len(labels) // count) else []
+    repeating = count > 1 and labels == labels[:count] * (len(labels) // count)
+    names = labels[:count] if repeating else []
     return Calibration(axes, steps, units, tuple(names))
 
 

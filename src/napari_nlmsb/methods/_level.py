@@ -114,6 +114,17 @@ class Level:
         noise = tuple(channel.halved(halved) for channel in self.noise)
         return replace(self, geometry=self.geometry.halved(), noise=noise, depth=self.depth + 1)
 
+    def stabilise(self, image: Array, is_mean: bool = False) -> Array:
+        """Bring each channel's noise to variance 1. `is_mean` is for a denoised image."""
+        forward = Stabiliser.forward_mean if is_mean else Stabiliser.forward
+        return np.stack([forward(n.stabiliser, x) for n, x in zip(self.noise, image, strict=True)])
+
+    def unstabilise(self, image: Array) -> Array:
+        """Bring a denoised image back."""
+        return np.stack(
+            [n.stabiliser.inverse_mean(z) for n, z in zip(self.noise, image, strict=True)]
+        )
+
     def correlation(self) -> float:
         """Give the strongest correlation between the noise of two neighbours."""
         return max(

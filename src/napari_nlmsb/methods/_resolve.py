@@ -84,7 +84,8 @@ def check_size(method: Method, geometry: Geometry) -> None:
     """Refuse an image that is too large for the method to make sense."""
     if method.limit is not None and geometry.pixels > method.limit[0]:
         most, reason = method.limit
+        side = math.isqrt(most)
         raise ValueError(
-            f"{method.name} takes at most {most:,} pixels ({math.isqrt(most)} x {math.isqrt(most)}), "
+            f"{method.name} takes at most {most:,} pixels ({side} x {side}), "
             f"and this image has {geometry.pixels:,}. {reason}"
         )

@@ -156,7 +156,8 @@ _FIRST = (
     Setting(
         "rank",
         "Rank",
-        "The number of eigenvectors kept. Raising it keeps more detail and more noise, and is slower.",
+        "The number of eigenvectors kept. Raising it keeps more detail and more noise, "
+        "and is slower.",
         int,
         1,
         100_000,

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from napari_nlmsb.methods import _meyer, _nlm, _wiener_stage
+from napari_nlmsb.methods import _meyer, _nlm, _presets, _wiener_stage
 from napari_nlmsb.methods._job import Stage
 from napari_nlmsb.methods._level import Geometry
-from napari_nlmsb.methods._settings import second_stage
+from napari_nlmsb.methods._settings import MOST_PASSES, second_stage
 from napari_nlmsb.spectral._chebyshev import terms_for
 
 DEFAULT_METHOD = "nlm-sb"
@@ -55,41 +55,34 @@ def _like(name: str) -> Default:
 
 
 def _rank(pixels_each: int) -> Default:
-    """Keep an eigenvector for so many pixels of a plane, or for as long a stretch of a signal."""
+    """Keep an eigenvector for so many pixels. A signal changes more in as many samples."""
     return lambda geometry, settings: max(
-        8, round(geometry.pixels / pixels_each ** min(1, len(geometry.axes) / 2))
+        8, round(geometry.pixels / pixels_each ** (0.7 if len(geometry.axes) == 1 else 1))
     )
 
 
-# Finer than 2% of the response changes no result visibly; the paper's methods get more.
+# A series closer than 2% to the response changes no result visibly.
 _QUICK, _CLOSE = 2e-2, 1e-3
-_SB = {"response": "slanted-butterworth"}
-COMMON_DEFAULTS = {
-    "voxel_size": None,
-    "along_time": False,
-    "remove_hot_pixels": False,
-}
+
+COMMON_DEFAULTS = {"voxel_size": None, "along_time": False, "remove_hot_pixels": False}
+
 _WINDOW = {"patch_size": _by_axes(7, 3, 3), "search_radius": _by_axes(24, 4, 3), "scales": 3}
 _GLOBAL = {"patch_size": 5, "search_radius": None, "scales": 1}
-_WINDOW_SB = {
-    **_WINDOW, "kernel_width": _width(1.05), **_SB, "cutoff": 0.45, "order": 4, "terms": _terms(_QUICK),
-}  # fmt: skip
-_GLOBAL_SB = {
-    **_GLOBAL, "kernel_width": _width(0.5), **_SB, "cutoff": 0.3, "order": 8, "terms": _terms(_CLOSE),
-}  # fmt: skip
-_MEYER = {
-    "patch_size": 7,
-    "kernel_width": 1.0,
-    "mix": 0.2,
-    "patch_size2": 3,
-    "kernel_width2": 1.0,
-    "scales": 1,
-}
 
 
-def _again(width: float, mix: float, tolerance: float) -> dict[str, Default]:
+def _filter(width: float, cutoff: float, order: int, tolerance: float) -> dict[str, Default]:
     return {
-        "mix": mix,
+        "kernel_width": _width(width),
+        "response": "slanted-butterworth",
+        "cutoff": cutoff,
+        "order": order,
+        "terms": _terms(tolerance),
+    }
+
+
+def _again(width: float, tolerance: float) -> dict[str, Default]:
+    return {
+        "mix": 0.15,
         "patch_size2": _like("patch_size"),
         "kernel_width2": _width(width, "patch_size2"),
         "search_radius2": _like("search_radius"),
@@ -99,30 +92,8 @@ def _again(width: float, mix: float, tolerance: float) -> dict[str, Default]:
     }
 
 
-def _paper_width(h: float, snr: float) -> float:
-    """Read the paper's h as that of exp(-d^2 / h^2), on 5 x 5 patches of contrast 0.2."""
-    return round(h / 2**0.5 / (0.2 / snr) / 5, 3)
-
-
-def _paper_presets(*names: str, orders: tuple[int, ...] = (15, 4, 4)) -> dict[str, dict[str, Any]]:
-    """Give the paper's values of the named settings, at each of its noise levels."""
-    first_h = (1.5, 1.05 if "mix" in names else 1.0, 0.5)
-    presets = {}
-    for snr, h, h2, order, mix in zip(
-        (0.5, 0.75, 1), first_h, (1, 0.35, 0.3), orders, (0.5, 0.15, 0.15), strict=True
-    ):
-        values = {
-            "kernel_width2": _paper_width(h2, snr), "mix": mix, "cutoff": 0.3, "cutoff2": 0.3,
-            "order": order, "order2": order, "terms": 151, "terms2": 151,
-        }  # fmt: skip
-        presets[f"paper-snr-{snr}"] = {
-            "operator": "global",
-            "patch_size": 5,
-            "kernel_width": _paper_width(h, snr),
-            **{name: values[name] for name in names},
-        }
-    return presets
-
+_WINDOW_SB = _WINDOW | _filter(1.05, 0.45, 4, _QUICK)
+_GLOBAL_SB = _GLOBAL | _filter(0.5, 0.3, 8, _CLOSE)
 
 _RANK_LIMIT = (
     200 * 200,
@@ -141,27 +112,27 @@ _ROWS = (
         "Fast, and good on most images: Non-Local Means with its noisy eigenvalues suppressed.",
         (_nlm.filtered_stage,),
         {"windowed": _WINDOW_SB, "global": _GLOBAL_SB},
-        _paper_presets("cutoff", "order", "terms"),
+        _presets.NLM_SB,
     ),
     Method(
         "nlm",
         "Plain Non-Local Means: the fastest, and a baseline to compare with.",
         (_nlm.plain_stage,),
         {
-            "windowed": {**_WINDOW, "kernel_width": _width(1.3)},
-            "global": {**_GLOBAL, "kernel_width": _width(0.58)},
+            "windowed": _WINDOW | {"kernel_width": _width(1.3)},
+            "global": _GLOBAL | {"kernel_width": _width(0.58)},
         },
-        _paper_presets(),
+        _presets.NLM,
     ),
     Method(
         "nlm-eig",
         "Keeps only the leading eigenvectors: slow, for studying small images.",
         (_nlm.low_rank_stage,),
         {
-            "global": {**_GLOBAL, "kernel_width": _width(0.52), "rank": _rank(144)},
-            "windowed": {**_WINDOW, "scales": 1, "kernel_width": _width(1.2), "rank": _rank(48)},
+            "global": _GLOBAL | {"kernel_width": _width(0.52), "rank": _rank(144)},
+            "windowed": _WINDOW | {"scales": 1, "kernel_width": _width(1.2), "rank": _rank(48)},
         },
-        _paper_presets(),
+        _presets.NLM,
         _RANK_LIMIT,
     ),
     Method(
@@ -176,22 +147,19 @@ _ROWS = (
                 ),
                 "search_radius2": _by_axes(100, 15, 7),
                 "neighbours2": 32,
-                "passes": 3,
+                "passes": MOST_PASSES,
             }
         },
     ),
     Method(
         "nlm-sb2",
-        "The paper's two rounds of NLM-SB. Pick it for very noisy images, or to follow the paper.",
+        "The paper's two rounds of NLM-SB. Pick it to follow the paper, at any image size.",
         (_nlm.filtered_stage, _nlm.mixed_again(_nlm.filtered_stage)),
         {
-            "windowed": {**_WINDOW_SB, **_again(0.2, 0.15, _QUICK)},
-            "global": {**_GLOBAL_SB, **_again(0.14, 0.15, _CLOSE)},
+            "windowed": _WINDOW_SB | _again(0.2, _QUICK),
+            "global": _GLOBAL_SB | _again(0.14, _CLOSE),
         },
-        _paper_presets(
-            *("kernel_width2", "mix", "cutoff", "cutoff2", "order", "order2", "terms", "terms2"),
-            orders=(50, 15, 4),
-        ),
+        _presets.NLM_SB2,
     ),
     Method(
         "sb-meyer",
@@ -199,12 +167,14 @@ _ROWS = (
         (_meyer.filtered_graph_stage, _nlm.mixed_again(_meyer.filtered_graph_stage)),
         {
             None: {
-                **_MEYER, **_SB,
-                "neighbours": 200, "position_weight": 0.0, "cutoff": 0.6, "order": 50, "terms": 150,
-                "neighbours2": 200, "position_weight2": 0.0, "cutoff2": 0.4, "order2": 16, "terms2": 150,
+                **_presets.SB_MEYER["paper-snr-1"],
+                "response": "slanted-butterworth",
+                "position_weight": 0.0,
+                "position_weight2": 0.0,
+                "scales": 1,
             }
         },
-        {"paper-snr-1": {}},
+        _presets.SB_MEYER,
         _GRAPH_LIMIT,
     ),
     Method(
@@ -213,12 +183,21 @@ _ROWS = (
         (_meyer.projection_stage, _nlm.mixed_again(_meyer.projection_stage)),
         {
             None: {
-                **_MEYER,
-                "neighbours": 32, "position_weight": 0.1, "rank": _rank(96),
-                "neighbours2": 8, "position_weight2": 0.02, "rank2": _rank(48),
+                "patch_size": 7,
+                "kernel_width": 1.0,
+                "neighbours": 32,
+                "position_weight": 0.1,
+                "rank": _rank(96),
+                "mix": 0.2,
+                "patch_size2": 3,
+                "kernel_width2": 1.0,
+                "neighbours2": 8,
+                "position_weight2": 0.02,
+                "rank2": _rank(48),
+                "scales": 1,
             }
         },
-        limit=(_RANK_LIMIT[0], _RANK_LIMIT[1].replace("nlm-sb", "sb-wiener")),
+        limit=_RANK_LIMIT,
     ),
-)  # fmt: skip
+)
 METHODS = {method.name: method for method in _ROWS}

@@ -9,11 +9,16 @@ Kernels that call each other stay in this one file, since numba's cache notices 
 in another.
 """
 
+from typing import Any
+
 import numpy as np
 
 from napari_nlmsb._jit import kernel
 from napari_nlmsb._simd import LANES, below, count_bits, larger, load, root, splat, store
 from napari_nlmsb._types import Array
+
+#: Hides that an integer is constant: numba would compile a callee again for each constant.
+_variable: Any = np.intp
 
 FAR = np.float32(1e30)  # The distance to a patch that does not exist.
 _BISECTIONS = 40
@@ -54,7 +59,7 @@ def _patch_distances(
 
 
 @kernel
-def _bracket(distances: Array, wanted: int, guess: float) -> tuple[float, float]:
+def _bracket(distances: Array, wanted: int, guess: float) -> tuple[Any, Any]:
     """Find bounds with at most, and at least, `wanted` distances under them."""
     low, high, bound = np.float32(0), FAR, np.float32(guess)
     for _ in range(_BISECTIONS):
@@ -162,7 +167,7 @@ def _negate_product(
     side: int, columns: int, row: int, out: Array,
 ) -> None:  # fmt: skip
     """Subtract left right' from out; only up to the diagonal blocks if `columns` is 0."""
-    step = np.intp(LANES)
+    step = _variable(LANES)
     for i0 in range(0, side, 4):
         for j0 in range(0, columns if columns else i0 + 4, 4):
             at, first = i0 * row + j0 * LANES, j0 * right_row
@@ -174,7 +179,7 @@ def _negate_product(
 @kernel
 def _factorise(matrix: Array, side: int, row: int, least: float) -> None:
     """Replace minus the lower triangle by its Cholesky factor, with the diagonal inverted."""
-    step = np.intp(LANES)
+    step = _variable(LANES)
     for i in range(side):
         for j in range(i + 1):
             sign = splat(-1 - _RIDGE * (i == j))
@@ -201,7 +206,7 @@ def _substitute(
     side: int, columns: int,
 ) -> None:  # fmt: skip
     """Solve T x = x for the triangle T[i, k] = factor[corner + i down + k across]."""
-    step = np.intp(LANES)
+    step = _variable(LANES)
     for i0 in range(0, side, 4):
         for j0 in range(0, columns, 4):
             at, first = top + i0 * row + j0 * LANES, top + j0 * LANES
@@ -233,8 +238,7 @@ def filter_groups(
     """
     size, count = len(patch), groups.shape[1]
     side, columns = (size + 3) // 4 * 4, (count + 3) // 4 * 4
-    # Typed variables, not constants: numba compiles a callee again for each constant.
-    row, lanes, zero = len(noise) // side, np.intp(LANES), np.intp(0)
+    row, lanes, zero = len(noise) // side, _variable(LANES), _variable(0)
     last = (side - 1) * row
     matrix, spread, solved, mean = work[0], work[1], work[2], work[3]
     members = np.empty(count * LANES, np.uint32)

@@ -34,7 +34,7 @@ def _fit_axis(power: Array, across: Array, along: Array) -> Array:
     """Fit the covariances along axis 0, given the spectrum `across` it."""
     spectrum = (_FITTED * power / across).sum(axis=1) / _FITTED.sum(axis=1)
     weight = np.sqrt(_FITTED.sum(axis=1)) / (along + 0.1)
-    return np.linalg.lstsq(_LAG_POWER * weight[:, None], spectrum * weight, rcond=None)[0]
+    return np.asarray(np.linalg.lstsq(_LAG_POWER * weight[:, None], spectrum * weight)[0])
 
 
 def fit_correlation(blocks: Blocks, line: Line) -> Correlation:

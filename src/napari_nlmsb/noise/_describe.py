@@ -28,6 +28,6 @@ def describe_channels(models: Sequence[NoiseModel]) -> list[str]:
     """Give a line for each of the first few channels."""
     if len(models) == 1:
         return [f"Noise: {describe(models[0])}."]
-    lines = [f"Noise in channel {k}: {describe(m)}." for k, m in enumerate(models[:_MOST_CHANNELS])]
+    lines = [f"Channel {k}: {describe(m)}." for k, m in enumerate(models[:_MOST_CHANNELS])]
     more = len(models) - _MOST_CHANNELS
-    return lines + ([f"There are {more} more channels."] if more > 0 else [])
+    return ["Noise:", *lines] + ([f"There are {more} more channels."] if more > 0 else [])

@@ -70,7 +70,7 @@ def check_axes(axes: Any, shape: Shape) -> str:
             f"S is for RGB(A) samples, but that axis has {shape[axes.index('S')]} entries. "
             "Name it C for channels."
         )
-    return axes
+    return str(axes)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from napari_nlmsb.methods._settings import Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import is_silent
 from napari_nlmsb.pipeline._execute import execute
+from napari_nlmsb.pipeline._lazy import is_lazy, lazy_result
 from napari_nlmsb.pipeline._plan import Plan, Request, complete_plan, outline_plan
-from napari_nlmsb.pipeline._sampling import Noise
+from napari_nlmsb.pipeline._sampling import Noise, is_multiscale
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 
 _WARM_UP_SHAPE = (24, 24)
@@ -61,7 +62,8 @@ def denoise(
     array
         The input's shape and units, neither rescaled nor clipped. It is float32, or float64
         for float64 and for integers of 32 bits or more. NaN, infinite, hot and padding
-        pixels stay as they were.
+        pixels stay as they were. A dask, zarr or multiscale input gives a dask array: only
+        the noise is estimated at once, and `progress` covers only that.
 
     Warns
     -----
@@ -80,12 +82,19 @@ def denoise(
     threads = check_threads(rest.pop("threads", None))
     if progress is not None and not callable(progress):
         raise TypeError(f"progress must be a function of the share that is done, got {progress!r}.")
-    plan, results = run_request(
-        image, Request(method, axes, noise, strength, rest), threads, progress
-    )
+    request = Request(method, axes, noise, strength, rest)
+    data, plan = outline_plan(image, request)
+    if is_lazy(data) or is_multiscale(image):
+        threads = threads if settings.get("threads") else 1
+        plan.check_memory(0, threads)
+        with Runner(1, progress):
+            plan = complete_plan(data, plan)
+        result = lazy_result(plan, data, threads)
+    else:
+        plan, (result,) = run_request(image, request, threads, progress)
     if noise is None and any(map(is_silent, plan.models)):
         warnings.warn(" ".join(plan.notes()), stacklevel=2)
-    return results[-1]
+    return result
 
 
 def check_threads(threads: Any) -> int:

@@ -47,6 +47,9 @@ class Plan:
     strength: float
     models: tuple[NoiseModel, ...] = ()
 
+    def __reduce__(self) -> tuple[Any, ...]:  # A method holds functions: send its name.
+        return _rebuild, (self.layout, self.method.name, self.settings, self.strength, self.models)
+
     @cached_property
     def geometry(self) -> Geometry:
         """The geometry of one unit."""
@@ -75,7 +78,7 @@ class Plan:
         block = block or self.blocks.largest()
         tile, mend = self.outline.neediest_tile(block)
         samples = math.prod(block) * self.layout.colours
-        working = samples * _BYTES_PER_SAMPLE * len(self.method.stages)
+        working: float = samples * _BYTES_PER_SAMPLE * len(self.method.stages)
         working += tile * (1 if self.outline.halo() is None else threads)
         if result_bytes > working:
             mend = "Pass it as a dask or zarr array, which is denoised piece by piece, or crop it."
@@ -105,6 +108,10 @@ class Plan:
             "strength": self.strength,
             "settings": dict(self.settings),
         }
+
+
+def _rebuild(layout: Layout, method: str, *rest: Any) -> Plan:
+    return Plan(layout, find_method(method), *rest)
 
 
 def outline_plan(image: Any, request: Request) -> tuple[Any, Plan]:

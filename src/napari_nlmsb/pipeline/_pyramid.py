@@ -55,7 +55,7 @@ class Pyramid:
                 if job.halo is None:
                     return None
                 reaches.append((job.halo + _RESAMPLING_REACH * (factor > 1)) * factor)
-        return tuple(np.max(reaches, axis=0).tolist())
+        return tuple(np.max([*reaches, self.align()], axis=0).tolist())
 
     def align(self) -> Shape:
         """Give the multiples on which a block must start, to share the image's own grids."""
@@ -163,14 +163,9 @@ def _tiles(job: Job, shape: Shape) -> Grid:
 def _run_tile(
     job: Job, level: Level, piece: Piece, noisy: Array, previous: Any, out: Array, advance: Advance
 ) -> None:
-    transforms = [channel.stabiliser for channel in level.noise]
     region = (_ALL, *piece.padded)
-    tile = np.stack([t.forward(x) for t, x in zip(transforms, noisy[region], strict=True)])
-    before = tile
-    if previous is not None:
-        before = np.stack(
-            [t.forward_mean(x) for t, x in zip(transforms, previous[region], strict=True)]
-        )
-    result = job.run(tile, before, advance)
-    for transform, values, target in zip(transforms, result, out, strict=True):
-        target[piece.core] = transform.inverse_mean(values[piece.inner])
+    tile = level.stabilise(noisy[region])
+    before = tile if previous is None else level.stabilise(previous[region], is_mean=True)
+    out[(_ALL, *piece.core)] = level.unstabilise(
+        job.run(tile, before, advance)[(_ALL, *piece.inner)]
+    )

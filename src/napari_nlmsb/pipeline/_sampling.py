@@ -26,8 +26,26 @@ _CHUNK = 256  # Crops of large planes start on multiples of this, as chunks on d
 _DENSER_SAMPLES = (1, 4, 16)  # For images that are mostly blank.
 
 
+def is_multiscale(image: Any) -> bool:
+    """Tell napari's pyramids, and lists of ever smaller arrays, from other input."""
+    if hasattr(image, "shapes"):
+        return True
+    if not isinstance(image, list | tuple) or not all(
+        getattr(level, "ndim", 0) > 1 for level in image
+    ):
+        return False
+    sizes = [math.prod(level.shape) for level in image]
+    return len(sizes) > 1 and all(a > b for a, b in itertools.pairwise(sizes))
+
+
+def finest_level(image: Any) -> Any:
+    """Give a pyramid's full resolution, and anything else as it is."""
+    return image[0] if is_multiscale(image) else image
+
+
 def read_layout(image: Any, axes: Any, along_time: bool = False) -> tuple[Any, Layout]:
     """Check an image, and name its axes as told, or else as it names them itself."""
+    image = finest_level(image)
     if axes is None:
         axes = axes_from_names(getattr(image, "dims", ()))
     image = check_image(image)
@@ -87,7 +105,7 @@ def _read(image: Any, places: list[tuple[Any, ...]]) -> list[Array]:
     if hasattr(image, "dask"):  # Together, so that a chunk is read once.
         import dask
 
-        parts = list(dask.compute(*parts))  # type: ignore[attr-defined,no-untyped-call]
+        parts = list(dask.compute(*parts))  # type: ignore[attr-defined]
     return [np.atleast_2d(np.asarray(part)) for part in parts]
 
 
@@ -109,7 +127,8 @@ def estimate_channels(image: Any, layout: Layout, spread: Map = in_turn) -> tupl
     return tuple(_estimate_channel(image, layout, k, spread) for k in range(layout.channels))
 
 
-def _as_model(noise: Any) -> NoiseModel:
+def as_model(noise: Any) -> NoiseModel:
+    """Turn a sigma, or the fields of a model, into a model."""
     if isinstance(noise, NoiseModel):
         return noise
     if isinstance(noise, Mapping):
@@ -126,7 +145,7 @@ def _as_model(noise: Any) -> NoiseModel:
 
 def given_models(noise: Noise, layout: Layout) -> tuple[NoiseModel, ...]:
     """Turn what a user gave into one model for each channel."""
-    entries = noise.tolist() if isinstance(noise, np.ndarray) else noise
+    entries: Any = noise.tolist() if isinstance(noise, np.ndarray) else noise
     if not isinstance(entries, list | tuple):
         entries = [entries]
     if len(entries) not in (1, layout.channels):
@@ -134,7 +153,7 @@ def given_models(noise: Noise, layout: Layout) -> tuple[NoiseModel, ...]:
             f"noise has {len(entries)} entries, but axes {layout.axes!r} give the image "
             f"{layout.channels} channel(s). Give one for each, or name the channel axis C."
         )
-    return tuple(map(_as_model, entries)) * (layout.channels // len(entries))
+    return tuple(map(as_model, entries)) * (layout.channels // len(entries))
 
 
 def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -40,11 +40,12 @@ def coefficients(response: Response, terms: int) -> Array:
     at_one = float(np.ravel(response(np.ones(1)))[0])
     total = series.sum()
     if abs(total - at_one) < 0.5 * abs(at_one):
-        return series * (at_one / total)
+        return np.asarray(series * (at_one / total))
     series[0] += at_one - total  # A factor would be wild, or 0 / 0.
     return series
 
 
+@lru_cache(maxsize=256)
 def terms_for(response: Response, tolerance: float) -> int:
     """Give the fewest terms whose tail is within `tolerance`, or else `MAX_TERMS`."""
     tail = np.cumsum(np.abs(_interpolate(response, 4 * MAX_TERMS))[::-1])[::-1]
@@ -71,6 +72,17 @@ def clenshaw(step: Step, series: Array, y: Array, advance: Advance = unwatched) 
         current, previous = previous, current
         advance(1 / degree)
     return current
+
+
+def chebyshev_vectors(step: Step, y: Array, count: int, advance: Advance = unwatched) -> Array:
+    """Stack T_k(2A - I) y for k below `count`."""
+    vectors = np.zeros((count, *y.shape), y.dtype)
+    vectors[0] = y
+    for k in range(1, count):
+        vectors[k] = vectors[k - 2] if k > 1 else 0
+        step(vectors[k - 1], vectors[k], min(k, 2), 0.0, y)
+        advance(1 / (count - 1))
+    return vectors
 
 
 def apply_filter(
@@ -111,7 +123,7 @@ def apply_filter(
             "Pass an image of the shape that it was built from."
         )
     if terms is None:
-        terms = terms_for(response, _RESEARCH_TOLERANCE)
+        terms = terms_for.__wrapped__(response, _RESEARCH_TOLERANCE)
         if terms == MAX_TERMS:
             warnings.warn(
                 f"The response is too steep to follow within {_RESEARCH_TOLERANCE:g} in "
@@ -128,7 +140,7 @@ def apply_filter(
 
 
 def _side(operator: Any) -> int:
-    shape = getattr(operator, "shape", ())
+    shape: tuple[int, ...] = getattr(operator, "shape", ())
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"operator must be a square matrix or LinearOperator, got shape {shape}.")
     return int(shape[0])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_nlmsb._types import Advance, Array, Shape, unwatched
-from napari_nlmsb.spectral._chebyshev import Step, clenshaw, matrix_step
+from napari_nlmsb.spectral._chebyshev import Step, chebyshev_vectors, clenshaw, matrix_step
 
 
 class Operator(ABC):
@@ -38,6 +38,12 @@ class Operator(ABC):
         mean = image.mean(axis=tuple(range(1, image.ndim)), keepdims=True)
         result = self.unpack(clenshaw(self._step(), series, self.pack(image - mean), advance))
         return np.asarray(result + mean)
+
+    def vectors(self, image: Array, count: int, advance: Advance) -> Array:
+        """Stack the first `count` Chebyshev polynomials of A, applied to an image."""
+        packed = chebyshev_vectors(self._step(), self.pack(image), count, advance)
+        flat = self.unpack(packed.reshape(count * len(image), -1))
+        return np.ascontiguousarray(flat).reshape(count, *image.shape)
 
     def _step(self) -> Step:
         return matrix_step(self.product)

@@ -1,14 +1,16 @@
-"""The layer that writes a result's figures on the canvas."""
+"""Layers that write on the canvas: a result's figures, and the outline of an area."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from napari.layers import Points
+from napari.layers import Points, Vectors
 
 from napari_nlmsb.noise._describe import figure
 from napari_nlmsb.widgets._layers import KEY, Source, add_quietly, discard, role_of
 from napari_nlmsb.widgets._scores import Score
+
+_INK = "#ffd500"
 
 
 def summarise(scores: Mapping[str, Score]) -> str:
@@ -16,11 +18,13 @@ def summarise(scores: Mapping[str, Score]) -> str:
     stages = list(scores.values())
     if stages[-1].psnr is None:
         return f"Noise removed: ±{figure(stages[-1].removed)} (root mean square)"
-    named = len(stages) > 2
-    steps = [f"{s.psnr:.2f}" + (f" ({name})" if named else "") for name, s in scores.items()]
-    lines = [f"PSNR {' → '.join(steps)} dB"]
-    if stages[-1].ssim is not None:
-        lines.append("SSIM " + " → ".join(f"{stage.ssim:.3f}" for stage in stages))
+    if len(stages) > 2:
+        similarities = ["" if s.ssim is None else f", SSIM {s.ssim:.3f}" for s in stages]
+        lines = [f"{name.capitalize()}: PSNR {s.psnr:.2f} dB" for name, s in scores.items()]
+        return "\n".join(map(str.__add__, lines, similarities))
+    lines = [f"PSNR {stages[0].psnr:.2f} → {stages[1].psnr:.2f} dB"]
+    if stages[1].ssim is not None:
+        lines.append(f"SSIM {stages[0].ssim:.3f} → {stages[1].ssim:.3f}")
     return "\n".join(lines)
 
 
@@ -35,10 +39,28 @@ def planar_geometry(source: Source) -> dict[str, Any]:
     }
 
 
+def outline_layer(source: Source, name: str) -> Vectors:
+    """Draw the border of a source. Shapes would do, but take seconds to compile at first."""
+    height, width = source.data.shape[: len(source.geometry["scale"])][-2:]
+    corners = np.array([(0, 0), (0, width), (height, width), (height, 0)]) - 0.5
+    return Vectors(
+        np.stack([corners, np.roll(corners, -1, axis=0) - corners], axis=1),
+        name=name,
+        vector_style="line",
+        edge_color=_INK,
+        edge_width=max(height, width) / 100,
+        opacity=1,
+        metadata={KEY: {"role": "outline", "source_id": source.identity}},
+        **planar_geometry(source),
+    )
+
+
 def annotate(viewer: Any, source: Source, scores: Mapping[str, Score]) -> None:
     """Write the scores at the source's corner, in place of any written before."""
     for layer in [layer for layer in viewer.layers if role_of(layer) == "annotation"]:
         discard(viewer, layer)
+    if not scores:
+        return
     measured = next(iter(scores.values())).psnr is not None
     record = {name: vars(value) for name, value in scores.items()}
     layer = Points(
@@ -51,8 +73,8 @@ def annotate(viewer: Any, source: Source, scores: Mapping[str, Score]) -> None:
             "string": {"constant": summarise(scores)},
             "anchor": "lower_left",
             "translation": (4, 4),
-            "color": "#ffd500",
-            "size": 13,
+            "color": _INK,
+            "size": 11,
         },
         metadata={KEY: {"role": "annotation", "source_id": source.identity, "scores": record}},
         **planar_geometry(source),

@@ -29,6 +29,9 @@ _TOOLTIP = (
 )
 
 _corrections: WeakKeyDictionary[Image, str] = WeakKeyDictionary()  # Shared by all docks.
+_from_files: WeakKeyDictionary[Image, tuple[tuple[int, ...], Calibration | None]] = (
+    WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,17 @@ def _with_colour(axes: str | None, layer: Image) -> str | None:
     return axes[: layer.ndim] + "S" if "S" not in axes[: layer.ndim] else None
 
 
+def _file_calibration(layer: Image, path: str | None, shape: tuple[int, ...]) -> Calibration | None:
+    """Read a layer's file once: controls ask at every change."""
+    if layer not in _from_files or _from_files[layer][0] != shape:
+        _from_files[layer] = shape, calibration_of(path, shape) if path else None
+    return _from_files[layer][1]
+
+
 def read_axes(viewer: Any, layer: Image) -> Reading:
     """Name a layer's axes by the most direct evidence there is."""
     data, path = Source.of(layer).data, layer.source.path
-    from_file = calibration_of(path, tuple(data.shape)) if path else None
+    from_file = _file_calibration(layer, path, tuple(data.shape))
     record = layer.metadata.get(KEY)
     evidence = {
         "as you set them": _corrections.get(layer),
@@ -112,6 +122,20 @@ class AxesPanel(Container[Any]):
             depth, *_, width = reading.voxel_size
             message += f" Planes are {depth / width:.3g} pixel widths apart."
         say(self._origin, message)
+
+    def correction(self) -> str | None:
+        """Give the axes if the user set them."""
+        return None if self._layer is None else _corrections.get(self._layer)
+
+    def correct(self, axes: str) -> None:
+        """Set the axes of the shown layer."""
+        if self._layer is None or len(axes) != len(Source.of(self._layer).data.shape):
+            raise ValueError(
+                f"The recipe is for images with the axes {axes}. Pick such a layer first."
+            )
+        _corrections[self._layer] = axes
+        self.show_layer(self._layer)
+        self.edited.emit()
 
     def _corrected(self) -> None:
         if self._layer is not None:

@@ -46,7 +46,8 @@ def button(name: str, caption: str, action: Callable[[], None], tooltip: str = "
 
 def group(*widgets: Widget, labels: bool = False, layout: str = "vertical") -> Container[Any]:
     """Lay widgets out together, without margins."""
-    container = Container(widgets=widgets, labels=labels, layout=layout)
+    container: Container[Any] = Container(labels=labels, layout=layout)
+    container.extend(widgets)  # Unlike the constructor, this gives the labels one width.
     container.margins = _NO_MARGINS
     return container
 

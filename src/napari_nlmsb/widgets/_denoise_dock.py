@@ -1,38 +1,37 @@
 """The NLM-SB Denoise and Two-Stage Denoise docks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import napari
-from magicgui.widgets import CheckBox, FloatSlider
+from magicgui.widgets import CheckBox
 from napari.layers import Image
 
-from napari_nlmsb.methods._table import DEFAULT_STRENGTH, METHODS
+from napari_nlmsb.files._atomic import check_target
 from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.pipeline._denoise import warm_up
+from napari_nlmsb.pipeline._lazy import is_lazy
 from napari_nlmsb.pipeline._plan import Plan, Request, complete_plan, outline_plan
-from napari_nlmsb.pipeline._sampling import read_layout
 from napari_nlmsb.pipeline._threads import Progress
 from napari_nlmsb.widgets._annotation import annotate, summarise
-from napari_nlmsb.widgets._axes_panel import AxesPanel, read_axes
-from napari_nlmsb.widgets._controls import Section, choice, group, say, text
+from napari_nlmsb.widgets._axes_panel import read_axes
+from napari_nlmsb.widgets._comparison import ComparisonPanel, compare
+from napari_nlmsb.widgets._controls import Section, ask_save_path, choice, group, say, text
 from napari_nlmsb.widgets._dock import Dock
-from napari_nlmsb.widgets._jobs import Order, Outcome, carry_out, part_of
+from napari_nlmsb.widgets._jobs import Order, Outcome, carry_out, leave_lazy, part_of, write_out
 from napari_nlmsb.widgets._layers import Source, hide_if_added, image_layers, is_output, origin_of
-from napari_nlmsb.widgets._noise_panel import NoisePanel
 from napari_nlmsb.widgets._pickers import chosen_reference, reference_picker
+from napari_nlmsb.widgets._preview import LivePreview
+from napari_nlmsb.widgets._recipe_panel import RecipePanel
 from napari_nlmsb.widgets._regions import current_plane, rectangle_region
-from napari_nlmsb.widgets._settings_panel import SettingsPanel
+from napari_nlmsb.widgets._request_form import RequestForm
 from napari_nlmsb.widgets._worker import explain
 
-_WHOLE, _PLANE, _RECTANGLE, _SELECTED = (
-    "Whole layer",
-    "Current plane",
-    "Shapes rectangle",
-    "All selected layers",
-)
-_STRONGEST = 3.0
+_WHOLE, _PLANE = "Whole layer", "Current plane"
+_RECTANGLE, _SELECTED = "Shapes rectangle", "All selected layers"
+_AS_SOURCE, _TO_DISK = "A layer, lazy if the source is", "OME-Zarr on disk"
 _ALREADY_DENOISED = (
     "This layer is itself a result. Pick the noisy layer, unless you mean to filter twice."
 )
@@ -43,21 +42,17 @@ class MethodDock(Dock):
 
     def __init__(self, viewer: Any, stages: int) -> None:
         super().__init__(viewer, "Denoise")
-        self._methods = [name for name, method in METHODS.items() if len(method.stages) == stages]
-        self._method = choice(
-            "method", "Method" if stages == 1 else "Scheme", self._methods, "How to denoise."
-        )
-        self._summary = text(name="summary")
-        self._strength = FloatSlider(
-            name="strength",
-            label="Strength",
-            value=DEFAULT_STRENGTH,
-            max=_STRONGEST,
-            step=0.05,
-            tooltip="1 suits the measured noise. Raising it smooths more; lowering it keeps more detail.",
-        )
+        self._form = form = RequestForm(self._viewer, stages)
+        self._estimate: Plan | None = None
         self._noise_text = text(name="noise")
-        self._axes = AxesPanel(self._viewer)
+        self._estimator = self._add_worker(lambda message: say(self._noise_text, message))
+        self._warmer = self._add_worker(self._show_error)
+        self._preview = LivePreview(self._viewer, self._to_preview, self._add_worker)
+        self._comparison = ComparisonPanel(
+            self._viewer,
+            self._guarded(self._compare),
+            self._guarded(lambda: self._comparison.export()),
+        )
         self._scope = choice(
             "scope",
             "Run on",
@@ -65,93 +60,94 @@ class MethodDock(Dock):
             "A rectangle goes through all planes. Selected layers, such as split channels, "
             "each get their own noise model.",
         )
-        self._settings = SettingsPanel(self._methods)
-        self._noise = NoisePanel()
+        self._area = Section("Axes and area", [form.axes, group(self._scope, labels=True)])
+        if stages == 1:
+            top = [group(self._image, form.strength, labels=True)]
+            advanced = [group(form.method, labels=True), form.summary]
+        else:
+            top = [group(self._image, form.method, form.strength, labels=True), form.summary]
+            advanced = []
+        sections = [
+            self._area,
+            Section("Advanced settings", [*advanced, form.noise, form.settings]),
+            Section("Reference and outputs", self._output_controls(stages)),
+            Section("Compare methods", [self._comparison]),
+            Section("Recipe", [RecipePanel(form, self._require_layer, self._guarded)]),
+        ]
+        form.edited.connect(self._preview.refresh)
+        form.noise_edited.connect(self._measure_noise)
+        form.method.changed.connect(self._warm_up)
+        camera, dims = self._viewer.scene.camera.events, self._viewer.dims.events
+        for emitter in (
+            camera.center,
+            camera.zoom,
+            dims.point,
+            dims.order,
+            dims.ndisplay,
+            self._viewer.layers.events,
+        ):
+            self._listen(emitter, self._preview.refresh)
+        self._listen(self._viewer.layers.events.removed, self._preview.layer_removed)
+        self._lay_out([*top, self._noise_text, self._preview, self._run_group, *sections])
+        self._warm_up()
+
+    def _output_controls(self, stages: int) -> list[Any]:
         self._reference = reference_picker(self._viewer)
         self._pickers.append(self._reference)
+        self._destination = choice(
+            "destination",
+            "Result",
+            [_AS_SOURCE, _TO_DISK],
+            "A lazy layer is denoised while you browse. Writing to disk takes longer at "
+            "first, and then browsing is smooth, at any size.",
+        )
         self._residual = CheckBox(
             name="residual",
             text="Add the residual as a layer",
             tooltip="What was removed, as a hidden layer. It should look like pure noise.",
         )
-        self._first_stage = CheckBox(name="first_stage", text="Add the first stage as a layer")
-        self._estimator = self._add_worker(lambda message: say(self._noise_text, message))
-        self._warmer = self._add_worker(self._show_error)
-
-        method_group = group(group(self._method, labels=True), self._summary)
-        self._area = Section("Axes and area", [self._axes, group(self._scope, labels=True)])
-        outputs = [group(self._reference, labels=True), self._residual, self._first_stage]
-        advanced = [self._noise, self._settings]
-        if stages == 1:
-            top, advanced = (
-                [group(self._image, self._strength, labels=True)],
-                [method_group, *advanced],
-            )
-        else:
-            top = [
-                group(self._image, self._method, labels=True),
-                self._summary,
-                group(self._strength, labels=True),
-            ]
-        sections = [
-            self._area,
-            Section("Advanced settings", advanced),
-            Section("Reference and outputs", outputs),
+        self._first_stage = CheckBox(
+            name="first_stage",
+            text="Add the first stage as a layer",
+            tooltip="For results in memory.",
+        )
+        self._first_stage.visible = stages > 1
+        return [
+            group(self._reference, self._destination, labels=True),
+            self._residual,
+            self._first_stage,
         ]
 
-        self._first_stage.visible = stages > 1
-        self._method.changed.connect(self._method_changed)
-        self._axes.edited.connect(self._estimate)
-        self._noise.changed.connect(self._estimate)
-        self._settings.edited.connect(self._show_defaults)
-        self._lay_out([*top, self._noise_text, self._run_group, *sections])
-        self._method_changed()
+    def load(self, request: Request) -> None:
+        """Set the controls from a request."""
+        self._form.load(request)
 
-    def _request(self, layer: Image) -> Request:
-        """Read the controls."""
-        reading = read_axes(self._viewer, layer)
-        settings = {"voxel_size": reading.voxel_size, **self._settings.chosen()}
-        if "T" not in reading.axes:  # A tick that was left from another layer.
-            settings.pop("along_time", None)
-        return Request(
-            self._method.value, reading.axes, self._noise.noise(), self._strength.value, settings
-        )
+    def _warm_up(self) -> None:
+        self._warmer.start(partial(warm_up, self._form.method.value), lambda _: None)
 
-    def _method_changed(self) -> None:
-        method = self._method.value
-        say(self._summary, METHODS[method].summary)
-        self._show_defaults()
-        self._warmer.start(lambda progress: warm_up(method, progress), lambda _: None)
-
-    def _show_defaults(self) -> None:
-        geometry = None
-        if self._layer is not None:
-            reading, chosen = (
-                read_axes(self._viewer, self._layer),
-                self._settings.chosen(self._method.value),
-            )
-            try:
-                layout = read_layout(
-                    Source.of(self._layer).data, reading.axes, bool(chosen.get("along_time"))
-                )[1]
-                geometry = layout.geometry(chosen.get("voxel_size") or reading.voxel_size)
-            except (TypeError, ValueError):  # The estimate reports it.
-                geometry = None
-        self._settings.show_for(self._method.value, geometry)
+    def _list_layers(self, event: Any = None) -> None:
+        super()._list_layers()
+        self._comparison.list_layers(self._layer)
 
     def _layer_changed(self) -> None:
-        self._axes.show_layer(self._layer)
+        self._form.show_layer(self._layer)
+        self._comparison.list_layers(self._layer)
         if self._layer is not None and self._layer.ndim > 2:
             self._area.set_open(True)
-        self._estimate()
+        self._measure_noise()
 
-    def _estimate(self) -> None:
+    def _leave_viewer(self) -> None:
+        self._preview.stop()
+        self._comparison.leave()
+
+    def _measure_noise(self) -> None:
         self._estimator.cancel()
-        self._show_defaults()
+        self._estimate = None
+        self._preview.forget()
         try:
             layer = self._require_layer()
             # Any method that takes every size will do: the estimate is the same for all.
-            request = replace(self._request(layer), method="nlm", settings={})
+            request = replace(self._form.request(layer), method="nlm", settings={})
             data, plan = outline_plan(Source.of(layer).data, request)
         except (TypeError, ValueError) as error:
             say(self._noise_text, explain(error))
@@ -160,15 +156,22 @@ class MethodDock(Dock):
         self._estimator.start(lambda progress: complete_plan(data, plan), self._show_noise)
 
     def _show_noise(self, plan: Plan) -> None:
+        self._estimate = plan
         twice = [_ALREADY_DENOISED] if self._layer is not None and is_output(self._layer) else []
         doubts = [f"⚠ {note}" for note in (*twice, *plan.notes())]
         say(self._noise_text, "\n".join([*describe_channels(plan.models), *doubts]))
+        self._preview.refresh()
+
+    def _to_preview(self) -> tuple[Image, Request] | None:
+        if self._layer is None or self._estimate is None:
+            return None
+        return self._layer, replace(self._form.request(self._layer), noise=self._estimate.models)
 
     def _order(self, layer: Image) -> Order:
         find = {_PLANE: current_plane, _RECTANGLE: rectangle_region}.get(self._scope.value)
         return Order(
             Source.of(layer),
-            self._request(layer),
+            self._form.request(layer),
             find(self._viewer, layer) if find else None,
             chosen_reference(self._reference, layer),
             self._first_stage.value,
@@ -184,19 +187,37 @@ class MethodDock(Dock):
             raise ValueError("No image layer is selected. Select some in the layer list.")
         return layers
 
+    def _job(self, layer: Image) -> Callable[[Progress], Outcome] | None:
+        """Choose how a layer's result is kept. None if the user backs out."""
+        order = self._order(layer)
+        data = outline_plan(order.source.data, order.request)[0]
+        if self._destination.value == _TO_DISK:
+            path = ask_save_path(self, "Write the result", "denoised.ome.zarr", "OME-Zarr (*.zarr)")
+            if path is None:
+                return None
+            path = path if path.suffix == ".zarr" else path.with_name(f"{path.name}.ome.zarr")
+            check_target(path, overwrite=False)
+            return partial(write_out, order, read_axes(self._viewer, layer).calibration, path)
+        if is_lazy(data) and order.region is None:
+            return partial(leave_lazy, order, current_plane(self._viewer, layer))
+        return partial(carry_out, order)
+
     def _begin(self) -> None:
-        orders = [self._order(layer) for layer in self._layers_to_run()]
+        jobs = []
+        for layer in self._layers_to_run():
+            if (job := self._job(layer)) is None:
+                return
+            jobs.append(job)
 
         def task(progress: Progress) -> list[Outcome]:
-            share = 1 / len(orders)
             return [
-                carry_out(order, part_of(progress, k * share, share))
-                for k, order in enumerate(orders)
+                job(part_of(progress, k / len(jobs), 1 / len(jobs))) for k, job in enumerate(jobs)
             ]
 
         self._start("Denoising…", task, self._show_outcomes)
 
     def _show_outcomes(self, outcomes: Sequence[Outcome]) -> str:
+        self._leave_viewer()
         lines, results = [], []
         for outcome in outcomes:
             for layer in outcome.layers():
@@ -205,13 +226,26 @@ class MethodDock(Dock):
             hide_if_added(self._viewer, layer)
             lines += [
                 f'Added "{layer.name}" in {outcome.seconds:.1f} s.',
-                summarise(outcome.scores),
+                outcome.remark or summarise(outcome.scores),
             ]
             if len(outcomes) > 1:
                 lines += [f"⚠ {note}" for note in outcome.plan.notes()]
         self._viewer.layers.selection = results
         annotate(self._viewer, outcomes[-1].order.source, outcomes[-1].scores)
         return "\n".join(lines)
+
+    def _compare(self) -> None:
+        if self._worker.busy:
+            return
+        layer, (methods, others) = self._require_layer(), self._comparison.chosen()
+        order, requests = (
+            self._order(layer),
+            [self._form.request(layer, method) for method in methods],
+        )
+        self._leave_viewer()
+        self._start(
+            "Comparing…", partial(compare, order, requests, others), self._comparison.present
+        )
 
 
 class DenoiseDock(MethodDock):

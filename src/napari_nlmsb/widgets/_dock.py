@@ -1,7 +1,6 @@
 """What all docks share: the layer to work on, a worker, progress, Cancel and messages."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui.widgets import Container, ProgressBar, Widget
@@ -11,9 +10,11 @@ from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy
 
 from napari_nlmsb._jit import is_compiling
 from napari_nlmsb.widgets._controls import button, group, row, say, text
-from napari_nlmsb.widgets._layers import origin_of
+from napari_nlmsb.widgets._layers import image_layers, origin_of
 from napari_nlmsb.widgets._pickers import layer_picker, refresh
 from napari_nlmsb.widgets._worker import Task, Worker, explain
+
+Guard = Callable[[Callable[[], str | None]], Callable[[], None]]
 
 _WIDTH = 330
 _COMPILING = "Compiling for this computer. This happens once, and takes some seconds…"
@@ -47,7 +48,7 @@ class Dock(Container[Any]):
         self._viewer = viewer = getattr(viewer, "__wrapped__", viewer)
         self._image = layer_picker(viewer)
         self._pickers = [self._image]
-        self._run = button("run", action, self._pressed)
+        self._run = button("run", action, self._guarded(self._begin))
         self._bar = ProgressBar(name="progress", min=0, max=1000)
         self._busy_row = row(self._bar, button("cancel", "Cancel", self._cancel))
         self._status = text(name="status")
@@ -65,6 +66,7 @@ class Dock(Container[Any]):
         self._content = group(*widgets)
         self._content.margins = (6, 6, 6, 6)
         self._content.native.layout().addStretch(1)
+        self._content.native.setMinimumWidth(1)  # It narrows when the scroll bar appears.
         scroll = _Scroll(self.native)
         scroll.setWidgetResizable(True)
         scroll.setFrameShape(QFrame.Shape.NoFrame)
@@ -111,7 +113,7 @@ class Dock(Container[Any]):
         """Take the active image. A result stands for its source: it is never taken unasked."""
         active = self._viewer.layers.selection.active
         layer = None if active is None else origin_of(self._viewer, active)
-        if layer is not None and layer in self._viewer.layers:
+        if layer is not None and layer in image_layers(self._viewer):
             refresh(self._image)
             self._image.value = layer
             self._note_layer()
@@ -129,17 +131,19 @@ class Dock(Container[Any]):
             raise ValueError("Open an image first. File > Open Sample > NLM-SB has some.")
         return self._layer
 
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        """Show a failure in the dock."""
-        try:
-            yield
-        except Exception as error:
-            self._show_error(explain(error))
+    def _guarded(self, action: Callable[[], str | None]) -> Callable[[], None]:
+        """Make a button's action show its message, or its failure, in the dock."""
 
-    def _pressed(self) -> None:
-        with self._explaining():
-            self._begin()
+        def run() -> None:
+            try:
+                message = action()
+            except Exception as error:
+                self._show_error(explain(error))
+            else:
+                if message:
+                    self._finish(message)
+
+        return run
 
     def _begin(self) -> None:
         """Read the controls, and call `_start`."""

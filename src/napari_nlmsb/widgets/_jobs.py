@@ -3,20 +3,33 @@
 import math
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Image
 
 from napari_nlmsb._checks import check_memory, result_dtype
-from napari_nlmsb._types import Array, Region
+from napari_nlmsb._types import Region
+from napari_nlmsb.files._calibration import Calibration
+from napari_nlmsb.pipeline._axes import Layout
 from napari_nlmsb.pipeline._denoise import run_request
-from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan, request_for_region
-from napari_nlmsb.pipeline._threads import Progress, usable_cores
+from napari_nlmsb.pipeline._plan import (
+    Plan,
+    Request,
+    complete_plan,
+    outline_plan,
+    request_for_region,
+)
+from napari_nlmsb.pipeline._sampling import read_layout
+from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
+from napari_nlmsb.widgets._browsing import LazyBlocks, write_and_open
 from napari_nlmsb.widgets._layers import Source
 from napari_nlmsb.widgets._scores import Score, score
 
 _DENOISING = 0.9  # Of the progress bar; the rest is for scores.
+_LARGEST_PLANE = 4096**2  # Of a lazy layer that is shown at full resolution alone.
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,10 @@ class Order:
     reference: Source | None = None
     with_first_stage: bool = False
     with_residual: bool = False
+
+    def layout(self) -> Layout:
+        """Give the axes of the source."""
+        return read_layout(self.source.data, self.request.axes)[1]
 
     def narrowed(self) -> "Order":
         """Cut the order down to its region. The noise is still that of the whole layer."""
@@ -45,14 +62,15 @@ class Order:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a run made."""
+    """What a run made. A stage is an array, or a list of them from fine to coarse."""
 
     order: Order
     plan: Plan
     stages: list[Any]
     seconds: float
-    residual: Array | None = None
+    residual: Any = None
     scores: dict[str, Score] = field(default_factory=dict)
+    remark: str = ""
 
     def layers(self) -> list[Image]:
         """Make the layers, with the result last."""
@@ -66,10 +84,10 @@ class Outcome:
                 "contrast_limits": (-span, span),
                 "blending": "translucent",
             }
+            name = f"{source.name} residual"
             layers.append(
-                source.derive(self.residual, f"{source.name} residual", "residual", record, **looks)
+                source.derive(self.residual, name, "residual", record, visible=False, **looks)
             )
-            layers[-1].visible = False
         if self.order.with_first_stage and len(self.stages) > 1:
             layers.append(
                 source.derive(self.stages[0], f"{source.name} first stage", "first stage", record)
@@ -85,29 +103,78 @@ def part_of(progress: Progress, start: float, share: float) -> Progress:
     return lambda fraction: progress(start + share * fraction)
 
 
+def _residual(order: Order, noisy: Any, result: Any) -> Any:
+    if not order.with_residual:
+        return None
+    if isinstance(result, list):
+        return [_residual(order, *pair) for pair in zip(order.source.levels, result, strict=True)]
+    with np.errstate(invalid="ignore"):
+        residual = (
+            np.asarray(noisy) - result if isinstance(result, np.ndarray) else -(result - noisy)
+        )
+    return residual[..., :3] if order.source.rgb else residual  # An alpha of 0 would hide it.
+
+
 def carry_out(order: Order, progress: Progress) -> Outcome:
-    """Denoise and measure."""
+    """Denoise into memory, and measure."""
     started = time.perf_counter()
     order = order.narrowed()
     noisy, plan = outline_plan(order.source.data, order.request)
     count = len(plan.method.stages) if order.with_first_stage or order.reference else 1
     size = math.prod(noisy.shape) * result_dtype(noisy.dtype).itemsize
-    if order.with_residual:
-        check_memory((count + 1) * size, "The result and its residual", "Untick the residual.")
-    denoising = part_of(progress, 0, _DENOISING)
-    plan, stages = run_request(noisy, order.request, usable_cores(), denoising, count)
+    mend = "Run on a plane or a rectangle, or under Reference and outputs write to OME-Zarr."
+    check_memory((count + order.with_residual) * size, "The new layers", mend)
+    plan, stages = run_request(
+        noisy, order.request, usable_cores(), part_of(progress, 0, _DENOISING), count
+    )
     seconds = time.perf_counter() - started
 
     images = {"noisy": noisy, "first stage": stages[0]} if count > 1 else {"noisy": noisy}
     images = {**(images if order.reference else {}), "result": stages[-1]}
     reference, scores = order.reference and order.reference.data, {}
     for k, (name, image) in enumerate(images.items()):
-        done = _DENOISING + (1 - _DENOISING) * k / len(images)
-        scores[name] = score(image, noisy, reference, plan.layout, lambda done=done: progress(done))  # type: ignore[misc]
-    residual = None
-    if order.with_residual:
-        with np.errstate(invalid="ignore"):
-            residual = np.asarray(noisy) - stages[-1]
-        if order.source.rgb:
-            residual = residual[..., :3]  # An alpha of 0 would hide it.
-    return Outcome(order, plan, stages, seconds, residual, scores)
+        check = partial(progress, _DENOISING + (1 - _DENOISING) * k / len(images))
+        scores[name] = score(image, noisy, reference, plan.layout, check)
+    return Outcome(order, plan, stages, seconds, _residual(order, noisy, stages[-1]), scores)
+
+
+def _plan_for(data: Any, request: Request) -> tuple[Any, Plan]:
+    data, plan = outline_plan(data, request)
+    plan.check_memory(0, usable_cores())
+    return data, complete_plan(data, plan)
+
+
+def leave_lazy(order: Order, plane: Region, progress: Progress) -> Outcome:
+    """Make a lazy result, and compute the plane that the window will show first."""
+    started, source = time.perf_counter(), order.source
+    with Runner(usable_cores(), progress) as runner:
+        data, plan = _plan_for(source.data, order.request)
+        blocks = LazyBlocks(plan, data)
+        result = blocks.array()
+        if (
+            len(source.levels) > 1
+            and plan.layout.size("Y") * plan.layout.size("X") > _LARGEST_PLANE
+        ):
+            # An overview must not need every pixel: the source's own levels stand in for it.
+            result = [result]
+            for level in source.levels[1:]:
+                data, coarse = _plan_for(level, replace(order.request, noise=None))
+                result.append(LazyBlocks(coarse, data).array())
+                runner.advance(0)
+        else:
+            blocks.prepare(plane, runner)
+    remark = "It is lazy: each part is denoised when it is first shown."
+    residual = _residual(order, data, result)
+    return Outcome(order, plan, [result], time.perf_counter() - started, residual, remark=remark)
+
+
+def write_out(order: Order, calibration: Calibration, path: Path, progress: Progress) -> Outcome:
+    """Denoise into an OME-Zarr image, and open it."""
+    started = time.perf_counter()
+    with Runner(usable_cores(), progress) as runner:
+        order = order.narrowed()
+        data, plan = _plan_for(order.source.data, order.request)
+        levels = write_and_open(plan, data, calibration, path, runner)
+    result, residual = levels if len(levels) > 1 else levels[0], _residual(order, data, levels[0])
+    seconds = time.perf_counter() - started
+    return Outcome(order, plan, [result], seconds, residual, remark=f"It is stored in {path}.")

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image, Layer
+from napari.utils.transforms import CompositeAffine
 
 from napari_nlmsb._types import Region
 
@@ -21,6 +22,8 @@ _DISPLAY = (
     "interpolation3d",
     "rendering",
 )
+
+_PASSING = ("preview", "comparison")  # Layers that a dock takes away again.
 
 # Kept beside the layers, so that their metadata stays plain data.
 _clean_sources: WeakKeyDictionary[Layer, "Source"] = WeakKeyDictionary()
@@ -37,6 +40,7 @@ class Source:
     geometry: Mapping[str, Any]
     display: Mapping[str, Any]
     contrast_range: tuple[float, float]
+    levels: tuple[Any, ...]  # Of the whole layer, from fine to coarse.
 
     @classmethod
     def of(cls, layer: Image) -> "Source":
@@ -59,18 +63,19 @@ class Source:
             geometry,
             {**display, "contrast_limits": tuple(layer.contrast_limits)},
             tuple(layer.contrast_limits_range),
+            tuple(layer.data) if layer.multiscale else (layer.data,),
         )
 
-    def cropped(self, region: Region) -> "Source":
-        """Give part of the data, in the place where it lies."""
-        from napari.utils.transforms import CompositeAffine
-
+    def moved(self, region: Region) -> "Source":
+        """Move the origin to the corner of a region."""
         own = {name: self.geometry[name] for name in ("scale", "translate", "rotate", "shear")}
         ndim = len(own["scale"])
         corner = CompositeAffine(**own, ndim=ndim)([part.start for part in region[:ndim]])
-        return replace(
-            self, data=self.data[region], geometry={**self.geometry, "translate": corner}
-        )
+        return replace(self, geometry={**self.geometry, "translate": corner})
+
+    def cropped(self, region: Region) -> "Source":
+        """Give part of the data, in the place where it lies."""
+        return replace(self.moved(region), data=self.data[region])
 
     def derive(
         self, data: Any, name: str, role: str, record: Mapping[str, Any], **looks: Any
@@ -105,7 +110,9 @@ def is_output(layer: Layer) -> bool:
 def image_layers(viewer: Any) -> list[Image]:
     """List the images that can be worked on."""
     return [
-        layer for layer in viewer.layers if isinstance(layer, Image) and role_of(layer) != "preview"
+        layer
+        for layer in viewer.layers
+        if isinstance(layer, Image) and role_of(layer) not in _PASSING
     ]
 
 
@@ -154,3 +161,42 @@ def add_quietly(viewer: Any, layer: Layer) -> None:
     selected = list(viewer.layers.selection)
     viewer.add_layer(layer)
     viewer.layers.selection = selected
+
+
+class Overlay:
+    """One reused layer that shows a preview over its source."""
+
+    def __init__(self, viewer: Any, name: str) -> None:
+        self._viewer, self._name = viewer, name
+        self._layer: Image | None = None
+
+    def is_shown_by(self, layer: Layer) -> bool:
+        """Tell whether a layer is the present one."""
+        return layer is self._layer
+
+    def show(self, part: Source) -> None:
+        """Show a source's data in its place."""
+        layer = self._layer
+        if (
+            layer is None
+            or layer not in self._viewer.layers
+            or layer.metadata[KEY]["source_id"] != part.identity
+        ):
+            self.clear()
+            # Opaque, or the noise beneath would show through.
+            looks = {"blending": "translucent_no_depth", "opacity": 1}
+            self._layer = part.derive(part.data, self._name, "preview", {}, **looks)
+            add_quietly(self._viewer, self._layer)
+            return
+        layer.data = part.data
+        for name in ("scale", "translate"):
+            if not np.array_equal(getattr(layer, name), part.geometry[name]):
+                setattr(layer, name, part.geometry[name])
+        for name in ("contrast_limits", "gamma"):
+            if not np.array_equal(getattr(layer, name), part.display[name]):
+                setattr(layer, name, part.display[name])
+
+    def clear(self) -> None:
+        """Take the layer away."""
+        layer, self._layer = self._layer, None
+        discard(self._viewer, layer)

@@ -50,7 +50,8 @@ class NoisePanel(Container[Any]):
             name: NumberEdit(name=name, label=label, value=value, tooltip=tooltip)
             for name, (_, label, value, tooltip) in _FIELDS.items()
         }
-        super().__init__(widgets=[self._mode, *self._fields.values()])
+        super().__init__()
+        self.extend([self._mode, *self._fields.values()])
         self.margins = (0, 0, 0, 0)
         self._mode.changed.connect(self._show_fields)
         self._show_fields()

@@ -59,7 +59,7 @@ def visible_region(viewer: Any, layer: Image) -> Region | None:
 def rectangle_region(viewer: Any, layer: Image) -> Region:
     """Give the box about the selected rectangle, or the last one drawn, through all planes."""
     for shapes in sorted(
-        reversed(viewer.layers), key=lambda other: other not in viewer.layers.selection
+        list(viewer.layers)[::-1], key=lambda other: other not in viewer.layers.selection
     ):
         if not isinstance(shapes, Shapes) or is_output(shapes):
             continue

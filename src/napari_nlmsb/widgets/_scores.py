@@ -52,7 +52,7 @@ def _ssim(reference: Any, image: Any, layout: Layout, peak: float) -> float | No
             pair = np.array([reference[tuple(index)], image[tuple(index)]], float)
             finite = np.isfinite(pair).all(axis=0)
             pair[:, ~finite] = 0
-            similarity = structural_similarity(*pair, data_range=peak, full=True)[1]  # type: ignore[no-untyped-call]
+            similarity = structural_similarity(*pair, data_range=peak, full=True)[1]
             kept = similarity[edge:-edge, edge:-edge][finite[edge:-edge, edge:-edge]]
             total, count = total + kept.sum(), count + kept.size
     return float(total / count) if count else None

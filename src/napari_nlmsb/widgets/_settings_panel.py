@@ -18,7 +18,8 @@ _ANY_PLANE = Geometry("YX", (1024, 1024))
 _RADII = ("search_radius", "search_radius2")
 
 
-def _control(setting: Setting) -> Any:
+def control_for(setting: Setting) -> Any:
+    """Make the control that suits a setting."""
     name, label, tooltip = setting.name, setting.label, setting.help
     if setting.choices:
         return choice(name, label, setting.choices, tooltip)
@@ -44,7 +45,7 @@ class SettingsPanel(Container[Any]):
         self._chosen: dict[str, dict[str, Any]] = {name: {} for name in methods}
         names = {name for method in methods for name in setting_names(METHODS[method])}
         self._controls = {
-            n: _control(s) for n, s in SETTINGS.items() if n in names and s.kind is not list
+            n: control_for(s) for n, s in SETTINGS.items() if n in names and s.kind is not list
         }
         self._preset = choice(
             "preset",

@@ -107,3 +107,7 @@ class Worker:
             run.on_result(run.result)
         except Exception as error:
             self._on_error(explain(error))
+
+
+#: Makes a worker that ends with its dock, from a function that shows its errors.
+AddWorker = Callable[[Callable[[str], None]], Worker]

@@ -1,0 +1,95 @@
+"""Make the manual's pictures from the real window."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from demo import noisy_sample
+from window import control, ensure_screen, open_dock, photograph, press, wait
+
+FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else "docs/images")
+
+
+def unfold(dock: Any, title: str) -> None:
+    """Open a section of a dock."""
+    from qtpy.QtWidgets import QPushButton
+
+    next(b for b in dock.native.findChildren(QPushButton) if b.text().endswith(title)).click()
+
+
+def finish(viewer: Any, name: str) -> None:
+    """Take the picture, and close the window."""
+    photograph(viewer, FOLDER / f"{name}.png")
+    viewer.close()
+
+
+def denoise() -> None:
+    """Show one press, on a sample with added noise."""
+    viewer = noisy_sample()
+    dock = open_dock(viewer, "Add Noise")
+    viewer.reset_view()
+    photograph(viewer, FOLDER / "add-noise.png")
+    viewer.window.remove_dock_widget(dock.native)
+    press(open_dock(viewer, "NLM-SB Denoise"))
+    viewer.reset_view()
+    finish(viewer, "denoise")
+
+
+def volume() -> None:
+    """Show the two-stage dock on a stack."""
+    import napari
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1280, 800)
+    viewer.open_sample("napari-nlmsb", "fluorescence_volume")
+    dock = open_dock(viewer, "Two-Stage Denoise")
+    control(dock, "reference").value = viewer.layers["fluorescence truth"]
+    unfold(dock, "Reference and outputs")
+    press(dock)
+    viewer.reset_view()
+    finish(viewer, "volume")
+
+
+def preview() -> None:
+    """Show the live preview, beside the advanced settings."""
+    viewer = noisy_sample("immunohistochemistry", "25")
+    dock = open_dock(viewer, "NLM-SB Denoise")
+    unfold(dock, "Advanced settings")
+    viewer.scene.camera.zoom *= 2
+    control(dock, "live").value = True
+    wait(lambda: "preview" in viewer.layers)
+    finish(viewer, "preview")
+
+
+def spectrum(theme: str, reference: str) -> None:
+    """Show the Spectrum Viewer."""
+    viewer = noisy_sample("camera", "25")
+    before, viewer.theme = viewer.theme, theme
+    dock = open_dock(viewer, "Spectrum Viewer")
+    viewer.window.resize(1280, 960)
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (170, 260), 2.6
+    control(dock, "reference").value = reference
+    press(dock)
+    wait(lambda: control(dock, "best").enabled)
+    photograph(viewer, FOLDER / f"spectrum-{theme}.png")
+    viewer.theme = before
+    viewer.close()
+
+
+def comparison() -> None:
+    """Show three methods side by side."""
+    viewer = noisy_sample("camera", "25")
+    dock = open_dock(viewer, "NLM-SB Denoise")
+    unfold(dock, "Compare methods")
+    press(dock, "compare")
+    finish(viewer, "comparison")
+
+
+if __name__ == "__main__":
+    ensure_screen()
+    denoise()
+    volume()
+    preview()
+    spectrum("dark", "remembered")
+    spectrum("light", "none")
+    comparison()

@@ -1,0 +1,41 @@
+"""Outputs that appear whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_ZARR_MARKS = (".zgroup", "zarr.json")
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    """Refuse to replace anything unasked, and ever to replace an ordinary folder."""
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(
+            f"{path} already exists. Choose another name, or ask to overwrite it."
+        )
+    if path.is_dir() and not any((path / mark).exists() for mark in _ZARR_MARKS):
+        raise FileExistsError(f"{path} is a folder, and not a Zarr image. Choose another name.")
+
+
+@contextmanager
+def appear_whole(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Give a hidden place to write a file or folder, which takes the name `path` on success."""
+    check_target(path, overwrite)
+    workshop = Path(tempfile.mkdtemp(prefix=".nlmsb-partial-", dir=path.parent))
+    new, old = workshop / "new", workshop / "old"
+    try:
+        yield new
+        if new.is_file():
+            with new.open("rb+") as file:  # A network disk may report that it is full only now.
+                os.fsync(file.fileno())
+        check_target(path, overwrite)
+        if os.path.lexists(path) and (path.is_dir() or new.is_dir()):  # Only files swap at once.
+            path.rename(old)
+        new.replace(path)
+    finally:
+        if os.path.lexists(old) and not os.path.lexists(path):
+            old.rename(path)
+        shutil.rmtree(workshop, ignore_errors=True)

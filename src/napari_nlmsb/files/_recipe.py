@@ -1,0 +1,166 @@
+"""Recipes: the arguments of `denoise` as a small versioned JSON file."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Unpack
+
+from napari_nlmsb._checks import check_number
+from napari_nlmsb._version import __version__
+from napari_nlmsb.files._atomic import appear_whole
+from napari_nlmsb.methods._resolve import check_settings, find_method
+from napari_nlmsb.methods._settings import SETTINGS, Settings
+from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
+from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.pipeline._axes import check_axes
+from napari_nlmsb.pipeline._plan import MOST_STRENGTH, Plan, Request
+from napari_nlmsb.pipeline._sampling import Noise, as_model
+
+_FORMAT, _VERSION = "nlmsb-recipe", 1
+_KEYS = ("format", "version", "written_by", "method", "axes", "noise", "strength", "settings")
+_LARGEST_FILE = 1 << 22
+
+
+def _plain_noise(noise: Any) -> Any:
+    if noise is None:
+        return None
+    if isinstance(noise, list | tuple) and noise:
+        return [_plain_model(entry) for entry in noise]
+    return _plain_model(noise)
+
+
+def _plain_model(noise: Any) -> Any:
+    model = as_model(noise)
+    return asdict(model) if isinstance(noise, NoiseModel | Mapping) else float(noise)
+
+
+def checked(request: Request) -> Request:
+    """Check all that can be checked without an image, and give it as plain data."""
+    method, settings = find_method(request.method), request.settings or {}
+    check_settings(method, settings)
+    axes = request.axes and check_axes(request.axes, (1,) * len(str(request.axes)))
+    plain = {
+        k: v if v is None or k == "preset" else SETTINGS[k].check(v) for k, v in settings.items()
+    }
+    strength = check_number("strength", request.strength, 0, MOST_STRENGTH)
+    return Request(method.name, axes, _plain_noise(request.noise), strength, plain)
+
+
+def recipe_text(request: Request) -> str:
+    """Write a request as JSON, in ASCII."""
+    header = {"format": _FORMAT, "version": _VERSION, "written_by": f"napari-nlmsb {__version__}"}
+    return json.dumps({**header, **vars(checked(request))}, indent=2) + "\n"
+
+
+def exact_request(plan: Plan) -> Request:
+    """Give the request that repeats a run, whatever the defaults later become."""
+    return Request(
+        plan.method.name, plan.layout.axes, plan.models or None, plan.strength, plan.settings
+    )
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise ValueError(f"It gives {repeated[0]!r} twice. Keep one.")
+    return dict(pairs)
+
+
+def parse_recipe(text: str | bytes) -> Request:
+    """Read JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        recipe = json.loads(text, object_pairs_hook=_no_repeats)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"It is not JSON: {error.msg} at line {error.lineno}, column {error.colno}."
+        ) from None
+    except (UnicodeDecodeError, RecursionError):
+        raise ValueError("It is not JSON text. Save it as UTF-8.") from None
+    if not isinstance(recipe, dict) or recipe.get("format") != _FORMAT:
+        raise ValueError(
+            f'It lacks "format": "{_FORMAT}". Save a recipe from a dock to see the form.'
+        )
+    if check_number("version", recipe.get("version"), 1, whole=True) > _VERSION:
+        raise ValueError(
+            f"It has version {recipe['version']}, which is newer than this release reads "
+            f"({_VERSION}). Upgrade napari-nlmsb."
+        )
+    if unknown := [key for key in recipe if key not in _KEYS]:
+        raise ValueError(
+            f"It has the unknown key {unknown[0]!r}. The keys are: {', '.join(_KEYS)}."
+        )
+    if not isinstance(recipe.get("settings", {}), dict):
+        raise ValueError('Its "settings" must be an object, such as {"cutoff": 0.5}.')
+    return checked(Request(**{key: recipe[key] for key in _KEYS[3:] if key in recipe}))
+
+
+def read_request(path: Path) -> Request:
+    """Read a recipe file, or the recipe that is embedded in a result."""
+    from napari_nlmsb.files._formats import embedded_recipe, is_image_name
+
+    try:
+        if is_image_name(path):
+            return parse_recipe(embedded_recipe(path))
+        with path.open("rb") as file:
+            return parse_recipe(file.read(_LARGEST_FILE))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path.name} is not a usable recipe. {error}") from None
+
+
+def write_request(path: Path, request: Request, overwrite: bool) -> None:
+    """Write a recipe file."""
+    text = recipe_text(request)
+    with appear_whole(path, overwrite) as partial:
+        partial.write_text(text, encoding="ascii")
+
+
+def python_call(request: Request, layer_name: str) -> str:
+    """Write the code that does what a request does to a layer."""
+    request = checked(request)
+    arguments = [f"viewer.layers[{layer_name!r}].data", repr(request.method)]
+    named = {"axes": request.axes, "noise": request.noise, "strength": request.strength}
+    arguments += [
+        f"{k}={v!r}" for k, v in {**named, **(request.settings or {})}.items() if v is not None
+    ]
+    lines = "".join(f"    {argument},\n" for argument in arguments)
+    return f"from napari_nlmsb import denoise\n\nresult = denoise(\n{lines})\n"
+
+
+def load_recipe(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a recipe as keyword arguments: ``denoise(image, **load_recipe(path))``.
+
+    `path` is a JSON recipe, or a result file that the ``nlmsb`` command wrote.
+
+    Raises
+    ------
+    ValueError
+        For an unknown key, a bad value, or a version newer than this release reads.
+    """
+    request = read_request(Path(path))
+    named = {
+        key: value
+        for key, value in vars(request).items()
+        if key != "settings" and value is not None
+    }
+    return {**named, **(request.settings or {})}
+
+
+def save_recipe(
+    path: str | os.PathLike[str],
+    method: str = DEFAULT_METHOD,
+    *,
+    axes: str | None = None,
+    noise: Noise = None,
+    strength: float = DEFAULT_STRENGTH,
+    overwrite: bool = False,
+    **settings: Unpack[Settings],
+) -> None:
+    """Write the arguments of `denoise` as a recipe. What is left out stays automatic.
+
+    An existing file is replaced only with ``overwrite=True``. ``threads`` belongs to a
+    computer and not to a recipe, so it is not saved.
+    """
+    kept = {name: value for name, value in settings.items() if name != "threads"}
+    write_request(Path(path), Request(method, axes, noise, strength, kept), overwrite)

@@ -1,0 +1,115 @@
+"""Denoising into a file, block by block, here or on a dask cluster."""
+
+import errno
+import itertools
+import math
+import shutil
+import threading
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._checks import format_bytes
+from napari_nlmsb._types import Advance, Array, Region
+from napari_nlmsb.files._atomic import appear_whole
+from napari_nlmsb.files._calibration import Calibration
+from napari_nlmsb.files._formats import create_image
+from napari_nlmsb.files._recipe import exact_request, recipe_text
+from napari_nlmsb.files._stored import Blueprint, Write
+from napari_nlmsb.pipeline._execute import denoise_piece, for_each_piece
+from napari_nlmsb.pipeline._grid import Piece
+from napari_nlmsb.pipeline._lazy import lazy_result, locate
+from napari_nlmsb.pipeline._plan import Plan
+from napari_nlmsb.pipeline._threads import Runner
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a result goes, and in what form."""
+
+    path: Path
+    format_name: str
+    dtype: np.dtype[Any]
+    overwrite: bool = False
+
+
+def cast(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Convert a result; to integers by rounding, then clipping."""
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return values.astype(dtype, copy=False)
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    top = float(high) if float(high) <= high else np.nextafter(float(high), 0)  # 64 bits round up.
+    return np.asarray(np.clip(np.rint(values), float(low), top).astype(dtype))
+
+
+def _stream_here(plan: Plan, image: Any, write: Write, runner: Runner) -> None:
+    def work(unit: Region, piece: Piece, advance: Advance) -> None:
+        write(
+            plan.layout.within(unit, piece.core),
+            denoise_piece(plan, image, unit, piece, runner, advance),
+        )
+
+    for_each_piece(plan, runner, work)
+
+
+def _stream_from_cluster(plan: Plan, image: Any, write: Write, runner: Runner, client: Any) -> None:
+    """Keep the workers a little ahead of the disk, so that results never pile up."""
+    from distributed import wait
+
+    result = lazy_result(plan, image, threads=1)
+    waiting = iter(np.ndindex(result.numblocks))
+    running: dict[Any, tuple[int, ...]] = {}
+    try:
+        while True:
+            room = max(0, 2 * max(1, sum(client.nthreads().values())) - len(running))
+            running |= {
+                client.compute(result.blocks[k]): k for k in itertools.islice(waiting, room)
+            }
+            if not running:
+                return
+            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+                unit, piece = locate(plan, running.pop(future))
+                values = future.result()
+                write(plan.layout.within(unit, piece.core), values)
+                runner.advance(values.size / result.size)
+    finally:
+        client.cancel(list(running))
+
+
+def denoise_to_file(
+    plan: Plan,
+    image: Any,
+    calibration: Calibration,
+    target: Destination,
+    runner: Runner,
+    client: Any = None,
+) -> None:
+    """Carry out a complete plan. The file appears only if all went well."""
+    shape, lock = plan.layout.shape, threading.Lock()
+    needed, free = (
+        math.prod(shape) * target.dtype.itemsize,
+        shutil.disk_usage(target.path.parent).free,
+    )
+    if needed > free and target.format_name != "ome-zarr":  # Zarr is compressed, and may fit.
+        raise OSError(
+            errno.ENOSPC, f"It needs {format_bytes(needed)}, and {format_bytes(free)} is free"
+        )
+    calibration = replace(calibration, axes=plan.layout.axes)
+    blueprint = Blueprint(shape, target.dtype, calibration, recipe_text(exact_request(plan)))
+    with (
+        appear_whole(target.path, target.overwrite) as partial,
+        create_image(partial, target.format_name, blueprint, lambda: runner.advance(0)) as store,
+    ):
+
+        def write(region: Region, values: Array) -> None:
+            converted = cast(values, target.dtype)
+            with lock:
+                store(region, converted)
+
+        if client is None:
+            _stream_here(plan, image, write, runner)
+        else:
+            _stream_from_cluster(plan, image, write, runner, client)

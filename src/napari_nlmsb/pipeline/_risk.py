@@ -1,0 +1,52 @@
+"""The error of a result, estimated without a reference by Monte-Carlo SURE.
+
+Stein's identity gives the error as |result - noisy|^2 - variance + 2 b . J b, for a probe b
+drawn like the noise, where J is how the result moves with the image (Ramani, Blu and
+Unser, 2008). The operator is rebuilt from the nudged image, since it depends on it too.
+"""
+
+import numpy as np
+from scipy import fft
+
+from napari_nlmsb._types import Advance, Array
+from napari_nlmsb.pipeline._execute import Block
+from napari_nlmsb.pipeline._plan import Plan
+from napari_nlmsb.pipeline._sweep import Sweep
+
+_NUDGE = 0.02  # Of the noise: small enough to be linear, large enough for float32.
+
+
+def _like_noise(shape: tuple[int, ...], lags: tuple[Array, ...], rng: np.random.Generator) -> Array:
+    probe = rng.choice([-1.0, 1.0], shape)
+    for axis, along in enumerate(lags):
+        if len(along):
+            angles = 2 * np.pi * np.outer(fft.rfftfreq(shape[axis]), np.arange(1, len(along) + 1))
+            gain = np.sqrt(np.maximum(1 + 2 * np.cos(angles) @ along, 0))
+            turned = np.moveaxis(probe, axis, -1)
+            probe = np.moveaxis(fft.irfft(fft.rfft(turned) * gain, shape[axis]), -1, axis)
+    return np.asarray(probe)
+
+
+class Risk:
+    """Estimates the summed squared error of a block's results, in the user's units."""
+
+    def __init__(self, plan: Plan, block: Block, advance: Advance) -> None:
+        self._noisy, rng = block.values, np.random.default_rng(0)
+        pairs = list(zip(block.units, block.values, strict=True))
+        self._variance = np.array([units.gain * y + units.base for units, y in pairs])
+        shapes = [
+            _like_noise(block.values.shape[1:], n.lags, rng) for n in block.pyramid.levels[0].noise
+        ]
+        self._probe = (np.sqrt(np.maximum(self._variance, 0)) * shapes).astype(np.float32)
+        self._nudged = Sweep(plan, block, block.values + _NUDGE * self._probe, advance)
+        # Pixels that are kept as they were have no error that a cutoff could change.
+        self._weights = np.array([np.full(y.shape, units.unit**2) for units, y in pairs])
+        for weights, kept in zip(self._weights, block.kept, strict=True):
+            if kept is not None:
+                weights[kept] = 0
+
+    def errors(self, series: Array, result: Array) -> tuple[float, float]:
+        """Give the estimate for one result, and the noise that it lets through."""
+        moved = (self._nudged.result(series) - result) / _NUDGE
+        risk = (result - self._noisy) ** 2 - self._variance + 2 * self._probe * moved
+        return float((risk * self._weights).sum()), float((moved**2 * self._weights).sum())

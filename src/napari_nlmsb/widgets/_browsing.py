@@ -1,0 +1,88 @@
+"""Results that are not held in memory: lazy layers, and OME-Zarr on disk."""
+
+import threading
+import uuid
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_nlmsb._checks import result_dtype
+from napari_nlmsb._types import Advance, Array, Region, unwatched
+from napari_nlmsb.files._calibration import Calibration
+from napari_nlmsb.files._stream import Destination, denoise_to_file
+from napari_nlmsb.methods._job import portion
+from napari_nlmsb.pipeline._execute import denoise_piece
+from napari_nlmsb.pipeline._lazy import block_chunks, locate
+from napari_nlmsb.pipeline._plan import Plan
+from napari_nlmsb.pipeline._threads import Runner, usable_cores
+
+_CACHE_BYTES = 1 << 30
+
+
+class LazyBlocks:
+    """A plan's result, computed a block at a time as it is looked at.
+
+    It keeps recent blocks, so that a worker can prepare the first view, and so that the
+    next plane of a volume, which lies in the same block, is there at once.
+    """
+
+    def __init__(self, plan: Plan, image: Any) -> None:
+        self._plan, self._image = plan, image
+        self._blocks: OrderedDict[tuple[int, ...], Array] = OrderedDict()
+        self._lock = threading.Lock()  # One block at a time, on all cores.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._plan, self._image)
+
+    def _block(self, block_id: tuple[int, ...], runner: Runner, advance: Advance) -> Array:
+        with self._lock:
+            if block_id not in self._blocks:
+                unit, piece = locate(self._plan, block_id)
+                self._blocks[block_id] = denoise_piece(
+                    self._plan, self._image, unit, piece, runner, advance
+                )
+            self._blocks.move_to_end(block_id)
+            while (
+                len(self._blocks) > 1
+                and sum(b.nbytes for b in self._blocks.values()) > _CACHE_BYTES
+            ):
+                self._blocks.popitem(last=False)
+            return self._blocks[block_id].copy()
+
+    def _fetch(self, block_id: tuple[int, ...]) -> Array:
+        with Runner(usable_cores()) as runner:
+            return self._block(block_id, runner, unwatched)
+
+    def prepare(self, region: Region, runner: Runner) -> None:
+        """Compute the blocks that a region needs."""
+        ranges = []
+        for sizes, part in zip(block_chunks(self._plan), region, strict=True):
+            first, last = np.searchsorted(
+                np.cumsum(sizes), [part.start, part.stop - 1], side="right"
+            )
+            ranges.append(range(first, last + 1))
+        counts = [len(each) for each in ranges]
+        for index in np.ndindex(*counts):
+            block_id = tuple(each[k] for each, k in zip(ranges, index, strict=True))
+            self._block(block_id, runner, portion(runner.advance, 1 / float(np.prod(counts))))
+
+    def array(self) -> Any:
+        """Give the result as a dask array."""
+        chunks = block_chunks(self._plan)
+        meta = np.empty((0,) * len(chunks), result_dtype(self._image.dtype))
+        name = f"nlmsb-{uuid.uuid4().hex}"
+        return da.map_blocks(self._fetch, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)
+
+
+def write_and_open(
+    plan: Plan, image: Any, calibration: Calibration, path: Path, runner: Runner
+) -> list[Any]:
+    """Denoise into a new OME-Zarr image, and give its levels."""
+    from napari_nlmsb.files._zarr import levels_as_given
+
+    target = Destination(path, "ome-zarr", result_dtype(image.dtype))
+    denoise_to_file(plan, image, calibration, target, runner)
+    return levels_as_given(path, plan.layout.axes)

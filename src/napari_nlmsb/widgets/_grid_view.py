@@ -1,0 +1,60 @@
+"""Layers side by side in napari's grid, and the way back to the view as it was."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from napari.layers import Image
+
+_GRID = ("enabled", "stride", "shape", "spacing")
+_CAMERA = ("center", "zoom", "angles")
+_LINKED = ("contrast_limits", "gamma")
+
+
+class GridView:
+    """Shows only `layers`, one in each cell, until `leave` is called."""
+
+    def __init__(self, viewer: Any, layers: Sequence[Image]) -> None:
+        self._viewer, self._layers = viewer, list(layers)
+        grid, camera = viewer.canvas.grid, viewer.scene.camera
+        self._before = [(grid, name, getattr(grid, name)) for name in _GRID]
+        self._before += [(layer, "visible", layer.visible) for layer in viewer.layers]
+        self._before += [(camera, name, getattr(camera, name)) for name in _CAMERA]
+        self._selection = list(viewer.layers.selection)
+        for layer in viewer.layers:
+            layer.visible = False
+        for layer in layers:
+            viewer.add_layer(layer)
+            overlay = layer.name_overlay
+            overlay.visible, overlay.font_size, overlay.box = True, 9, True
+            for name in _LINKED:
+                getattr(layer.events, name).connect(self._link)
+        grid.stride, grid.shape, grid.spacing, grid.enabled = 1, (-1, self._columns()), 4, True
+        viewer.reset_view()
+
+    def _columns(self) -> int:
+        """Give the number of columns that shows the images largest."""
+        height, width = self._viewer.canvas.size
+        rows, columns = self._layers[0].extent.data[1][-2:] + 1
+        count = len(self._layers)
+        return max(
+            range(1, count + 1),
+            key=lambda n: min(width / n / columns, height / math.ceil(count / n) / rows),
+        )
+
+    def _link(self, event: Any) -> None:
+        value = getattr(event.source, event.type)
+        for layer in self._layers:
+            if getattr(layer, event.type) != value:
+                setattr(layer, event.type, value)
+
+    def leave(self) -> None:
+        """Remove the layers, and put back visibility, grid, camera and selection."""
+        layers = self._viewer.layers
+        self._viewer.canvas.grid.enabled = False
+        for layer in self._layers:
+            if layer in layers:
+                layers.remove(layer)
+        for owner, name, value in self._before:
+            setattr(owner, name, value)
+        layers.selection = [layer for layer in self._selection if layer in layers]

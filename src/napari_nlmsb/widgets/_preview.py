@@ -1,0 +1,120 @@
+"""The live preview: what a full run will give in the visible part of the current plane."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from magicgui.widgets import CheckBox, Container
+from napari.layers import Image
+from qtpy.QtCore import QTimer
+
+from napari_nlmsb._types import Array, Region
+from napari_nlmsb.pipeline._execute import execute_region
+from napari_nlmsb.pipeline._grid import extent
+from napari_nlmsb.pipeline._plan import Request, outline_plan
+from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
+from napari_nlmsb.widgets._controls import say, text
+from napari_nlmsb.widgets._layers import Overlay, Source
+from napari_nlmsb.widgets._regions import centred, visible_region
+from napari_nlmsb.widgets._worker import AddWorker, explain
+
+_LARGEST_SIDE = 2048  # More than a screen shows at one pixel each.
+_SETTLE_MS = 40
+
+
+class LivePreview(Container[Any]):
+    """A tick box, and the layer that it keeps up to date.
+
+    `wanted` gives the layer and a request with its noise filled in, or None for not yet.
+    """
+
+    def __init__(
+        self, viewer: Any, wanted: Callable[[], tuple[Image, Request] | None], add_worker: AddWorker
+    ) -> None:
+        self._tick = CheckBox(
+            name="live",
+            text="Live preview",
+            tooltip="Denoise what is on the canvas as the settings, the view or the plane change.",
+        )
+        self._note = text(name="live_note")
+        super().__init__(widgets=[self._tick, self._note], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self._viewer, self._wanted = viewer, wanted
+        self._overlay = Overlay(viewer, "preview")
+        self._worker = add_worker(self._fail)
+        self._asked: tuple[Any, ...] | None = None
+        self._timer = QTimer(self.native, singleShot=True, interval=_SETTLE_MS)
+        self._timer.timeout.connect(self._update)
+        self._tick.changed.connect(self._toggled)
+        self._toggled()
+
+    def refresh(self, event: Any = None) -> None:
+        """Look again shortly: a drag sends many changes, and each run serves several."""
+        if self._tick.value and not self._timer.isActive():
+            self._timer.start()
+
+    def forget(self) -> None:
+        """Compute again even if the region and the request are the same."""
+        self._asked = None
+        self.refresh()
+
+    def stop(self) -> None:
+        """Untick."""
+        self._tick.value = False
+
+    def layer_removed(self, event: Any) -> None:
+        """Take the deletion of the preview by the user for unticking."""
+        if self._overlay.is_shown_by(event.value):
+            self.stop()
+
+    def _toggled(self) -> None:
+        self._timer.stop()
+        self._fail("")
+        self.refresh()
+
+    def _fail(self, message: str) -> None:
+        self._worker.cancel()
+        self._asked = None
+        self._overlay.clear()
+        say(self._note, message)
+
+    def _update(self) -> None:
+        try:
+            wanted = self._wanted()
+            visible = wanted and visible_region(self._viewer, wanted[0])
+            if wanted is None or visible is None:
+                self._fail("")
+                return
+            self._compute(Source.of(wanted[0]), wanted[1], visible)
+        except Exception as error:
+            self._fail(explain(error))
+
+    def _compute(self, source: Source, request: Request, visible: Region) -> None:
+        region = centred(visible, _LARGEST_SIDE)
+        asked = (
+            source.identity,
+            region,
+            request,
+            source.display["contrast_limits"],
+            source.display["gamma"],
+        )
+        if asked == self._asked:
+            return
+        self._asked = asked
+        data, plan = outline_plan(source.data, request)
+
+        def task(progress: Progress) -> Array:
+            with Runner(usable_cores(), progress) as runner:
+                return execute_region(plan, data, region, runner)
+
+        def show(values: Array) -> None:
+            self._overlay.show(replace(source.moved(region), data=values))
+            size = " x ".join(
+                str(n) for n in extent(region)[: len(source.geometry["scale"])] if n > 1
+            )
+            say(
+                self._note,
+                "" if region == visible else f"Showing the middle {size} pixels of the view.",
+            )
+
+        self._worker.start(task, show)
