@@ -1,82 +1,108 @@
-"""A vector of float32 for kernels, where the compiler would not keep sums in registers.
+"""Vectors of floats for kernels, where the compiler would not keep sums in registers.
 
-LLVM maps it onto whatever the processor has. `load` and `store` check no bounds.
+LLVM maps them onto whatever the processor has. `load` and `store` check no bounds.
+numba's cache does not notice a change in this file: delete the kernels' `__pycache__`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from napari_nlmsb._types import Array, Shape
 
 #: numba keys its cache by the processor's features, so this cannot go stale there.
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
-_FLAGS = ("contract", "reassoc", "nsz")
+_CACHE_LINE = 64
+_FLAGS = ("contract",)
+
+
+def aligned(shape: Shape, dtype: Any = np.float32) -> Array:
+    """Allocate zeros that start on a cache line, where vectors load twice as fast."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"float32x{LANES}")
-
-
-_vector = _Vector()
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"{dtype}x{LANES}")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, args[0]).data
+    vector = ir.VectorType(context.get_value_type(array.dtype), LANES)
+    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
 
 
-def _is_floats(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _vector_of(array: Any) -> _Vector:
+    return _Vector(types.float32 if array.dtype == types.uint16 else array.dtype)
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
+def _is_contiguous(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C"
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+def _spread(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector, index = context.get_value_type(signature.return_type), ir.IntType(32)
+    first = builder.insert_element(vector(ir.Undefined), args[-1], index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)([0] * LANES))
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Read LANES values from a flat index of a contiguous array."""
+    """Read LANES values from a flat index of a contiguous array; uint16 as float32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+        value = builder.load(_address(context, builder, signature, args), align=2)
+        if array.dtype == types.uint16:
+            return builder.uitofp(value, context.get_value_type(signature.return_type))
+        return value
 
-    return (_vector(array, types.intp), emit) if _is_floats(array) else None
+    return (_vector_of(array)(array, types.intp), emit) if _is_contiguous(array) else None
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write LANES values at a flat index of a contiguous array."""
+    """Write LANES values at a flat index of a contiguous array; uint16 rounded down."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        stored = args[2]
+        if array.dtype == types.uint16:
+            stored = builder.fptoui(stored, ir.VectorType(ir.IntType(16), LANES))
+        builder.store(stored, _address(context, builder, signature, args), align=2)
 
-    return (types.void(array, types.intp, _vector), emit) if _is_floats(array) else None
+    signature = types.void(array, types.intp, _vector_of(array))
+    return (signature, emit) if _is_contiguous(array) else None
 
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    """Put one number in every lane."""
-    return _vector(types.float32), lambda context, builder, _, args: _spread(builder, args[0])
+    """Put one number in every lane, as float32."""
+    return _Vector(types.float32)(types.float32), _spread
+
+
+@intrinsic
+def splat_as(typing: Any, array: Any, value: Any) -> Any:
+    """Put one number in every lane, with the precision of an array."""
+    return _Vector(array.dtype)(array, array.dtype), _spread
 
 
 @intrinsic
@@ -84,19 +110,26 @@ def root(typing: Any, value: Any) -> Any:
     """Take the square root of each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.v{LANES}f32", _VECTOR, args[0])
+        name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
-    return _vector(_vector), emit
+    return value(value), emit
 
 
-@intrinsic
-def larger(typing: Any, a: Any, b: Any) -> Any:
-    """Take the larger of each pair of lanes."""
+def _selector(comparison: str) -> Any:
+    @intrinsic
+    def select(typing: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *args), *args)
+        return a(a, a), emit
 
-    return _vector(_vector, _vector), emit
+    return select
+
+
+#: Of each pair of lanes. Where one is NaN, they take the second.
+larger, smaller = _selector(">"), _selector("<")
 
 
 @intrinsic
@@ -107,7 +140,7 @@ def below(typing: Any, a: Any, b: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
         return builder.zext(bits, ir.IntType(64))
 
-    return types.int64(_vector, _vector), emit
+    return types.int64(a, a), emit
 
 
 @intrinsic
@@ -116,22 +149,21 @@ def count_bits(typing: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
-def _overload_arithmetic(symbols: tuple[Callable[..., Any], ...], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=_FLAGS)
+def _register_arithmetic(symbols: tuple[Callable[..., Any], ...], instruction: str) -> None:
+    """Type and lower operators directly: `overload` would compile a function for each."""
 
-        return _vector(_vector, _vector), emit
+    def typer(a: Any, b: Any) -> Any:
+        return a if isinstance(a, _Vector) and a == b else None
 
-    def select(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures.
-        return (lambda a, b: apply(a, b)) if a == b == _vector else None
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=_FLAGS)
 
     for symbol in symbols:
-        overload(symbol)(select)
+        type_callable(symbol)(lambda context: typer)
+        lower_builtin(symbol, _Vector, _Vector)(emit)
 
 
-_overload_arithmetic((operator.add, operator.iadd), "fadd")
-_overload_arithmetic((operator.sub, operator.isub), "fsub")
-_overload_arithmetic((operator.mul,), "fmul")
-_overload_arithmetic((operator.truediv,), "fdiv")
+_register_arithmetic((operator.add, operator.iadd), "fadd")
+_register_arithmetic((operator.sub, operator.isub), "fsub")
+_register_arithmetic((operator.mul,), "fmul")
+_register_arithmetic((operator.truediv,), "fdiv")

@@ -6,7 +6,7 @@ from scenes import gaussian, noisy, rms, scene, smeared
 from skimage import data
 
 from napari_nlmsb import NoiseModel, add_noise, denoise, psnr
-from napari_nlmsb.methods._resample import double, halve
+from napari_nlmsb.methods._resample import add_doubled, halve
 from napari_nlmsb.methods._wiener import Grouping, noise_covariance, wiener_filter
 
 
@@ -82,14 +82,25 @@ def test_a_huge_dynamic_range_stays_finite():
     assert np.abs(denoise(image, "sb-wiener", noise=1) - image).max() < 1e-4 * image.max()
 
 
-@pytest.mark.parametrize("shape", [(64, 70), (65, 301)])
+@pytest.mark.parametrize("shape", [(301,), (64, 70), (65, 301), (41, 40, 43)])
 def test_resampling_keeps_slow_waves_in_place(shape):
-    def wave(y, x):
-        return np.add.outer(np.cos(y / 5), np.sin(x / 7)).astype(np.float32)
+    def wave(places):
+        return np.cos(sum(x / (7 + k) for k, x in enumerate(places)))[None].astype(np.float32)
 
     small = tuple((n + 1) // 2 for n in shape)
-    fine, coarse = wave(*map(np.arange, shape)), wave(*(2 * np.arange(n) + 0.5 for n in small))
-    np.testing.assert_allclose(halve(fine, small)[4:-4, 4:-4], coarse[4:-4, 4:-4], atol=0.02)
-    np.testing.assert_allclose(
-        double(coarse, shape)[12:-12, 12:-12], fine[12:-12, 12:-12], atol=0.02
-    )
+    fine, coarse = wave(np.indices(shape)), wave(2 * np.indices(small) + 0.5)
+    enlarged, inner = np.ones_like(fine), (0, *[slice(8, -8)] * len(shape))
+    add_doubled(coarse, enlarged)
+    np.testing.assert_allclose(halve(fine, small)[inner], coarse[inner], atol=0.02)
+    np.testing.assert_allclose(enlarged[inner] - 1, fine[inner], atol=0.02)
+
+
+@pytest.mark.parametrize("shape", [(1, 30, 31), (1, 30, 3), (1, 3, 30)])
+def test_both_axes_of_a_plane_are_resampled_alike(shape):
+    image = gaussian(shape).astype(np.float32)
+    small = tuple(n if n < 9 else (n + 1) // 2 for n in shape[1:])
+    turned = np.ascontiguousarray(image.swapaxes(1, 2))
+    halves = halve(image, small), halve(turned, small[::-1])
+    add_doubled(halves[0], image)
+    add_doubled(halves[1], turned)
+    np.testing.assert_allclose(image, turned.swapaxes(1, 2), atol=1e-5)

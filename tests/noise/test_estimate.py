@@ -94,16 +94,23 @@ def test_impossible_models(arguments):
 
 @pytest.mark.parametrize("photons", [0.05, 0.2, 1, 5, 100])
 def test_the_inverse_transform_is_unbiased(photons):
-    counts = np.random.default_rng(0).poisson(photons, 400_000).astype(float)
+    counts = np.random.default_rng(0).poisson(photons, 400_000)
     transform = Stabiliser(gain=1, base=0)
-    z = transform.forward(counts)
-    assert transform.inverse_mean(z.mean()) == pytest.approx(counts.mean(), rel=0.025)
-    assert transform.forward_mean(counts.mean()) == pytest.approx(z.mean(), rel=0.04)
+    z = applied(transform.forward, counts)
+    np.testing.assert_allclose(z, 2 * np.sqrt(counts + 3 / 8) - 2 * np.sqrt(3 / 8), atol=1e-5)
+    assert applied(transform.inverse_mean, z.mean()) == pytest.approx(counts.mean(), rel=0.025)
+    assert applied(transform.forward, counts.mean(), True) == pytest.approx(z.mean(), rel=0.04)
     assert photons < 5 or z.std() == pytest.approx(1, rel=0.02)
 
 
+def applied(function, values, *more):
+    result = np.array(values, np.float32, ndmin=1)
+    function(result, *more)
+    return result
+
+
 def test_the_transform_becomes_a_division_at_gain_0():
-    x = np.linspace(-50, 50, 11, dtype=np.float32)
+    x = np.linspace(-50, 50, 11)
     for gain in (0, 1e-9):
-        np.testing.assert_allclose(Stabiliser(gain, 4).forward(x), x / 2, atol=1e-5)
-        np.testing.assert_allclose(Stabiliser(gain, 4).inverse_mean(x / 2), x, atol=1e-5)
+        np.testing.assert_allclose(applied(Stabiliser(gain, 4).forward, x), x / 2, atol=1e-5)
+        np.testing.assert_allclose(applied(Stabiliser(gain, 4).inverse_mean, x / 2), x, atol=1e-5)

@@ -82,9 +82,9 @@ def test_threads_never_change_a_result(method):
 @pytest.mark.parametrize(("method", "sigmas"), [("nlm", 1e-3), ("nlm-sb", 0.05), ("nlm-sb2", 0.05)])
 def test_tiles_and_blocks_leave_no_seam(method, sigmas, monkeypatch):
     image = noisy((257, 301))
-    monkeypatch.setattr(_pyramid, "_TILE_BYTES", 1e12)
+    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1e12)
     whole = denoise(image, method, noise=10)
-    monkeypatch.setattr(_pyramid, "_TILE_BYTES", 1)
+    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1)
     monkeypatch.setattr(_plan, "_BLOCK_SAMPLES", 1)
     assert 0 < np.abs(denoise(image, method, noise=10) - whole).max() < 10 * sigmas
 
@@ -92,9 +92,9 @@ def test_tiles_and_blocks_leave_no_seam(method, sigmas, monkeypatch):
 def test_wiener_tiles_leave_no_seam(monkeypatch):
     # Groups are discrete, so rounding alone moves single pixels. A seam would be a whole line.
     image = noisy((400, 420))
-    monkeypatch.setattr(_pyramid, "_TILE_BYTES", 1e12)
+    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1e12)
     whole = denoise(image, "sb-wiener", noise=10)
-    monkeypatch.setattr(_pyramid, "_TILE_BYTES", 1)
+    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1)
     squares = (denoise(image, "sb-wiener", noise=10) - whole) ** 2
     assert 0 < np.sqrt(max(squares.mean(axis=0).max(), squares.mean(axis=1).max())) < 10 * 0.02
 

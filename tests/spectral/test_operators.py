@@ -1,12 +1,13 @@
 import numpy as np
 import plain
 import pytest
-from scenes import noisy
+from scenes import gaussian, noisy
 
 from napari_nlmsb import nlm_operator
+from napari_nlmsb.spectral._chebyshev import coefficients
 from napari_nlmsb.spectral._dense import GlobalOperator
 from napari_nlmsb.spectral._eigen import leading_eigenpairs
-from napari_nlmsb.spectral._window import WindowedOperator
+from napari_nlmsb.spectral._window import WindowedOperator, filter_in_window
 
 
 def matrix(operator):
@@ -63,6 +64,26 @@ def test_leading_eigenvalues_match_a_dense_solver(side, radius):
     )
     expected = plain.eigenvalues(plain.weights(image, 3, 30, radius))[:20]
     np.testing.assert_allclose(leading_eigenpairs(operator, 20).values, expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("terms", [2, 3, 8])
+@pytest.mark.parametrize(
+    ("shape", "patch", "radius"),
+    [
+        ((1, 300, 70), (3, 3), (4, 4)),
+        ((3, 40, 600), (5, 5), (5, 5)),
+        ((2, 50, 20, 21), (3, 1, 3), (1, 3, 2)),
+        ((1, 20000), (35,), (40,)),
+        ((1, 1, 1), (3, 3), (4, 4)),
+    ],
+)
+def test_one_sweep_equals_the_stored_operator(shape, patch, radius, terms):
+    image = gaussian(shape).astype(np.float32)
+    h, series = np.sqrt(shape[0] * np.prod(patch)), coefficients(np.square, terms)
+    expected = WindowedOperator(image, patch, h, radius).apply(series, image)
+    np.testing.assert_allclose(
+        filter_in_window(image, patch, h, radius, series), expected, atol=2e-5
+    )
 
 
 def test_a_large_global_operator_is_refused_with_its_size():

@@ -116,14 +116,17 @@ class Level:
 
     def stabilise(self, image: Array, is_mean: bool = False) -> Array:
         """Bring each channel's noise to variance 1. `is_mean` is for a denoised image."""
-        forward = Stabiliser.forward_mean if is_mean else Stabiliser.forward
-        return np.stack([forward(n.stabiliser, x) for n, x in zip(self.noise, image, strict=True)])
+        z = np.array(image, np.float32, order="C")
+        for noise, values in zip(self.noise, z, strict=True):
+            noise.stabiliser.forward(values.reshape(-1), is_mean)
+        return z
 
     def unstabilise(self, image: Array) -> Array:
         """Bring a denoised image back."""
-        return np.stack(
-            [n.stabiliser.inverse_mean(z) for n, z in zip(self.noise, image, strict=True)]
-        )
+        x = np.array(image, np.float32, order="C")
+        for noise, values in zip(self.noise, x, strict=True):
+            noise.stabiliser.inverse_mean(values.reshape(-1))
+        return x
 
     def correlation(self) -> float:
         """Give the strongest correlation between the noise of two neighbours."""

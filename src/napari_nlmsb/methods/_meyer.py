@@ -9,8 +9,7 @@ import numpy as np
 from napari_nlmsb._types import Advance, Array, Shape
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level
-from napari_nlmsb.methods._nlm import response_of
-from napari_nlmsb.spectral._chebyshev import coefficients
+from napari_nlmsb.methods._nlm import series_of
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
 from napari_nlmsb.spectral._graph import GraphOperator, graph_bytes
 from napari_nlmsb.spectral._operator import patch_matrix
@@ -80,7 +79,7 @@ def projection_stage(level: Level, settings: Mapping[str, Any]) -> Job:
 
 def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> Job:
     """Plan the paper's variant: the response, applied to the shifted operator."""
-    series = coefficients(response_of(settings), settings["terms"])
+    series = series_of(settings)
 
     def apply(graph: GraphOperator, coordinates: Array, advance: Advance) -> Array:
         graph.shift_spectrum(portion(advance, 0.05))

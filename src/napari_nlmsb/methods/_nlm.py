@@ -3,20 +3,21 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array
-from napari_nlmsb.methods._job import Job, portion
-from napari_nlmsb.methods._level import Level
+from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb.methods._job import Job, Stage, portion
+from napari_nlmsb.methods._level import Geometry, Level
 from napari_nlmsb.methods._settings import second_stage
 from napari_nlmsb.spectral._chebyshev import coefficients
 from napari_nlmsb.spectral._dense import GlobalOperator, global_bytes
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
 from napari_nlmsb.spectral._operator import Operator
 from napari_nlmsb.spectral._responses import NamedResponse
-from napari_nlmsb.spectral._window import WindowedOperator, window_bytes
+from napari_nlmsb.spectral._window import WindowedOperator, filter_in_window, window_bytes
 
 _BUILD_COST = 5  # Building an operator takes about as long as this many products.
 _IDENTITY = np.array([0.5, 0.5])  # The response f(x) = x.
@@ -41,40 +42,62 @@ def build_operator(
     return WindowedOperator(guide, patch, h, radius, advance)
 
 
-def operator_job(level: Level, settings: Mapping[str, Any], products: float, apply: Apply) -> Job:
-    """Plan to build the operator and `apply` it, which takes about `products` products."""
-    building = _BUILD_COST / (_BUILD_COST + products)
+def _whole_job(level: Level, settings: Mapping[str, Any], products: float, apply: Apply) -> Job:
+    """Plan to hold the whole operator and `apply` it, in about `products` products."""
+    geometry, building = level.geometry, _BUILD_COST / (_BUILD_COST + products)
 
     def run(noisy: Array, previous: Array, advance: Advance) -> Array:
         operator = build_operator(noisy, level, settings, portion(advance, building))
         return apply(operator, noisy, portion(advance, 1 - building))
 
-    geometry = level.geometry
+    def memory(shape: Shape) -> float:
+        return operator_bytes(replace(geometry, shape=shape), settings)
+
+    cost = 0.15 * geometry.pixels * (_BUILD_COST + products)
+    mend = 'Use operator="windowed", which takes any size, or a smaller crop.'
+    return Job(run, None, memory, cost, mend)
+
+
+def operator_bytes(geometry: Geometry, settings: Mapping[str, Any]) -> float:
+    """Give the memory of what `build_operator` builds."""
+    size = settings["patch_size"]
     if settings["operator"] == "global":
-        cost = 0.15 * math.prod(geometry.shape) * (_BUILD_COST + products)
-        samples = geometry.samples(settings["patch_size"])
-        mend = 'Use operator="windowed", which takes any size, or a smaller crop.'
-        return Job(run, None, lambda shape: global_bytes(math.prod(shape), samples, 4), cost, mend)
+        return global_bytes(geometry.pixels, geometry.samples(size), 4)
+    radius = geometry.radius(settings["search_radius"])
+    return window_bytes(geometry.shape, geometry.patch(size), radius, 4)
+
+
+def _series_job(level: Level, settings: Mapping[str, Any], series: Array) -> Job:
+    geometry, products, h = level.geometry, len(series) - 1, kernel_h(level, settings)
+    if settings["operator"] == "global":
+        return _whole_job(
+            level, settings, products, lambda a, y, advance: a.apply(series, y, advance)
+        )
     patch, radius = (
         geometry.patch(settings["patch_size"]),
         geometry.radius(settings["search_radius"]),
     )
     # Like a random walk's, the influence of k products spreads as the root of k.
     reach = min(products, max(2, 0.7 * math.sqrt(products)))
-    halo = tuple(round(reach * r) + p // 2 for r, p in zip(radius, patch, strict=True))
-    cost = 0.08 * math.prod(2 * r + 1 for r in radius) * (_BUILD_COST + products)
-    return Job(run, halo, lambda shape: window_bytes(shape, patch, radius, 4), cost)
-
-
-def _series_job(level: Level, settings: Mapping[str, Any], series: Array) -> Job:
-    return operator_job(
-        level, settings, len(series) - 1, lambda op, y, advance: op.apply(series, y, advance)
+    return Job(
+        lambda noisy, previous, advance: filter_in_window(noisy, patch, h, radius, series, advance),
+        tuple(round(reach * r) + p // 2 for r, p in zip(radius, patch, strict=True)),
+        lambda shape: window_bytes(shape, patch, radius, 4, products),
+        0.05 * math.prod(2 * r + 1 for r in radius) * (_BUILD_COST + products),
     )
 
 
 def response_of(settings: Mapping[str, Any]) -> NamedResponse:
     """Give the response that the settings name."""
     return NamedResponse(settings["response"], settings["cutoff"], settings["order"])
+
+
+_coefficients = lru_cache(maxsize=256)(coefficients)
+
+
+def series_of(settings: Mapping[str, Any]) -> Array:
+    """Give the Chebyshev series that the settings name. It is shared: do not write to it."""
+    return _coefficients(response_of(settings), settings["terms"])
 
 
 def plain_stage(level: Level, settings: Mapping[str, Any]) -> Job:
@@ -84,7 +107,7 @@ def plain_stage(level: Level, settings: Mapping[str, Any]) -> Job:
 
 def filtered_stage(level: Level, settings: Mapping[str, Any]) -> Job:
     """Plan f(A) y: the paper's Algorithm 3."""
-    return _series_job(level, settings, coefficients(response_of(settings), settings["terms"]))
+    return _series_job(level, settings, series_of(settings))
 
 
 def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
@@ -95,16 +118,15 @@ def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
         pairs = leading_eigenpairs(operator, rank, advance)
         return pairs.apply(pairs.values, noisy)
 
-    job = operator_job(level, settings, 10 * rank, apply)
+    job = _whole_job(level, settings, 10 * rank, apply)
     return replace(
         job,
-        halo=None,
         memory=lambda shape: job.memory(shape) + eigen_bytes(math.prod(shape), rank),
         mend='Use method="nlm-sb" on the windowed operator, or a smaller crop.',
     )
 
 
-def mixed_again(first: Callable[[Level, Mapping[str, Any]], Job]) -> Any:
+def mixed_again(first: Stage) -> Stage:
     """Make a second stage: `first` again, on its result mixed with the noisy image."""
 
     def stage(level: Level, settings: Mapping[str, Any]) -> Job:

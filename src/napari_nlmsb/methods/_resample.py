@@ -9,11 +9,10 @@ from functools import lru_cache
 import numpy as np
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._types import Array, Map, Shape, in_turn
+from napari_nlmsb._types import Array, Map, Shape, in_strips, in_turn
 
 _TAPS = 12
-_STRIP = 64
-_PIXELS_PER_TASK = 1 << 18
+_BORDER = _TAPS // 2
 
 #: The share of a coarse level's band that replaces the finer result. Above it, the
 #: coarse result carries the ringing and aliases of its own edges.
@@ -28,66 +27,108 @@ def _windowed_sinc(offsets: Array, band: float) -> Array:
 HALVING_FILTER = _windowed_sinc(np.arange(_TAPS) - (_TAPS - 1) / 2, 0.5)
 
 
+def _mirrored(pixels: Array, length: int) -> Array:
+    wrapped = pixels % (2 * length)
+    return np.asarray(np.minimum(wrapped, 2 * length - 1 - wrapped), np.uint32)
+
+
 @lru_cache(maxsize=64)
 def _table(source: int, target: int) -> tuple[Array, Array]:
     """Give, for each target pixel, its source pixels and their weights."""
+    if source == target:
+        return np.arange(source, dtype=np.uint32).repeat(2).reshape(-1, 2), np.full(
+            (source, 2), 0.5, np.float32
+        )
     ratio, band = (2.0, 0.5) if target < source else (0.5, _KEPT_BAND)
     centres = (np.arange(target)[:, None] + 0.5) * ratio - 0.5
-    pixels = np.floor(centres).astype(np.int64) + np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)
-    weights = _windowed_sinc(pixels - centres, band)
-    pixels %= 2 * source
-    return np.minimum(pixels, 2 * source - 1 - pixels).astype(np.uint32), weights.astype(np.float32)
+    pixels = np.floor(centres).astype(np.int64) + np.arange(1 - _BORDER, 1 + _BORDER)
+    return _mirrored(pixels, source), _windowed_sinc(pixels - centres, band).astype(np.float32)
 
 
 @kernel
-def _resample_across(source: Array, pixels: Array, weights: Array, rows: Array, out: Array) -> None:
-    """Resample axis 1 of three, for a range of the rows that axes 0 and 1 of `out` make."""
+def _add_rows(
+    source: Array,
+    pixels: Array,
+    weights: Array,
+    taps: Array,
+    border: Array,
+    rows: tuple[int, int],
+    out: Array,
+) -> None:
+    """Add resampled planes to out, for a range of the rows that its axes 0 and 1 make.
+
+    `pixels` and `weights` are the table for axis 1. `taps` are the weights of the first two
+    pixels along axis 2, and `border` the pixels that mirror into the margins there.
+    """
+    width, size = source.shape[2], out.shape[2]
+    line = np.empty(width + 2 * _BORDER + 1, np.float32)
+    sums, spare = line[_BORDER:], np.empty(size + 1, np.float32)
     for index in range(rows[0], rows[1]):
         plane, row = divmod(index, len(pixels))
-        sums = out[plane, row]
-        for i in range(len(sums)):
+        for i in range(width):
             sums[i] = 0
-        for tap in range(0, _TAPS, 2):
+        for tap in range(0, pixels.shape[1], 2):
             first, second = source[plane, pixels[row, tap]], source[plane, pixels[row, tap + 1]]
             a, b = weights[row, tap], weights[row, tap + 1]
-            for i in range(len(sums)):
+            for i in range(width):
                 sums[i] += a * first[i] + b * second[i]
+        for i in range(len(border)):
+            line[i if i < _BORDER else width + i] = sums[border[i]]
+        target = out[plane, row]
+        if size == width:
+            for i in range(size):
+                target[i] += sums[i]
+        elif size < width:
+            for i in range(size):
+                total = np.float32(0)
+                for tap in range(_TAPS):
+                    total += taps[0, tap] * line[2 * i + tap + 1]
+                target[i] += total
+        else:
+            for i in range(width):
+                even = odd = np.float32(0)
+                for tap in range(_TAPS):
+                    even += taps[0, tap] * line[i + tap]
+                    odd += taps[1, tap] * line[i + tap + 1]
+                spare[2 * i], spare[2 * i + 1] = even, odd
+            for i in range(size):
+                target[i] += spare[i]
 
 
-def _resample(image: Array, axis: int, size: int, spread: Map) -> Array:
-    length = image.shape[axis]
-    if size == length:
+def _add_planes(source: Array, out: Array, spread: Map) -> None:
+    """Add source to out, both contiguous with three axes, resampling the last two."""
+    width = source.shape[2]
+    table = _table(source.shape[1], out.shape[1])
+    taps = _table(width, out.shape[2])[1][:2] if width != out.shape[2] else table[1]
+    border = _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width)
+
+    def work(rows: slice) -> None:
+        _add_rows(source, *table, taps, border, (rows.start, rows.stop), out)
+
+    in_strips(spread, work, len(out) * out.shape[1], max(source.size, out.size))
+
+
+def _as_planes(image: Array) -> Array:
+    return image.reshape(-1, *(1, *image.shape[1:])[-2:])
+
+
+def _match_depth(image: Array, shape: Shape, spread: Map) -> Array:
+    """Resample the axis before the plane's, which is the only other that is ever halved."""
+    if len(shape) < 3 or image.shape[-3] == shape[-3]:
         return image
-    source = np.ascontiguousarray(image).reshape(math.prod(image.shape[:axis]), length, -1)
-    out = np.empty((len(source), size, source.shape[2]), np.float32)
-    table = _table(length, size)
-
-    def across(rows: range) -> None:
-        _resample_across(source, *table, np.array([rows.start, rows.stop]), out)
-
-    def along(rows: range) -> None:  # Only rows vectorise, and that pays for two transposes.
-        for start in range(rows.start, rows.stop, _STRIP):
-            part = slice(start, min(start + _STRIP, rows.stop))
-            columns = np.ascontiguousarray(source[part].T)
-            result = np.empty((1, size, columns.shape[2]), np.float32)
-            _resample_across(columns, *table, np.array([0, size]), result)
-            out[part] = result.T
-
-    work, count = (along, len(out)) if source.shape[2] == 1 else (across, len(out) * size)
-    step = max(1, count * _PIXELS_PER_TASK // max(source.size, out.size))
-    spread(work, [range(start, min(start + step, count)) for start in range(0, count, step)])
-    return out.reshape(*image.shape[:axis], size, *image.shape[axis + 1 :])
+    out = np.zeros((*image.shape[:-3], shape[-3], *image.shape[-2:]), np.float32)
+    area = math.prod(image.shape[-2:])
+    _add_planes(image.reshape(-1, image.shape[-3], area), out.reshape(-1, shape[-3], area), spread)
+    return out
 
 
 def halve(image: Array, shape: Shape, spread: Map = in_turn) -> Array:
-    """Shrink the last axes of a float32 image to `shape`: each is kept or halved."""
-    for axis, size in enumerate(shape, image.ndim - len(shape)):
-        image = _resample(image, axis, size, spread)
-    return image
+    """Shrink a float32 image of shape (channels, ...): each axis is kept or halved."""
+    out = np.zeros((*image.shape[: -len(shape[-2:])], *shape[-2:]), np.float32)
+    _add_planes(_as_planes(image), _as_planes(out), spread)
+    return _match_depth(out, shape, spread)
 
 
-def double(image: Array, shape: Shape, spread: Map = in_turn) -> Array:
-    """Enlarge the lower band of a halved image back to `shape`."""
-    for axis, size in reversed(list(enumerate(shape, image.ndim - len(shape)))):
-        image = _resample(image, axis, size, spread)
-    return image
+def add_doubled(coarse: Array, fine: Array, spread: Map = in_turn) -> None:
+    """Add the lower band of a halved image to a contiguous one of the full size."""
+    _add_planes(_as_planes(_match_depth(coarse, fine.shape[1:], spread)), _as_planes(fine), spread)

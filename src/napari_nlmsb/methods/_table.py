@@ -66,8 +66,12 @@ _QUICK, _CLOSE = 2e-2, 1e-3
 
 COMMON_DEFAULTS = {"voxel_size": None, "along_time": False, "remove_hot_pixels": False}
 
-_WINDOW = {"patch_size": _by_axes(7, 3, 3), "search_radius": _by_axes(24, 4, 3), "scales": 3}
-_GLOBAL = {"patch_size": 5, "search_radius": None, "scales": 1}
+_WINDOW: dict[str, Default] = {
+    "patch_size": _by_axes(7, 3, 3),
+    "search_radius": _by_axes(24, 4, 3),
+    "scales": 3,
+}
+_GLOBAL: dict[str, Default] = {"patch_size": 5, "search_radius": None, "scales": 1}
 
 
 def _filter(width: float, cutoff: float, order: int, tolerance: float) -> dict[str, Default]:

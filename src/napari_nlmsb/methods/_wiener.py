@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
-from napari_nlmsb._simd import LANES
+from napari_nlmsb._simd import LANES, aligned
 from napari_nlmsb._types import Advance, Array, Shape, unwatched
 from napari_nlmsb.methods._wiener_kernels import FAR, filter_groups, find_groups
 
@@ -48,14 +48,6 @@ def wiener_bytes(channels: int, shape: Shape, grouping: Grouping) -> float:
     padded = math.prod(n + 2 * r for n, r in zip(shape, grouping.radius, strict=True))
     side = channels * math.prod(grouping.patch) + 4
     return 4.0 * (12 * channels * padded + 6 * LANES * side * max(side, grouping.size))
-
-
-def _aligned_zeros(rows: int, length: int) -> Array:
-    """Allocate rows that start on a cache line, where vectors load twice as fast."""
-    length = -(-length // 16) * 16
-    memory = np.zeros(rows * length + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + rows * length].reshape(rows, length)
 
 
 def _offsets(ranges: list[Array], strides: Array) -> Array:
@@ -114,11 +106,11 @@ def wiener_filter(
 
     side = -(-len(pixels) // 4) * 4
     row = max(side, -(-count // 4) * 4) + 1  # An odd length spreads rows over the cache's sets.
-    memory = _aligned_zeros(5, side * row * LANES)
+    memory = aligned((5, side * row * LANES))
     matrix = np.eye(side, row) * covariance[0, 0]
     matrix[: len(pixels), : len(pixels)] = covariance
     white = bool(np.allclose(matrix, np.eye(side, row) * matrix[0, 0]))
-    noise = memory[4, : side * row * LANES]
+    noise = memory[4]
     noise.reshape(side, row, LANES)[...] = (count - 1) * matrix[..., None]
 
     change, counts = np.zeros_like(padded[0]), np.zeros_like(barred)
@@ -133,6 +125,8 @@ def wiener_filter(
         advance(len(part) / len(corners))
 
     for axis, size in enumerate(patch):  # From each corner to all of its patch.
-        counts = reduce(np.add, (np.roll(counts, shift, axis) for shift in range(size)))
+        counts = ndimage.correlate1d(
+            counts, np.ones(size), axis, origin=(size - 1) // 2, mode="constant"
+        )
     inside = tuple(slice(r, r + n) for r, n in zip(radius, shape, strict=True))
     return np.asarray(noisy + change[(slice(None), *inside)] / counts[inside])

@@ -21,6 +21,7 @@ class _Pass:
     sigma: float  # The noise in that mixture, which includes the result's own errors.
     patch: float  # As a share of patch_size2.
     step: int
+    radius: float = 1.0  # As a share of search_radius2.
 
 
 # Large patches and an exaggerated residual first, to recover detail that the guide lost;
@@ -42,7 +43,7 @@ def _grouping(geometry: Geometry, settings: Mapping[str, Any], plan: _Pass) -> G
         geometry.axes,
         geometry.shape,
         geometry.patch(_DEPTH_PATCH),
-        geometry.radius(settings["search_radius2"]),
+        geometry.radius(max(1, int(settings["search_radius2"] * plan.radius))),
         strict=True,
     )
     patch, radius = zip(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from napari_nlmsb._types import Array, Map
+from napari_nlmsb._types import Array, Map, in_strips
 
 SIZE = 8
 BASIS = fft.dct(np.eye(SIZE), norm="ortho", axis=0)
@@ -52,25 +52,22 @@ def _sum_around(grids: Array, step: int) -> Array:
     return np.asarray(sums - grids).reshape(len(grids), -1)
 
 
-def _measure(plane: Array, stride: int) -> list[Array]:
+def measure_blocks(plane: Array, pixels: int, spread: Map) -> Blocks:
+    """Transform the blocks of a float32 plane with so many usable pixels; NaN is left out."""
+    stride = next((s for s in (SIZE, SIZE // 2) if pixels >= _ENOUGH * s * s), SIZE // 4)
     grid = sliding_window_view(plane, (SIZE, SIZE))[::stride, ::stride]
-    power = _product(grid.reshape(-1, SIZE * SIZE), _TRANSFORM)
-    mean = power[:, 0].astype(np.float64) / SIZE
-    power[:, 0] = 0
-    power *= power
-    total = band_power(power, FREQUENCY > 0)
+
+    def transform(rows: slice) -> tuple[Array, Array, Array]:
+        power = _product(grid[rows].reshape(-1, SIZE * SIZE), _TRANSFORM)
+        mean = power[:, 0].astype(np.float64) / SIZE
+        power[:, 0] = 0
+        power *= power
+        return mean, power, band_power(power, FREQUENCY > 0)
+
+    parts = in_strips(spread, transform, len(grid), grid.size)
+    mean, power, total = map(np.concatenate, zip(*parts, strict=True))
     usable = np.isfinite(total)
     values = np.where(usable, [np.ones_like(mean), total, mean], 0).reshape(3, *grid.shape[:2])
     count, *sums = _sum_around(values, SIZE // stride)
-    around = np.divide(sums, count, out=np.array([total, mean]), where=count > 0)
-    columns = [mean, power, *around]
-    return columns if usable.all() else [column[usable] for column in columns]
-
-
-def measure_blocks(planes: list[Array], spread: Map) -> Blocks:
-    """Transform the blocks of float32 planes, leaving out those that hold a NaN."""
-    pixels = sum(plane.size for plane in planes)
-    stride = next((s for s in (SIZE, SIZE // 2) if pixels >= _ENOUGH * s * s), SIZE // 4)
-    parts = spread(lambda plane: _measure(plane, stride), planes)
-    mean, power, power_around, mean_around = map(np.concatenate, zip(*parts, strict=True))
-    return Blocks(mean, power, power_around, mean_around, (SIZE // stride) ** 2)
+    around = np.divide(sums, count, out=np.array([total, mean]), where=count > 0)[:, usable]
+    return Blocks(mean[usable], power[usable], around[0], around[1], (SIZE // stride) ** 2)

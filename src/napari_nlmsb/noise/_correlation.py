@@ -13,6 +13,7 @@ _LAGS = 2
 _FLAT_SHARE = 0.2
 _WHITE_BELOW = 0.2  # Faint texture alone gives a lag 1 up to this.
 _FITTED = (FREQUENCY > 2).reshape(SIZE, SIZE)  # Lower frequencies are mostly image.
+_PER_ROW = _FITTED.sum(axis=1)
 
 #: Column k is the power that a unit covariance at lag k gives each DCT frequency.
 _LAG_POWER = np.stack(
@@ -32,9 +33,10 @@ class Correlation:
 
 def _fit_axis(power: Array, across: Array, along: Array) -> Array:
     """Fit the covariances along axis 0, given the spectrum `across` it."""
-    spectrum = (_FITTED * power / across).sum(axis=1) / _FITTED.sum(axis=1)
-    weight = np.sqrt(_FITTED.sum(axis=1)) / (along + 0.1)
-    return np.asarray(np.linalg.lstsq(_LAG_POWER * weight[:, None], spectrum * weight)[0])
+    spectrum = (_FITTED * power / across).sum(axis=1) / _PER_ROW
+    weight = np.sqrt(_PER_ROW) / (along + 0.1)
+    design = _LAG_POWER * weight[:, None]
+    return np.asarray(np.linalg.solve(design.T @ design, design.T @ (spectrum * weight)))
 
 
 def fit_correlation(blocks: Blocks, line: Line) -> Correlation:
@@ -51,7 +53,7 @@ def fit_correlation(blocks: Blocks, line: Line) -> Correlation:
         return Correlation(((), ()), 1.0, 1.0)
 
     spectra = np.ones((2, SIZE))
-    for _ in range(12):  # Both axes at once, so that a transposed image gives the same.
+    for _ in range(6):  # Both axes at once, so that a transposed image gives the same.
         covariances = np.array(
             [_fit_axis(power, spectra[1], spectra[0]), _fit_axis(power.T, spectra[0], spectra[1])]
         )

@@ -6,8 +6,8 @@ CONSTANT = "The image holds a single value, or none, so it is left unchanged."
 NO_NOISE = f"No noise was found in the image, {_UNCHANGED}"
 TOO_SMALL = f"The image is too small for its noise to be measured, {_UNCHANGED}"
 SMALL = (
-    "The image is too small or too thin for a good noise estimate. Use a larger area, check "
-    "that its axes are named rightly, or give the noise level yourself."
+    "The image is too small, thin or full of gaps for a good noise estimate. Use a larger area, "
+    "check that its axes are named rightly, or give the noise level yourself."
 )
 SATURATED = (
     "The brightest pixels are clipped. They were left out of the noise estimate, and "

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._types import Array
+from napari_nlmsb._types import Array, Map, in_strips, in_turn
 
 #: A spike stands this many times further from its neighbours than they span. A spot as
 #: narrow as sigma 0.7 px does not.
@@ -26,29 +26,47 @@ def find_missing(plane: Array) -> Array | None:
 
 
 @kernel
-def _mark_spikes(padded: Array, slope: float, least: float, marks: Array) -> None:
+def _mark_spikes(
+    plane: Array, slope: float, least: float, rows: tuple[int, int], marks: Array
+) -> int:
     a, b, contrast = np.float32(slope), np.float32(least), np.float32(_SPIKE_CONTRAST)
-    for y in range(len(marks)):
-        above, row, below, out = padded[y], padded[y + 1], padded[y + 2], marks[y]
-        for x in range(len(out)):
-            high, low = max(row[x], row[x + 2]), min(row[x], row[x + 2])
-            for dx in range(3):
-                high = max(high, max(above[x + dx], below[x + dx]))
-                low = min(low, min(above[x + dx], below[x + dx]))
-            gap = max(row[x + 1] - high, low - row[x + 1])
+    last, width, count = len(plane) - 1, plane.shape[1], 0
+    highs, lows = np.empty(width + 2, np.float32), np.empty(width + 2, np.float32)
+    line = np.empty(width + 2, np.float32)
+    for y in range(rows[0], rows[1]):  # Borders are reflected.
+        above, row, below, out = (
+            plane[abs(y - 1)],
+            plane[y],
+            plane[last - abs(last - y - 1)],
+            marks[y],
+        )
+        for x in range(width):
+            highs[x + 1], lows[x + 1] = max(above[x], below[x]), min(above[x], below[x])
+            line[x + 1] = row[x]
+        for values in (highs, lows, line):
+            values[0], values[width + 1] = values[2], values[width - 1]
+        for x in range(width):
+            high = max(max(max(line[x], line[x + 2]), highs[x]), max(highs[x + 1], highs[x + 2]))
+            low = min(min(min(line[x], line[x + 2]), lows[x]), min(lows[x + 1], lows[x + 2]))
+            gap = max(row[x] - high, low - row[x])
             out[x] = (gap > contrast * (high - low)) & (gap * gap > a * high + b)
+            count += out[x]
+    return count
 
 
-def find_spikes(plane: Array, slope: float, least: float) -> Array:
-    """Mark hot and dead pixels in a float32 plane.
+def find_spikes(plane: Array, slope: float, least: float, spread: Map = in_turn) -> Array | None:
+    """Mark hot and dead pixels in a contiguous float32 plane. None if there are none.
 
     Their squared gap to their neighbours exceeds slope * (brightest neighbour) + least.
     """
-    marks = np.zeros(plane.shape, bool)
-    if min(plane.shape) >= 3:
-        padded = np.pad(np.ascontiguousarray(plane), 1, mode="reflect")
-        _mark_spikes(padded, float(slope), float(least), marks)
-    return marks
+    if min(plane.shape) < 3:
+        return None
+    marks = np.empty(plane.shape, bool)
+
+    def mark(rows: slice) -> int:
+        return _mark_spikes(plane, float(slope), float(least), (rows.start, rows.stop), marks)
+
+    return marks if any(in_strips(spread, mark, len(plane), plane.size)) else None
 
 
 def _seeds(plane: Array) -> tuple[Array, Array]:

@@ -9,52 +9,65 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array
 
 # The mean of stabilised counts, mapped back, falls short of their mean by up to a quarter
 # of a photon. With these rates, 1/4 (1 - exp(-rate photons)) is within 0.02 photons of the
 # exact Poisson shortfall, given the short value or given the true one.
 _RATE_FROM_SHORT, _RATE_FROM_TRUE = 1.85, 1.25
-_MANY_PHOTONS = 30.0  # A cap on the exponent, against denormal numbers.
+_NO_GAIN = 1e-12  # Of the noise level. It stands for 0, which the kernels would divide by.
+
+
+@kernel
+def _forward(x: Array, gain: float, base: float, dark: float, root: float) -> None:
+    f = np.float32
+    for i in range(len(x)):
+        lit = max(x[i], f(-base / gain))
+        sigma = np.sqrt(max(f(gain) * lit + f(root * root), f(dark * dark)))
+        x[i] = f(2) * lit / (sigma + f(root)) + (x[i] - lit) * f(1 / dark)
+
+
+@kernel
+def _inverse(z: Array, gain: float, dark: float, root: float) -> None:
+    f = np.float32
+    for i in range(len(z)):
+        lit = max(z[i], f(2 * (dark - root) / gain))
+        z[i] = lit * (f(root) + f(gain / 4) * lit) + (z[i] - lit) * f(dark)
+
+
+@kernel
+def _add_shortfall(x: Array, gain: float, base: float, rate: float, most: float) -> None:
+    f = np.float32
+    for i in range(len(x)):
+        t = min(max(x[i] * f(rate / gain) + f(rate * base / gain / gain), f(0)), f(100))
+        exponential = f(1) + t * (f(1) + t * (f(1 / 2) + t * (f(1 / 6) + t * f(1 / 18))))
+        x[i] += f(most) - f(most) / exponential
 
 
 @dataclass(frozen=True)
 class Stabiliser:
-    """The transform for one channel. `base` must not be negative."""
+    """The transform for one channel, in place on float32 vectors. `base` is not negative."""
 
     gain: float
     base: float
     #: The share of the noise's variance that denoising takes out, and with it of the bias.
     removed: float = 1.0
 
-    @property
-    def _dark(self) -> float:
-        return math.sqrt(3 / 8) * self.gain
+    def _constants(self) -> tuple[float, float, float, float]:
+        gain = max(float(self.gain), _NO_GAIN * math.sqrt(self.base))
+        dark = math.sqrt(3 / 8) * gain
+        return gain, float(self.base), dark, math.sqrt(self.base + dark**2)
 
-    @property
-    def _root(self) -> float:
-        return math.sqrt(self.base + self._dark**2)
+    def forward(self, x: Array, is_mean: bool = False) -> None:
+        """Stabilise noisy values; or give the mean that stabilised values of mean `x` have."""
+        gain, base, dark, root = self._constants()
+        if is_mean:
+            _add_shortfall(x, gain, base, _RATE_FROM_TRUE, -self.removed * gain / 4)
+        _forward(x, gain, base, dark, root)
 
-    def forward(self, x: Array) -> Array:
-        """Stabilise noisy values."""
-        if self.gain == 0:
-            return x / self._root
-        lit = np.maximum(x, -self.base / self.gain)
-        root = np.sqrt(np.maximum(self.gain * lit + self._root**2, self._dark**2))
-        return np.asarray(2 * lit / (root + self._root) + (x - lit) / self._dark)
-
-    def forward_mean(self, x: Array) -> Array:
-        """Give the mean of stabilised values whose own mean is `x`."""
-        return self.forward(x - self._shortfall(x, _RATE_FROM_TRUE) if self.gain else x)
-
-    def inverse_mean(self, z: Array) -> Array:
+    def inverse_mean(self, z: Array) -> None:
         """Give the mean of values whose stabilised mean is `z`."""
-        if self.gain == 0:
-            return z * self._root
-        lit = np.maximum(z, 2 * (self._dark - self._root) / self.gain)
-        x = lit * (self._root + self.gain / 4 * lit) + (z - lit) * self._dark
-        return np.asarray(x + self._shortfall(x, _RATE_FROM_SHORT))
-
-    def _shortfall(self, x: Array, rate: float) -> Array:
-        photons = np.clip(x / self.gain + self.base / self.gain**2, 0, _MANY_PHOTONS)
-        return np.asarray(self.removed * self.gain / 4 * (1 - np.exp(-rate * photons)))
+        gain, base, dark, root = self._constants()
+        _inverse(z, gain, dark, root)
+        _add_shortfall(z, gain, base, _RATE_FROM_SHORT, self.removed * gain / 4)

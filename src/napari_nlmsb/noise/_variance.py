@@ -32,11 +32,12 @@ def _quiet_bins(blocks: Blocks) -> list[Array]:
     """Group the quieter blocks by intensity, more finely where it is dark."""
     low, span = blocks.mean.min(), max(np.ptp(blocks.mean), 1e-30)
     bins = np.minimum(np.sqrt((blocks.mean - low) / span) * _BINS, _BINS - 1).astype(int)
-    groups = []
-    for index in np.unique(bins):
-        members = np.flatnonzero(bins == index)
-        kept = max(_QUIET_AT_LEAST * blocks.overlap, int(_QUIET_SHARE * len(members)))
-        groups.append(members[np.argsort(blocks.power_around[members], kind="stable")[:kept]])
+    order = np.argsort(blocks.power_around, kind="stable")
+    order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
+    groups = [
+        members[: max(_QUIET_AT_LEAST * blocks.overlap, int(_QUIET_SHARE * len(members)))]
+        for members in np.split(order, np.flatnonzero(np.diff(bins[order])) + 1)
+    ]
     return groups
 
 
@@ -59,7 +60,7 @@ def _fit_level(residual: Array, error: Array, texture: Array) -> tuple[Array, Ar
     # The misfit has a minimum near each bin: start from the best of them.
     starts = _misfit(residual[:, None, :] - residual[:, :, None], error, texture).argmin(axis=1)
     level = np.take_along_axis(residual, starts[:, None], axis=1)
-    for _ in range(8):
+    for _ in range(5):
         cost, scale = _loss(residual - level, error, texture)
         weight = cost / (scale + (residual - level) ** 2)
         level = (weight * residual).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
@@ -89,7 +90,7 @@ def fit_line(blocks: Blocks, lowest: int) -> Line:
     error = np.hypot(_MODEL_ERROR, 2 * sampling)
 
     span = max(np.ptp(intensity), 1e-30)
-    rises = np.expm1(np.linspace(0, 3, 160) ** 2)  # From the darkest bin to the brightest.
+    rises = np.expm1(np.linspace(0, 3, 100) ** 2)  # From the darkest bin to the brightest.
     shapes = 1 + rises[:, None] * (intensity - intensity[0]) / span
     levels, misfits = _fit_level(np.log(power / shapes), error, texture)
     best = int(misfits.argmin())

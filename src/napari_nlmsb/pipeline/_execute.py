@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Advance, Array, Region
+from napari_nlmsb._types import Advance, Array, Map, Region, in_strips, in_turn
 from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.noise._model import NoiseModel, is_silent
@@ -30,6 +31,10 @@ def _channel_noise(plan: Plan, model: NoiseModel, units: Units) -> ChannelNoise:
         Stabiliser(units.gain, units.base, min(1.0, plan.strength) ** 2),
         tuple(np.array(lags.get(axis, ()), float) for axis in plan.geometry.axes),
     )
+
+
+def _restore_rows(units: Units, values: Array, target: Array, rows: slice) -> None:
+    units.restore(values[rows], target[rows])
 
 
 class Block:
@@ -54,7 +59,9 @@ class Block:
         def mend(place: tuple[int, ...]) -> Array | None:
             runner.advance(0)
             plane, raw = np.atleast_2d(self.values[place], self._raw[place[0]][place[1:]])
-            return mend_plane(plane, raw, self.units[place[0]], plan.settings["remove_hot_pixels"])
+            return mend_plane(
+                plane, raw, self.units[place[0]], plan.settings["remove_hot_pixels"], runner.map
+            )
 
         places = list(np.ndindex(len(self._raw), *depth))
         for (colour, *index), mask in zip(places, runner.map(mend, places), strict=True):
@@ -65,12 +72,19 @@ class Block:
         for values in self.values:
             fill_empty_planes(values.reshape(math.prod(depth), -1, shape[-1]))
 
-    def restore(self, result: Array, inner: Region, targets: Sequence[Array]) -> None:
+    def restore(
+        self, result: Array, inner: Region, targets: Sequence[Array], spread: Map = in_turn
+    ) -> None:
         """Write the `inner` region of a result in the user's units, odd pixels as they were."""
         for values, raw, units, marks, target in zip(
             result, self._raw, self.units, self.kept, targets, strict=True
         ):
-            units.restore(values[inner], target)
+            in_strips(
+                spread,
+                partial(_restore_rows, units, values[inner], target),
+                len(target),
+                target.size,
+            )
             if marks is not None:
                 np.copyto(target, raw[inner], where=marks[inner], casting="unsafe")
 
@@ -117,7 +131,7 @@ def denoise_block(
         block = Block(plan, [source[k] for k in group], [models[k] for k in group], runner)
         results = block.pyramid.run(block.values, runner, portion(advance, 1 / len(groups)))
         for target, result in zip(targets, results[-len(targets) :], strict=True):
-            block.restore(result, inner, [target[k] for k in group])
+            block.restore(result, inner, [target[k] for k in group], runner.map)
 
 
 def denoise_piece(

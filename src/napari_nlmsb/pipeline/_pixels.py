@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from napari_nlmsb._types import Array
+from napari_nlmsb._types import Array, Map, in_strips
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.noise._odd_pixels import find_blank, find_missing, find_spikes
 
@@ -56,9 +56,9 @@ class Units:
         out += self.centre
 
 
-def _fill_from_ring(plane: Array, holes: Array) -> None:
-    """Give each hole the median of its neighbours, where it has any."""
-    ys, xs = np.nonzero(holes)
+def _fill_from_ring(plane: Array, holes: Array) -> bool:
+    """Give each hole the median of its neighbours, and tell whether all had some."""
+    ys, xs = np.divmod(np.flatnonzero(holes), holes.shape[1])
     plane[ys, xs] = np.nan
     ring = np.sort(
         [
@@ -69,12 +69,14 @@ def _fill_from_ring(plane: Array, holes: Array) -> None:
     )
     known, each = np.count_nonzero(~np.isnan(ring), axis=0), np.arange(len(ys))
     plane[ys, xs] = (ring[(known - 1) // 2, each] + ring[known // 2, each]) / 2
+    return bool(known.all())
 
 
 def _fill_by_mirror(plane: Array) -> None:
     """Fill NaN as a border is filled: with the image mirrored about its nearest edge."""
     holes = np.isnan(plane)
-    if not holes.any():
+    if holes.all():
+        plane[...] = 0
         return
     places = np.array(np.nonzero(holes))
     nearest = ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)[
@@ -85,35 +87,42 @@ def _fill_by_mirror(plane: Array) -> None:
     plane[holes] = np.where(np.isnan(values), plane[tuple(nearest)], values)
 
 
-def mend_plane(plane: Array, raw: Array, units: Units, remove_spikes: bool) -> Array | None:
+def _fill(plane: Array, holes: Array) -> None:
+    if np.count_nonzero(holes) > _FEW_MISSING * plane.size:
+        plane[holes] = np.nan
+    elif _fill_from_ring(plane, holes):
+        return
+    _fill_by_mirror(plane)
+
+
+def mend_plane(
+    plane: Array, raw: Array, units: Units, remove_spikes: bool, spread: Map
+) -> Array | None:
     """Fill `plane` from `raw`, odd pixels replaced; mark those that a result keeps as they were.
 
     A plane without a single value is left all NaN.
     """
-    units.normalise(raw, plane)
-    blank = find_blank(raw)
-    missing = ~(np.abs(plane) < _LARGEST)
-    if blank is not None:
-        missing |= blank & (np.abs(plane) > _FAR_PADDING)
-    if missing.all():
-        plane[...] = np.nan
-        return missing
-    count = np.count_nonzero(missing)
-    if count > _FEW_MISSING * plane.size:
-        plane[missing] = np.nan
-        _fill_by_mirror(plane)
-    elif count:
-        _fill_from_ring(plane, missing)
-        _fill_by_mirror(plane)
+
+    def convert(rows: slice) -> bool:
+        units.normalise(raw[rows], plane[rows])
+        return bool(-_LARGEST < plane[rows].min() <= plane[rows].max() < _LARGEST)
+
+    complete, kept = all(in_strips(spread, convert, len(plane), plane.size)), find_blank(raw)
+    if not complete or kept is not None:
+        missing = ~(np.abs(plane) < _LARGEST)
+        if kept is not None:
+            missing |= kept & (np.abs(plane) > _FAR_PADDING)
+        if missing.all():
+            plane[...] = np.nan
+            return missing
+        _fill(plane, missing)
+        kept = missing if kept is None else kept | missing
     least = _SPIKE_SIGMAS**2 * units.base + (_SPIKE_PHOTONS * units.gain) ** 2
-    spikes = find_spikes(plane, _SPIKE_SIGMAS**2 * units.gain, least)
-    any_spikes = bool(spikes.any())
-    if any_spikes:
-        _fill_from_ring(plane, spikes)
-        _fill_by_mirror(plane)
-    kept = [missing if count else None, blank, spikes if any_spikes and not remove_spikes else None]
-    masks = [mask for mask in kept if mask is not None]
-    return np.logical_or.reduce(masks) if masks else None
+    spikes = find_spikes(plane, _SPIKE_SIGMAS**2 * units.gain, least, spread)
+    if spikes is None:
+        return kept
+    _fill(plane, spikes)
+    return kept if remove_spikes else spikes if kept is None else kept | spikes
 
 
 def fill_empty_planes(planes: Array) -> None:

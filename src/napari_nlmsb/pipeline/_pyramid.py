@@ -16,12 +16,12 @@ from scipy import ndimage
 from napari_nlmsb._types import Advance, Array, Map, Shape, in_turn
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level, halved_shape
-from napari_nlmsb.methods._resample import double, halve
+from napari_nlmsb.methods._resample import add_doubled, halve
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.pipeline._grid import Grid, Piece, cut, extent
 from napari_nlmsb.pipeline._threads import Runner
 
-_TILE_BYTES = 12e6  # Two tiles stay in a last-level cache.
+_TILE_PIXELS = 310**2  # Enough tiles to share out, each narrow enough for the cache.
 _LARGE_TILE_BYTES = 200e6
 _RESAMPLING_REACH = 6  # In coarse pixels.
 _STRONG_CORRELATION = 0.5
@@ -104,7 +104,7 @@ class Pyramid:
             widths = [0, *(_MEAN_WIDTH * (axis in "YX") for axis in self.levels[0].geometry.axes)]
             results[-1] += ndimage.gaussian_filter(coarsest - results[-1], widths, truncate=3)
         for k, low in reversed(list(enumerate(lows))):
-            results[k] += double(results[k + 1] - low, results[k].shape[1:], spread)
+            add_doubled(results[k + 1] - low, results[k], spread)
 
     def run(self, block: Array, runner: Runner, advance: Advance) -> list[Array]:
         """Give each stage's result for a float32 block of shape (channels, ...)."""
@@ -154,7 +154,7 @@ def _cost(job: Job, piece: Piece) -> float:
 def _tiles(job: Job, shape: Shape) -> Grid:
     """Cut for the cache, unless halos would then be most of the work; else for the memory."""
     align = job.grid or (1,) * len(shape)
-    grid = cut(shape, job.halo, align, lambda tile: job.memory(tile) <= _TILE_BYTES, 8)
+    grid = cut(shape, job.halo, align, lambda tile: math.prod(tile) <= _TILE_PIXELS, 8)
     if job.memory(grid.largest()) > _LARGE_TILE_BYTES:
         grid = cut(shape, job.halo, align, lambda tile: job.memory(tile) <= _LARGE_TILE_BYTES, 1)
     return grid

@@ -19,7 +19,7 @@ Noise = (
     float | NoiseModel | Mapping[str, Any] | Sequence[float | NoiseModel | Mapping[str, Any]] | None
 )
 
-_CROP = 192
+_CROP = 144
 _SAMPLE_PIXELS = 16 * _CROP**2
 _MOST_PLANES = 16
 _CHUNK = 256  # Crops of large planes start on multiples of this, as chunks on disk do.
@@ -159,7 +159,7 @@ def given_models(noise: Noise, layout: Layout) -> tuple[NoiseModel, ...]:
 def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
     """Estimate how one channel's noise depends on intensity, and how it is correlated.
 
-    It reads an even sample of about 0.6 megapixels, whatever the image's size.
+    It reads an even sample of about 0.3 megapixels, whatever the image's size.
 
     Parameters
     ----------

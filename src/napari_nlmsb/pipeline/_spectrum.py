@@ -10,7 +10,7 @@ from napari_nlmsb._checks import check_image, check_memory, check_number, result
 from napari_nlmsb._quality import psnr, value_range
 from napari_nlmsb._types import Array
 from napari_nlmsb.methods._job import portion
-from napari_nlmsb.methods._nlm import build_operator, response_of
+from napari_nlmsb.methods._nlm import build_operator, operator_bytes, response_of, series_of
 from napari_nlmsb.methods._settings import Settings
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
 from napari_nlmsb.pipeline._denoise import check_threads
@@ -116,8 +116,7 @@ class Spectrum:
         return {**resolved, "terms": min(resolved["terms"], TERMS)}
 
     def _series(self, *response: Any) -> Array:
-        settings = self.settings(*response)
-        return coefficients(response_of(settings), settings["terms"])
+        return series_of(self.settings(*response))
 
     def _restore(self, results: list[Array]) -> Array:
         out = self._image.astype(result_dtype(self._image.dtype))
@@ -222,7 +221,7 @@ def spectrum(
         and (reference := check_image(reference, "reference")).shape != image.shape
     ):
         raise ValueError(f"reference has shape {reference.shape}, but image has {image.shape}.")
-    operator = plan.outline.stages[0][0].memory(geometry.shape)
+    operator = operator_bytes(geometry, plan.settings)
     vectors = 16 * TERMS * geometry.pixels * geometry.colours + eigen_bytes(geometry.pixels, count)
     check_memory(operator + vectors, "This spectrum", "Use a smaller crop, such as 128 x 128.")
     with Runner(threads, progress) as runner:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from napari_nlmsb.spectral._responses import Response
 MAX_TERMS = 1000
 _RESEARCH_TOLERANCE = 1e-8
 
-#: ``step(x, out, scale, weight, y)`` sets out to scale (2A - I) x - out + weight y.
-Step = Callable[[Array, Array, float, float, Array], None]
+#: Gives A x.
+Product = Callable[[Array], Array]
 
 
 def _interpolate(response: Response, count: int) -> Array:
@@ -52,35 +52,24 @@ def terms_for(response: Response, tolerance: float) -> int:
     return int(np.clip(np.count_nonzero(tail > tolerance), 2, MAX_TERMS))
 
 
-def matrix_step(product: Callable[[Array], Array]) -> Step:
-    """Make the step of the recurrence from a function that gives A x."""
-    return partial(_matrix_step, product)
-
-
-def _matrix_step(
-    product: Callable[[Array], Array], x: Array, out: Array, scale: float, weight: float, y: Array
-) -> None:
-    out[...] = scale * (2 * product(x) - x) - out + weight * y
-
-
-def clenshaw(step: Step, series: Array, y: Array, advance: Advance = unwatched) -> Array:
+def clenshaw(product: Product, series: Array, y: Array, advance: Advance = unwatched) -> Array:
     """Sum series[k] T_k(2A - I) y, with one product by A for each term past the first."""
     degree = len(series) - 1
     current, previous = y * float(series[degree]), np.zeros_like(y)
     for k in range(degree - 1, -1, -1):
-        step(current, previous, 2.0 if k else 1.0, float(series[k]), y)
-        current, previous = previous, current
+        mapped = 2 * product(current) - current
+        current, previous = (2 if k else 1) * mapped - previous + float(series[k]) * y, current
         advance(1 / degree)
     return current
 
 
-def chebyshev_vectors(step: Step, y: Array, count: int, advance: Advance = unwatched) -> Array:
+def chebyshev_vectors(product: Product, y: Array, count: int, advance: Advance) -> Array:
     """Stack T_k(2A - I) y for k below `count`."""
-    vectors = np.zeros((count, *y.shape), y.dtype)
+    vectors = np.empty((count, *y.shape), y.dtype)
     vectors[0] = y
     for k in range(1, count):
-        vectors[k] = vectors[k - 2] if k > 1 else 0
-        step(vectors[k - 1], vectors[k], min(k, 2), 0.0, y)
+        mapped = 2 * product(vectors[k - 1]) - vectors[k - 1]
+        vectors[k] = 2 * mapped - vectors[k - 2] if k > 1 else mapped
         advance(1 / (count - 1))
     return vectors
 
@@ -135,7 +124,7 @@ def apply_filter(
     # Constants go round the series, so that a camera offset costs no precision.
     keeps_constants = np.allclose(operator @ np.ones(size), 1, rtol=0, atol=1e-6)
     mean = columns.mean(axis=0) if keeps_constants else 0.0
-    result = clenshaw(matrix_step(lambda v: np.asarray(operator @ v)), series, columns - mean)
+    result = clenshaw(lambda v: np.asarray(operator @ v), series, columns - mean)
     return np.asarray(result + series.sum() * mean).reshape(values.shape)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_nlmsb._types import Advance, Array
-from napari_nlmsb.spectral._chebyshev import chebyshev_vectors, matrix_step
+from napari_nlmsb.spectral._chebyshev import chebyshev_vectors
 from napari_nlmsb.spectral._eigen import Symmetric
 from napari_nlmsb.spectral._operator import Operator
 
@@ -19,7 +19,7 @@ def spectral_moments(operator: Operator, advance: Advance) -> Array:
     signs = np.random.default_rng(0).choice(
         np.array([-1, 1], np.float32), (min(200, -(-_PROBE_PIXELS // size)), size)
     )
-    vectors = chebyshev_vectors(matrix_step(symmetric), signs, _PRODUCTS + 1, advance)
+    vectors = chebyshev_vectors(symmetric, signs, _PRODUCTS + 1, advance)
     # T_2k = 2 T_k^2 - 1, and T_2k+1 = 2 T_k T_k+1 - T_1.
     even = np.mean(vectors[:-1] * vectors[:-1], axis=(1, 2), dtype=float)
     odd = np.mean(vectors[:-1] * vectors[1:], axis=(1, 2), dtype=float)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_nlmsb._types import Advance, Array, Shape, unwatched
-from napari_nlmsb.spectral._chebyshev import Step, chebyshev_vectors, clenshaw, matrix_step
+from napari_nlmsb.spectral._chebyshev import chebyshev_vectors, clenshaw
 
 
 class Operator(ABC):
@@ -36,17 +36,14 @@ class Operator(ABC):
     def apply(self, series: Array, image: Array, advance: Advance = unwatched) -> Array:
         """Apply a Chebyshev series of A, equal to 1 at 1, to each channel of an image."""
         mean = image.mean(axis=tuple(range(1, image.ndim)), keepdims=True)
-        result = self.unpack(clenshaw(self._step(), series, self.pack(image - mean), advance))
+        result = self.unpack(clenshaw(self.product, series, self.pack(image - mean), advance))
         return np.asarray(result + mean)
 
     def vectors(self, image: Array, count: int, advance: Advance) -> Array:
         """Stack the first `count` Chebyshev polynomials of A, applied to an image."""
-        packed = chebyshev_vectors(self._step(), self.pack(image), count, advance)
+        packed = chebyshev_vectors(self.product, self.pack(image), count, advance)
         flat = self.unpack(packed.reshape(count * len(image), -1))
         return np.ascontiguousarray(flat).reshape(count, *image.shape)
-
-    def _step(self) -> Step:
-        return matrix_step(self.product)
 
 
 def mirror(image: Array, patch: Shape) -> Array:

@@ -5,66 +5,110 @@ semi-definite, so their product is, and A keeps its eigenvalues in [0, 1]. A har
 would not.
 """
 
-import itertools
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Region, Shape, unwatched
-from napari_nlmsb.spectral._chebyshev import Step
+from napari_nlmsb._simd import LANES, aligned
+from napari_nlmsb._types import Advance, Array, Shape, unwatched
 from napari_nlmsb.spectral._operator import Operator, mirror
-from napari_nlmsb.spectral._window_kernels import affine_product, fill_weights
+from napari_nlmsb.spectral._window_kernels import (
+    Stream,
+    Window,
+    advance_stream,
+    fill_weights,
+    weigh,
+)
 
-_WEIGHTS_PER_CALL = 20_000_000  # Some tens of milliseconds between chances to cancel.
+_LONGEST_RUN = 1024
+_WEIGHTS_PER_CALL = 1e8  # Some tens of milliseconds between chances to cancel.
 
 
-@dataclass(frozen=True)
+def _round_up(value: int, step: int) -> int:
+    return -(-value // step) * step
+
+
 class _Layout:
-    """An image as one flat run, padded so that no shift wraps from pixel to pixel."""
+    """An image as one flat vector, padded so that no shift wraps from pixel to pixel."""
 
-    padded: Shape
-    strides: Array
-    margin: int  # Zeros before and after the run, as long as the longest reach.
-    length: int
-    shifts: Array  # Half of the window: W is symmetric.
-    tapers: Array
+    def __init__(self, shape: Shape, patch: Shape, radius: Shape) -> None:
+        self.shape, self.patch, self.radius = shape, patch, radius
+        self.reach = [min(r, n - 1) for n, r in zip(shape, radius, strict=True)]
+        gaps = [0, *self.reach[1:]]  # A shift off the first axis lands in the margin.
+        padded = [n + max(p - 1, gap) for n, p, gap in zip(shape, patch, gaps, strict=True)]
+        self.padded = (*padded[:-1], _round_up(padded[-1], LANES))
+        self.strides = np.array([math.prod(self.padded[k + 1 :]) for k in range(len(shape))])
+        self.edge = _round_up(max(1, self.reach[-1], patch[-1] // 2), LANES)
+        far = int(self.strides[:-1] @ np.array(self.reach[:-1], int)) + self.edge
+        self.lag = -(-far // _LONGEST_RUN)
+        self.run = _round_up(max(-(-far // self.lag), _LONGEST_RUN // 2), 4 * LANES)
+        self.runs = -(-math.prod(self.padded) // self.run)
+        self.margin = _round_up(far + self.edge + int(self.strides @ patch) // 2, 4 * LANES)
+        self.length = self.runs * self.run + 2 * self.margin
+        self.shifts = math.prod(2 * r + 1 for r in self.reach) // 2
 
-    def view(self, x: Array, region: Region) -> Array:
-        run = x[:, self.margin : self.margin + math.prod(self.padded)]
-        return run.reshape(len(x), *self.padded)[(slice(None), *region)]
+    def ring(self, products: int) -> int:
+        """Give the pixels whose weights a stream must hold at once: a power of two."""
+        return 1 << (min(self.length, (products * self.lag + 2) * self.run) - 1).bit_length()
 
+    def _view(self, x: Array) -> Array:
+        return x[:, self.margin : self.margin + math.prod(self.padded)].reshape(
+            len(x), *self.padded
+        )
 
-def _reach(shape: Shape, radius: Shape) -> list[int]:
-    return [min(r, n - 1) for n, r in zip(shape, radius, strict=True)]
+    def pixels(self, x: Array) -> Array:
+        """View the image in some vectors."""
+        region = (slice(p // 2, p // 2 + n) for p, n in zip(self.patch, self.shape, strict=True))
+        return self._view(x)[(slice(None), *region)]
 
+    def place_guide(self, guide: Array, out: Array) -> None:
+        """Lay an image out with its mirrored border."""
+        mirrored = mirror(guide, self.patch)
+        self._view(out)[tuple(map(slice, mirrored.shape))] = mirrored
 
-def _padded(shape: Shape, patch: Shape, radius: Shape) -> Shape:
-    # A shift off the first axis lands in the margin, so that axis needs no gap.
-    gaps = [0, *_reach(shape, radius)[1:]]
-    return tuple(n + max(p - 1, gap) for n, p, gap in zip(shape, patch, gaps, strict=True))
+    def weights(self, pixels: int, dtype: np.dtype[np.floating]) -> Array:
+        """Make room for weights. The spare part keeps rows off the same sets of the cache."""
+        return aligned((self.shifts, pixels + 5 * LANES), dtype)
+
+    def scratch(self, dtype: np.dtype[np.floating]) -> Array:
+        """Make room for a kernel's sums."""
+        return aligned((2 * (self.run + self.edge),), dtype)
 
 
 @lru_cache(maxsize=64)
-def _layout(shape: Shape, patch: Shape, radius: Shape) -> _Layout:
-    padded, reach = _padded(shape, patch, radius), _reach(shape, radius)
-    strides = np.array([math.prod(padded[axis + 1 :]) for axis in range(len(shape))])
-    window = np.array(list(itertools.product(*(range(-r, r + 1) for r in reach))))
-    half = window[len(window) // 2 + 1 :]
-    shifts, tapers = half @ strides, np.prod(1 - np.abs(half) / (np.array(radius) + 1), axis=1)
-    if len(half) % 2:  # The product takes shifts in pairs.
-        shifts, tapers = np.append(shifts, 0), np.append(tapers, 0)
-    margin = int(strides @ np.maximum(reach, np.array(patch) // 2))
-    return _Layout(padded, strides, margin, math.prod(padded) + 2 * margin, shifts, tapers)
+def _plan(
+    shape: Shape, patch: Shape, radius: Shape, channels: int, own: float
+) -> tuple[_Layout, Window]:
+    layout = _Layout(shape, patch, radius)
+    offsets = np.indices([2 * r + 1 for r in layout.reach]).reshape(len(shape), -1).T - layout.reach
+    half = offsets[len(offsets) // 2 + 1 :]
+    half = half[np.argsort(half[:, -1], kind="stable")]
+    steps, firsts = np.unique(half[:, -1], return_index=True)
+    rows = np.indices((channels, *patch[:-1])).reshape(len(shape), -1).T
+    rows -= [0, *(p // 2 for p in patch[:-1])]
+    return layout, Window(
+        half @ layout.strides,
+        own * np.prod(1 - np.abs(half) / (np.array(radius) + 1), axis=1),
+        steps,
+        np.append(firsts, len(half)),
+        rows @ [layout.length, *layout.strides[:-1]],
+        patch[-1],
+        own,
+        layout.edge,
+        layout.run,
+        layout.margin,
+        layout.length,
+    )
 
 
-def window_bytes(shape: Shape, patch: Shape, radius: Shape, itemsize: int) -> int:
-    """Give the memory that a `WindowedOperator` and its vectors take, at most."""
-    reach = _reach(shape, radius)
-    rows, *others = _padded(shape, patch, radius)
-    length = (rows + 2 * (max(reach[0], patch[0] // 2) + 1)) * math.prod(others)
-    return itemsize * length * (math.prod(2 * r + 1 for r in reach) // 2 + 12)
+def window_bytes(
+    shape: Shape, patch: Shape, radius: Shape, itemsize: int, products: int | None = None
+) -> int:
+    """Give the memory of a `WindowedOperator`, or of `filter_in_window` with its products."""
+    layout = _Layout(shape, patch, radius)
+    held = layout.length if products is None else layout.ring(products)
+    return itemsize * (held * layout.shifts + 16 * layout.length)
 
 
 class WindowedOperator(Operator):
@@ -77,47 +121,64 @@ class WindowedOperator(Operator):
         self, guide: Array, patch: Shape, h: float, radius: Shape, advance: Advance = unwatched
     ) -> None:
         self.shape, self._dtype = guide.shape[1:], guide.dtype
-        self._layout = layout = _layout(self.shape, patch, radius)
-        self._pixels = tuple(
-            slice(p // 2, p // 2 + n) for p, n in zip(patch, self.shape, strict=True)
+        self._layout, self._window = layout, window = _plan(
+            self.shape, patch, radius, len(guide), 1.0
         )
-        mirrored = mirror(guide * (math.sqrt(0.5) / h), patch)
-        flat = self._place(mirrored, tuple(map(slice, mirrored.shape[1:])))
-        inside = self.pack(np.ones((1, *self.shape), self._dtype))
-        self._weights = np.empty((len(layout.shifts), layout.length), self._dtype)
-        batch = max(1, _WEIGHTS_PER_CALL // flat.size)
-        for start in range(0, len(layout.shifts), batch):
-            part = slice(start, start + batch)
-            shifts, tapers, rows = layout.shifts[part], layout.tapers[part], self._weights[part]
-            sizes = np.array(patch)
-            fill_weights(
-                flat, inside[0], shifts, tapers, layout.strides, sizes, layout.margin, rows
-            )
-            advance(len(shifts) / len(layout.shifts))
-        self._row_scale = inside[0]  # Until the degree is known, `product` gives W x.
-        self.degree = np.maximum(self.product(inside), 1)
-        self._row_scale = 1 / self.degree[0]
-
-    def _place(self, image: Array, region: Region) -> Array:
-        x = np.zeros((len(image), self._layout.length), self._dtype)
-        self._layout.view(x, region)[...] = image
-        return x
+        flat, sums = aligned((len(guide), layout.length), guide.dtype), layout.scratch(guide.dtype)
+        layout.place_guide(guide / h, flat)
+        self._weights = layout.weights(layout.length, guide.dtype)
+        for start in range(layout.margin, layout.length - layout.margin, layout.run):
+            fill_weights(window, flat, 0.5, start, -1, sums, self._weights)
+            advance(1 / layout.runs)
+        inside = self.pack(np.ones((1, *self.shape)))
+        self.degree = np.maximum(self._weigh(inside), 1)
+        self._scale = inside / self.degree
 
     def pack(self, image: Array) -> Array:
-        return self._place(image, self._pixels)
+        x = aligned((len(image), self._layout.length), self._dtype)
+        self._layout.pixels(x)[...] = image
+        return x
 
     def unpack(self, x: Array) -> Array:
-        return self._layout.view(x, self._pixels)
+        return self._layout.pixels(x)
 
-    def _affine(self, x: Array, factors: tuple[float, ...], y: Array, out: Array) -> None:
-        shifts, margin = self._layout.shifts, self._layout.margin
-        typed = np.array(factors, self._dtype)
-        affine_product(self._weights, shifts, margin, self._row_scale, x, typed, y, out)
-
-    def product(self, x: Array) -> Array:
-        out = np.zeros_like(x)
-        self._affine(x, (1, 0, 0), x, out)
+    def _weigh(self, x: Array) -> Array:
+        out = aligned(x.shape, self._dtype)
+        x = np.ascontiguousarray(x, self._dtype)
+        weigh(self._window, self._weights, x, self._layout.scratch(self._dtype), out)
         return out
 
-    def _step(self) -> Step:
-        return lambda x, out, scale, weight, y: self._affine(x, (2 * scale, -scale, weight), y, out)
+    def product(self, x: Array) -> Array:
+        out = self._weigh(x)
+        out *= self._scale
+        return out
+
+
+def filter_in_window(
+    image: Array, patch: Shape, h: float, radius: Shape, series: Array, advance: Advance = unwatched
+) -> Array:
+    """Do what ``WindowedOperator(image, ...).apply(series, image)`` does, in one sweep."""
+    channels, products = len(image), len(series) - 1
+    layout, window = _plan(image.shape[1:], patch, radius, channels, 65535.0)
+    memory = aligned((4 * channels + 2, layout.length), image.dtype)
+    guide, y = memory[:channels], memory[channels : 2 * channels]
+    vectors, (inside, scale) = memory[2 * channels : -2].reshape(2, channels, -1), memory[-2:]
+    # Any constant near the mean will do: it only spares float32 the offset.
+    sample = image[(slice(None), *(slice(None, None, 1 + n // 12) for n in layout.shape))]
+    mean = sample.mean(axis=tuple(range(1, image.ndim)), keepdims=True)
+    layout.place_guide(image, guide)
+    np.subtract(image, mean, out=layout.pixels(y))
+    np.multiply(y, float(series[-1]), out=vectors[0])
+    layout.pixels(inside[None])[...] = 1
+    ring = layout.ring(products)
+    weights = layout.weights(ring, np.uint16)
+    stream = Stream(guide, inside, y, vectors, scale, weights, layout.scratch(image.dtype))
+
+    turns = layout.runs + 1 + (products - 1) * layout.lag
+    work = layout.run * max(1, layout.shifts) * channels * (products + math.prod(patch[:-1]))
+    batch = max(1, int(_WEIGHTS_PER_CALL / work))
+    for first in range(0, turns, batch):
+        last = min(first + batch, turns)
+        advance_stream(window, stream, 0.5 / h**2, series, layout.lag, ring - 1, (first, last))
+        advance((last - first) / turns)
+    return np.asarray(layout.pixels(vectors[products % 2]) + mean)

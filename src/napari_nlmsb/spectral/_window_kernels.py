@@ -1,119 +1,166 @@
 """Kernels of the windowed operator, on the flat layout of `_window`.
 
 They know no axes: a neighbour is a constant shift, so that one kernel serves signals,
-planes and volumes. Loops run over slices from index 0, which spares numba its check for
-negative indices and lets them vectorise.
+planes and volumes. Pixels go in runs, short enough for the first-level cache.
+
+W is symmetric, so only half of the window is stored: weights[k, i & mask] joins pixel i to
+its neighbour at shift k. The mask makes the store a ring, or is -1. Weights to pixels outside
+the image are arbitrary, as every vector that they multiply is zero there.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_nlmsb._jit import kernel
+from napari_nlmsb._simd import LANES, load, smaller, splat_as, store
 from napari_nlmsb._types import Array
 
-_RUN = 1024  # Pixels summed at a time: the sums stay in the first-level cache.
 
+class Window(NamedTuple):
+    """The shifts of half a window, sorted by their step along the last axis."""
 
-@kernel
-def _squared_differences(guide: Array, shift: int, out: Array) -> None:
-    here, there = guide[0], guide[0, shift:]
-    for i in range(len(there)):
-        out[i] = (here[i] - there[i]) * (here[i] - there[i])
-    for channel in range(1, len(guide)):
-        here, there = guide[channel], guide[channel, shift:]
-        for i in range(len(there)):
-            out[i] += (here[i] - there[i]) * (here[i] - there[i])
-
-
-@kernel
-def _box_sum(values: Array, stride: int, size: int, out: Array) -> None:
-    """Sum an odd number of values, at least 3, starting from each pixel."""
-    count = len(values) - stride * (size - 1)
-    second, third = values[stride:], values[2 * stride :]
-    for i in range(count):
-        out[i] = values[i] + second[i] + third[i]
-    for tap in range(3, size, 2):
-        second, third = values[tap * stride :], values[(tap + 1) * stride :]
-        for i in range(count):
-            out[i] += second[i] + third[i]
-
-
-@kernel
-def _gaussian(distance: Array, taper: float, here: Array, there: Array, out: Array) -> None:
-    """Set out to taper exp(-distance) between real pixels, to within 1e-8."""
-    real = out.dtype.type
-    for i in range(len(out)):
-        # The cap keeps weights clear of denormal numbers, which are very slow.
-        u = min(distance[i] * real(1 / 32), real(1))
-        e = real(1 / 6) - u * (real(1 / 24) - u * real(1 / 120))
-        e = real(1) - u * (real(1) - u * (real(1 / 2) - u * e))
-        for _ in range(5):
-            e *= e
-        out[i] = e * real(taper) * here[i] * there[i]
+    shifts: Array
+    tapers: Array
+    steps: Array  # Each distinct step along the last axis. The rest of a shift is aligned.
+    firsts: Array  # Where the shifts of each step begin, and where the last ones end.
+    patch_rows: Array  # Aligned offsets of a patch's rows, through all channels.
+    patch_width: int
+    own: float  # The weight of a pixel to itself, which is the unit of the tapers.
+    edge: int  # A multiple of LANES that covers any step, and half a patch.
+    run: int  # A multiple of 4 LANES.
+    margin: int  # Zeros before and after the runs.
+    length: int
 
 
 @kernel
 def fill_weights(
+    window: Window,
     guide: Array,
-    inside: Array,
-    shifts: Array,
-    tapers: Array,
-    strides: Array,
-    patch: Array,
-    margin: int,
+    sharpness: float,
+    start: int,
+    mask: int,
+    row: Array,
     weights: Array,
 ) -> None:
-    """Set weights[k, i] to W[i, i + shifts[k]], for a guide in units of h sqrt(2)."""
-    length = len(inside)
-    sums, spare = np.zeros(length, guide.dtype), np.zeros(length, guide.dtype)
-    for k in range(len(shifts)):
-        _squared_differences(guide, shifts[k], sums)
-        corner = margin
-        for axis in range(len(patch)):
-            if patch[axis] > 1:
-                _box_sum(sums, strides[axis], patch[axis], spare)
-                sums, spare = spare, sums
-                corner -= strides[axis] * (patch[axis] // 2)
-        row = weights[k]
-        for i in range(margin):
-            row[i] = row[length - 1 - i] = 0
-        here, there = inside[margin:], inside[margin + shifts[k] :]
-        _gaussian(sums[corner:], tapers[k], here, there, row[margin : length - margin])
+    """Set a run's weights to taper exp(-sharpness d^2), to within 1e-8. `row` is scratch."""
+    count, edge, patch_rows = len(window.shifts), window.edge, window.patch_rows
+    zero, one, factor = splat_as(row, 0), splat_as(row, 1), splat_as(row, sharpness / 32)
+    c2, c3 = splat_as(row, 1 / 2), splat_as(row, 1 / 6)
+    c4, c5 = splat_as(row, 1 / 24), splat_as(row, 1 / 120)
+    for k in range(count):
+        shift, taper = window.shifts[k], splat_as(row, window.tapers[k])
+        for i in range(0, window.run + 2 * edge, 2 * LANES):
+            a = b = zero
+            for r in range(len(patch_rows)):
+                at = start - edge + i + patch_rows[r]
+                d = load(guide, at) - load(guide, at + shift)
+                e = load(guide, at + LANES) - load(guide, at + LANES + shift)
+                a, b = a + d * d, b + e * e
+            store(row, i, a)
+            store(row, i + LANES, b)
+        for i in range(0, window.run, LANES):
+            distance = load(row, edge + i)
+            for tap in range(1, window.patch_width // 2 + 1):
+                distance += load(row, edge + i - tap) + load(row, edge + i + tap)
+            # The cap keeps weights clear of denormal numbers, which are very slow.
+            u = smaller(distance * factor, one)
+            w = one - u * (one - u * (c2 - u * (c3 - u * (c4 - u * c5))))
+            for _ in range(5):
+                w = w * w
+            store(weights, k * weights.shape[1] + ((start + i) & mask), w * taper)
 
 
 @kernel
-def _add_neighbours(weights: Array, shifts: Array, x: Array, start: int, sums: Array) -> None:
-    """Add both halves of the window to sums, two shifts at a time."""
-    for k in range(0, len(shifts), 2):
-        s, t = shifts[k], shifts[k + 1]
-        w0, x0 = weights[k, start:], x[start + s :]
-        w1, x1 = weights[k, start - s :], x[start - s :]
-        w2, x2 = weights[k + 1, start:], x[start + t :]
-        w3, x3 = weights[k + 1, start - t :], x[start - t :]
-        for i in range(len(sums)):
-            sums[i] += w0[i] * x0[i] + w1[i] * x1[i] + w2[i] * x2[i] + w3[i] * x3[i]
+def _weigh(window: Window, weights: Array, start: int, mask: int, x: Array, sums: Array) -> None:
+    """Set the start of `sums` to a run of W x. The rest of it is scratch."""
+    count, run, edge, shifts = len(window.shifts), window.run, window.edge, window.shifts
+    own = splat_as(x, window.own)
+    for i in range(start, start + run, 4 * LANES):
+        a, b = own * load(x, i), own * load(x, i + LANES)
+        c, d = own * load(x, i + 2 * LANES), own * load(x, i + 3 * LANES)
+        at = i & mask
+        for k in range(count):
+            w, j = at + k * weights.shape[1], i + shifts[k]
+            a += load(weights, w) * load(x, j)
+            b += load(weights, w + LANES) * load(x, j + LANES)
+            c += load(weights, w + 2 * LANES) * load(x, j + 2 * LANES)
+            d += load(weights, w + 3 * LANES) * load(x, j + 3 * LANES)
+        store(sums, i - start, a)
+        store(sums, i - start + LANES, b)
+        store(sums, i - start + 2 * LANES, c)
+        store(sums, i - start + 3 * LANES, d)
+    # The other half. Shifts with one step are summed where their weights lie, with aligned
+    # loads, which are twice as fast; only the sum is then moved by the step.
+    for group in range(len(window.steps)):
+        step = window.steps[group]
+        for i in range(0, run + 2 * edge, 2 * LANES):
+            a = b = splat_as(x, 0)
+            for k in range(np.uintp(window.firsts[group]), np.uintp(window.firsts[group + 1])):
+                j, w = start - edge + i + step - shifts[k], np.intp(k) * weights.shape[1]
+                a += load(weights, w + (j & mask)) * load(x, j)
+                b += load(weights, w + ((j + LANES) & mask)) * load(x, j + LANES)
+            store(sums, run + i, a)
+            store(sums, run + i + LANES, b)
+        for i in range(0, run, LANES):
+            store(sums, i, load(sums, i) + load(sums, run + edge + i - step))
 
 
 @kernel
-def affine_product(
-    weights: Array,
-    shifts: Array,
-    margin: int,
-    row_scale: Array,
-    x: Array,
-    factors: Array,
-    y: Array,
-    out: Array,
-) -> None:
-    """Set out to a row_scale (W x) + b x + c y - out, where factors is (a, b, c)."""
-    a, b, c = factors[0], factors[1], factors[2]
-    stop = x.shape[1] - margin
-    buffer = np.empty(_RUN, x.dtype)
-    for start in range(margin, stop, _RUN):
-        sums, scale = buffer[: min(_RUN, stop - start)], row_scale[start:]
+def weigh(window: Window, weights: Array, x: Array, sums: Array, out: Array) -> None:
+    """Set out to W x, from weights that are all stored."""
+    for start in range(window.margin, window.length - window.margin, window.run):
         for channel in range(len(x)):
-            xs, ys, outs = x[channel, start:], y[channel, start:], out[channel, start:]
-            for i in range(len(sums)):
-                sums[i] = xs[i]
-            _add_neighbours(weights, shifts, x[channel], start, sums)
-            for i in range(len(sums)):
-                outs[i] = a * scale[i] * sums[i] + b * xs[i] + c * ys[i] - outs[i]
+            _weigh(window, weights, start, np.intp(-1), x[channel], sums)
+            for i in range(0, window.run, LANES):
+                store(out, channel * window.length + start + i, load(sums, i))
+
+
+class Stream(NamedTuple):
+    """The state of `advance_stream`."""
+
+    guide: Array
+    inside: Array
+    y: Array
+    vectors: Array  # The two vectors of Clenshaw's recurrence, each like y.
+    scale: Array  # 1 / degree inside the image, 0 outside.
+    weights: Array
+    sums: Array
+
+
+@kernel
+def advance_stream(
+    window: Window, stream: Stream, sharpness: float, series: Array, lag: int, mask: int, turns: Any
+) -> None:
+    """Take some turns of Clenshaw's recurrence as a wave through the image.
+
+    In each turn one run gets its weights, and each product does one run, `lag` runs behind
+    the product before it. So weights are used up while they are still in the cache.
+    """
+    run, y, sums, scale, weights = window.run, stream.y, stream.sums, stream.scale, stream.weights
+    first, stop, degree = window.margin, window.length - window.margin, len(series) - 1
+    one = splat_as(y, 1)
+    for turn in range(turns[0], turns[1]):
+        start = first + turn * run
+        if start < stop:
+            fill_weights(window, stream.guide, sharpness, start, mask, sums, weights)
+        start -= run
+        if first <= start < stop:
+            _weigh(window, weights, start, mask, stream.inside, sums)
+            for i in range(0, run, LANES):
+                inside = load(stream.inside, start + i)
+                store(scale, start + i, inside / (load(sums, i) + one - inside))
+        for n in range(degree):
+            if first <= start < stop:
+                twice, weight = (
+                    splat_as(y, 1 + (n < degree - 1)),
+                    splat_as(y, series[degree - 1 - n]),
+                )
+                for channel in range(len(y)):
+                    x, out = stream.vectors[n % 2, channel], stream.vectors[1 - n % 2, channel]
+                    _weigh(window, weights, start, mask, x, sums)
+                    for i in range(start, start + run, LANES):
+                        product = load(scale, i) * load(sums, i - start)
+                        value = twice * (product + product - load(x, i)) - load(out, i)
+                        store(out, i, value + weight * load(y, channel * window.length + i))
+            start -= lag * run

@@ -58,9 +58,8 @@ def visible_region(viewer: Any, layer: Image) -> Region | None:
 
 def rectangle_region(viewer: Any, layer: Image) -> Region:
     """Give the box about the selected rectangle, or the last one drawn, through all planes."""
-    for shapes in sorted(
-        list(viewer.layers)[::-1], key=lambda other: other not in viewer.layers.selection
-    ):
+    by_preference = sorted(viewer.layers, key=lambda other: other in viewer.layers.selection)
+    for shapes in reversed(by_preference):
         if not isinstance(shapes, Shapes) or is_output(shapes):
             continue
         found = [k for k, kind in enumerate(shapes.shape_type) if kind == "rectangle"]

@@ -12,9 +12,8 @@ from qtpy.QtCore import QSize, Qt, Signal
 
 from napari_nlmsb._types import Array
 from napari_nlmsb.files._atomic import appear_whole
-from napari_nlmsb.methods._nlm import response_of
+from napari_nlmsb.methods._nlm import response_of, series_of
 from napari_nlmsb.pipeline._spectrum import CUTOFFS, Spectrum
-from napari_nlmsb.spectral._chebyshev import coefficients
 from napari_nlmsb.spectral._density import BINS
 
 GRID = np.linspace(0, 1, 401)
@@ -39,7 +38,7 @@ class Curves:
     def of(cls, settings: dict[str, Any], eigenvalues: Array) -> "Curves":
         """Evaluate the response that the settings name."""
         response = response_of(settings)
-        series = Chebyshev(coefficients(response, settings["terms"]), domain=[0, 1])
+        series = Chebyshev(series_of(settings), domain=[0, 1])
         return cls(response(GRID), series(GRID), response(eigenvalues))
 
     def error(self) -> float:

@@ -1,0 +1,105 @@
+"""Crops of one channel, made fit for measuring noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_nlmsb._checks import finite_values
+from napari_nlmsb._types import Array
+from napari_nlmsb.noise._blocks import SIZE
+from napari_nlmsb.noise._odd_pixels import find_blank, find_missing, find_spikes
+
+_LARGEST = 1e12  # Keeps squares within float32.
+_SPARSE_FROM = 64  # The side from which one pixel in 16 tells enough of the values.
+_SATURATED_SHARE = 0.004
+_FLOOR_SHARE = 0.05
+_FEWEST_LEVELS = 8  # With fewer distinct values, a pile at the top is just a count.
+_BLOCKY = 1.12
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Crops one below another, with rows of NaN between them and NaN for odd pixels."""
+
+    mosaic: Array  # In units of `unit` above `origin`.
+    origin: float
+    unit: float
+    pixels: int  # About how many are usable.
+    is_saturated: bool
+    is_blocky: bool
+    #: If pixels pile up at the lowest value, the step from it to the next. Else infinite.
+    floor_step: float
+
+
+def _measured(crops: list[Array]) -> Array:
+    """Stack crops as float64, with NaN for what no detector measured."""
+    height, width = crops[0].shape
+    stack = np.full((len(crops), -(-height // SIZE) * SIZE + SIZE, width), np.nan)
+    for crop, target in zip(crops, stack[:, :height], strict=True):
+        target[...] = crop
+        for mask in (find_missing(crop), find_blank(crop)):
+            if mask is not None:
+                target[mask] = np.nan
+    return stack
+
+
+def _is_blocky(stack: Array) -> bool:
+    """Tell whether steps between pixels are larger at every eighth one, as after JPEG."""
+    ratios = []
+    for plane in (turned for crop in stack[:3] for turned in (crop, crop.T)):
+        steps = np.abs(np.diff(plane[::4, : (plane.shape[1] - 1) // 8 * 8 + 1])).reshape(-1, 8)
+        steps = steps[np.isfinite(steps.sum(axis=1))]
+        by_phase = np.sort(np.sqrt(steps).sum(axis=0))  # Roots: one straight edge counts little.
+        if len(steps) > 200 and by_phase[0] > 0:
+            ratios.append(by_phase[-1] / by_phase[4])
+    return bool(ratios) and sorted(ratios)[(len(ratios) - 1) // 2] > _BLOCKY
+
+
+def _largest_usual_step(sparse: Array) -> float:
+    steps = np.abs(np.concatenate([np.diff(sparse, axis=axis).ravel() for axis in (1, 2)]))
+    steps = steps[steps > 0]
+    return (
+        float(np.partition(steps, int(0.99 * len(steps)))[int(0.99 * len(steps))])
+        if steps.size
+        else np.inf
+    )
+
+
+def take_sample(crops: list[Array]) -> Sample | None:
+    """Prepare crops of one shape. None if they hold fewer than two measured values."""
+    stack = _measured(crops)
+    for step in (4, 1) if min(crops[0].shape) >= _SPARSE_FROM else (1,):
+        values = np.sort(finite_values(stack[:, ::step, ::step]))
+        if values.size and values[0] < values[-1]:
+            break
+    else:
+        return None
+    low, origin, high = (float(values[int(q * (len(values) - 1))]) for q in (0.01, 0.5, 0.99))
+    unit = high - low or float(values[-1] - values[0])
+    stack -= origin
+    stack /= unit
+    stack = np.clip(stack, -_LARGEST, _LARGEST, out=stack).astype(np.float32)
+    mosaic = stack.reshape(-1, stack.shape[2])
+
+    # Saturated areas are blank, and so no longer among the values.
+    unmasked = finite_values(np.array([crop[::step, ::step] for crop in crops]))
+    at_top = np.count_nonzero(unmasked == unmasked.max())
+    is_saturated = (
+        at_top > 4 + _SATURATED_SHARE * len(unmasked)
+        and np.count_nonzero(np.diff(values)) >= _FEWEST_LEVELS
+    )
+    is_blocky = _is_blocky(stack)
+    jump = 3 * _largest_usual_step(stack[:, ::step, ::step])
+    for crop in stack[:, : len(crops[0])]:
+        if (spikes := find_spikes(crop, 0, jump**2)) is not None:
+            crop[spikes] = np.nan
+    if is_saturated:
+        mosaic[mosaic == np.float32(min((float(unmasked.max()) - origin) / unit, _LARGEST))] = (
+            np.nan
+        )
+    at_floor = int(np.searchsorted(values, values[0], side="right"))
+    piled_up = at_floor > 4 + _FLOOR_SHARE * len(values)
+    floor_step = float(values[at_floor] - values[0]) / unit if piled_up else np.inf
+    return Sample(
+        mosaic, origin, unit, len(values) * step**2, bool(is_saturated), is_blocky, floor_step
+    )
