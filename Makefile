@@ -3,19 +3,30 @@ UV := $(shell command -v uv 2>/dev/null || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint lock display
+.PHONY: demo test lint docs benchmark paper screenshots lock display
 
 demo: $(READY) display
 	$(BIN)/python scripts/demo.py
 
 test: $(READY) display
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 $(ARGS)
 
 lint: $(READY) display
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/npe2 validate --imports src/napari_nlmsb/napari.yaml
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
+screenshots: $(READY) display
+	$(BIN)/python scripts/screenshots.py
+
+# Both take DATA=folder, and rewrite the manual's tables with ARGS=--write-docs.
+benchmark paper: $(READY) display
+	$(UV) pip install --quiet --python .venv -r requirements.lock --group bench
+	$(BIN)/python -m benchmarks $(DATA) $(filter paper,$@) $(ARGS)
 
 # The lock names versions only, so that it works with any package index.
 lock: | $(UV)

@@ -173,11 +173,12 @@ def test_noise_smeared_along_rows_and_its_transpose(run):
 @pytest.mark.parametrize(
     ("peak", "ground", "allowed"), [(5, 0.2, 0.1), (10, 2, 0.1), (30, 20, 0.03), (300, 100, 0.03)]
 )
-def test_spots_keep_their_flux(run, peak, ground, allowed):
+@pytest.mark.parametrize("apart", [32, 64])
+def test_spots_keep_their_flux(run, peak, ground, allowed, apart):
     rng = np.random.default_rng(0)
-    y, x = np.indices((384, 384))
-    centres = rng.uniform(11, 21, (2, 12, 12))[:, y // 32, x // 32]
-    radius = np.hypot(y % 32 - centres[0], x % 32 - centres[1])
+    y, x = np.indices((10 * apart,) * 2)
+    centres = apart / 2 + rng.uniform(-5, 5, (2, 10, 10))[:, y // apart, x // apart]
+    radius = np.hypot(y % apart - centres[0], x % apart - centres[1])
     counts = rng.poisson(ground + peak * np.exp(-(radius**2) / (2 * 1.5**2)))
     result = run(counts)
     before, after = (

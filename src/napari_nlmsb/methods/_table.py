@@ -96,7 +96,7 @@ def _again(width: float, tolerance: float) -> dict[str, Default]:
     }
 
 
-_WINDOW_SB = _WINDOW | _filter(1.05, 0.45, 4, _QUICK)
+_WINDOW_SB = _WINDOW | _filter(1.0, 0.45, 4, _QUICK)
 _GLOBAL_SB = _GLOBAL | _filter(0.5, 0.3, 8, _CLOSE)
 
 _RANK_LIMIT = (

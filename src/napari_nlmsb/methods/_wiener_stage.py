@@ -26,12 +26,16 @@ class _Pass:
 
 # Large patches and an exaggerated residual first, to recover detail that the guide lost;
 # then smaller patches on cleaner mixtures.
-_PASSES = (_Pass(1.5, 1.5, 4 / 3, 6), _Pass(0.6, 0.7, 7 / 6, 6), _Pass(0.3, 0.5, 5 / 6, 4))
-_SINGLE_PASS = _Pass(1.0, 1.0, 1.0, 4)
-_COARSE_SHARE = 0.5  # Groups remove most coarse noise by themselves.
+_PASSES = (_Pass(1.5, 1.5, 4 / 3, 6), _Pass(0.6, 0.7, 7 / 6, 6), _Pass(0.3, 0.5, 5 / 6, 4, 0.75))
+_SINGLE_PASS = _Pass(1.0, 1.0, 1.0, 4, 0.75)
+_COARSE_SHARE = 0.4  # Groups remove most coarse noise by themselves.
 
 #: Groups are found on this mixture: the guide alone has lost the faint detail to match by.
-_MATCHED_MIX = 0.15
+_MATCHED_MIX = 0.3
+
+#: A lone spot has no like patches, so its group dims it. From this level on, which sets a
+#: spot's flux, changes to the guide of more than so many noise levels are not believed.
+_FLUX_DEPTH, _LARGEST_CHANGE = 2, 0.45
 
 _DEPTH_PATCH = 3  # The most planes or frames in a patch.
 _DEPTH_RADIUS = 3
@@ -74,7 +78,8 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
     lags = [channel.lags for channel in level.noise]
     covariances: dict[Shape, Array] = {}  # Filled on use: planning must allocate nothing large.
 
-    def run(noisy: Array, result: Array, advance: Advance) -> Array:
+    def run(noisy: Array, guide: Array, advance: Advance) -> Array:
+        result = guide
         for plan, grouping, cost in zip(passes, groupings, costs, strict=True):
             patch = tuple(np.minimum(grouping.patch, noisy.shape[1:]).tolist())
             if patch not in covariances:
@@ -88,7 +93,12 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
                 covariances[patch] * (plan.sigma * level.sigma) ** 2,
                 portion(advance, cost / sum(costs)),
             )
-        return result
+        if level.depth < _FLUX_DEPTH:
+            return result
+        change = result - guide
+        return np.asarray(
+            guide + change / (1 + np.minimum(abs(change) / _LARGEST_CHANGE, 1e3) ** 4)
+        )
 
     widest = groupings[0]
     return Job(

@@ -9,7 +9,7 @@ from napari_nlmsb.noise._blocks import BASIS, FREQUENCY, SIZE, Blocks, band_powe
 from napari_nlmsb.noise._model import Lags
 from napari_nlmsb.noise._variance import Line
 
-_LAGS = 2
+_LAGS = 4  # Widefield cameras' noise has a tail this long. A block shows little beyond it.
 _FLAT_SHARE = 0.2
 _WHITE_BELOW = 0.2  # Faint texture alone gives a lag 1 up to this.
 _FITTED = (FREQUENCY > 2).reshape(SIZE, SIZE)  # Lower frequencies are mostly image.

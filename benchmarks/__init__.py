@@ -1,0 +1,1 @@
+"""Quality, time and memory, beside peers. See docs/benchmarks.md."""

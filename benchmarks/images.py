@@ -1,0 +1,69 @@
+"""The benchmarks' images."""
+
+import csv
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import tifffile
+
+from napari_nlmsb import add_noise, psnr
+
+
+@dataclass(frozen=True)
+class Case:
+    """A noisy image, its truth, and the sigma of the noise if that was added."""
+
+    noisy: np.ndarray
+    truth: np.ndarray
+    sigma: float | None = None
+    peak: float = 255
+    gain: float = 1
+    offset: float = 0
+
+    def score(self, result: np.ndarray) -> float:
+        """Give a result's PSNR."""
+        return psnr(
+            self.truth, (result.astype(float) - self.offset) / self.gain, data_range=self.peak
+        )
+
+
+def mean_score(cases: Sequence[Case], run: Callable[[Case], np.ndarray]) -> float:
+    """Average the PSNRs of a set."""
+    return float(np.mean([case.score(run(case)) for case in cases]))
+
+
+def read(path: Path) -> np.ndarray:
+    """Read a TIFF or PNG file."""
+    return tifffile.imread(path) if path.suffix == ".tif" else iio.imread(path)
+
+
+def real_pairs(data: Path) -> dict[str, list[Case]]:
+    """Give the sets that pairs.csv lists."""
+    sets: dict[str, list[Case]] = {}
+    with (data / "pairs.csv").open(newline="") as file:
+        for row in csv.DictReader(file):
+            numbers = {key: float(row[key]) for key in ("peak", "gain", "offset")}
+            case = Case(read(data / row["noisy"]), read(data / row["truth"]), **numbers)
+            sets.setdefault(row["set"].upper(), []).append(case)
+    return sets
+
+
+def set12(data: Path, sigma: float) -> list[Case]:
+    """Give Set12 with Gaussian noise, unclipped."""
+    images = map(read, sorted((data / "set12").glob("*.png")))
+    return [Case(add_noise(x, sigma=sigma, seed=k), x, sigma) for k, x in enumerate(images)]
+
+
+def volume(data: Path, name: str) -> Case:
+    """Give a real stack with noise of SNR 1 added."""
+    truth = read(data / "stacks" / f"{name}.tif").astype(np.float32)
+    return Case(add_noise(truth, snr=1, seed=0), truth, float(truth.std()), float(np.ptp(truth)))
+
+
+def mosaic(data: Path, side: int) -> np.ndarray:
+    """Tile a real 8-bit frame to a square."""
+    frame = next(iter(real_pairs(data).values()))[2].noisy
+    return np.tile(frame, (-(-side // min(frame.shape)),) * 2)[:side, :side].copy()

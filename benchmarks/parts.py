@@ -1,0 +1,62 @@
+"""What each part of the method earns."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.images import Case, mean_score, real_pairs, set12, volume
+from benchmarks.report import Report
+from napari_nlmsb import NoiseModel, denoise, estimate_noise
+
+
+def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.ndarray:
+    noise = NoiseModel(base=case.sigma**2) if case.sigma else estimate_noise(case.noisy)
+    if model == "even":
+        noise = replace(noise, gain=0, base=float(noise.variance(case.noisy).mean()))
+    elif model == "white":
+        noise = replace(noise, correlation=((), ()))
+    return denoise(case.noisy, method, noise=noise, **settings)
+
+
+def run(data: Path, report: Report) -> None:
+    """Take one part away at a time."""
+    sets = real_pairs(data) | {"Set12, sigma 25": set12(data, 25)}
+    plain = [
+        partial(_run, "nlm", "full", {"kernel_width": w}) for w in (1.1, 1.2, 1.3, 1.45, 1.6, 1.8)
+    ]
+    variants = {
+        "`nlm-sb`": [partial(_run, "nlm-sb", "full", {})],
+        "without the spectral filter (`nlm` at its best width for the set)": plain,
+        "without the noise's dependence on intensity": [partial(_run, "nlm-sb", "even", {})],
+        "without the noise's correlation": [partial(_run, "nlm-sb", "white", {})],
+        "without the pyramid": [partial(_run, "nlm-sb", "full", {"scales": 1})],
+        "with the paper's second stage (`nlm-sb2`)": [partial(_run, "nlm-sb2", "full", {})],
+        "with one Wiener pass": [partial(_run, "sb-wiener", "full", {"passes": 1})],
+        "with three (`sb-wiener`)": [partial(_run, "sb-wiener", "full", {})],
+    }
+    scores = np.array(
+        [
+            [max(mean_score(cases, each) for each in runs) for cases in sets.values()]
+            for runs in variants.values()
+        ]
+    )
+    changes = [[f"{value:+.2f}" for value in row] for row in scores[1:] - scores[0]]
+    rows = [(name, *row) for name, row in zip(list(variants)[1:], changes, strict=True)]
+    report.table("parts", ["Change in PSNR from `nlm-sb` (dB)", *sets], rows)
+
+    rows = []
+    for name, axes in (("golgi_3d", "ZYX"), ("mitocheck_timelapse", "TYX")):
+        case = volume(data, name)
+        ways = ({}, {"axes": axes, "along_time": "T" in axes})
+        for method in ("nlm-sb", "sb-wiener"):
+            rows.append(
+                (
+                    name,
+                    f"`{method}`",
+                    *(case.score(denoise(case.noisy, method, **way)) for way in ways),
+                )
+            )
+    report.table("depth", ["Stack", "Method", "Plane by plane (dB)", "In 3-D (dB)"], rows)

@@ -1,0 +1,169 @@
+"""Quality and time beside other denoisers, as a user would run them and at their best."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import bm3d
+import bm4d
+import cv2
+import numpy as np
+from matplotlib.figure import Figure
+from skimage.restoration import denoise_nl_means, estimate_sigma
+
+from benchmarks.images import Case, mean_score, real_pairs, set12, volume
+from benchmarks.report import Report, timed
+from napari_nlmsb import NoiseModel, denoise, estimate_noise
+from napari_nlmsb.noise._stabilise import Stabiliser
+
+Run = Callable[[Case], np.ndarray]
+_PIXELS = 512**2
+
+
+def _sigma(case: Case) -> float:
+    """Give the known sigma, or what scikit-image's estimate_sigma gives."""
+    return case.sigma or float(estimate_sigma(case.noisy))
+
+
+def _stabilised(run: Callable[[np.ndarray, NoiseModel], np.ndarray], case: Case) -> np.ndarray:
+    """Run a peer on noise of variance 1, through this project's model and transform."""
+    model = NoiseModel(base=case.sigma**2) if case.sigma else estimate_noise(case.noisy)
+    transform = Stabiliser(model.gain, model.sigma**2)
+    z = case.noisy.astype(np.float32) - np.float32(model.intensity)
+    transform.forward(z.reshape(-1))
+    result = np.array(run(z, model), np.float32, order="C")
+    transform.inverse_mean(result.reshape(-1))
+    return result + model.intensity
+
+
+def _skimage(case: Case) -> np.ndarray:
+    sigma = _sigma(case)
+    return denoise_nl_means(case.noisy.astype(float), h=0.8 * sigma, sigma=sigma)
+
+
+def _skimage_tuned(patch: int, h: float, z: np.ndarray, model: NoiseModel) -> np.ndarray:
+    return denoise_nl_means(z, patch_size=patch, patch_distance=6, h=h, sigma=1.0)
+
+
+def _opencv(case: Case) -> np.ndarray:
+    return cv2.fastNlMeansDenoising(
+        case.noisy.clip(0, 255).round().astype(np.uint8), h=_sigma(case)
+    )
+
+
+def _opencv_tuned(patch: int, h: float, z: np.ndarray, model: NoiseModel) -> np.ndarray:
+    low, scale = z.min(), 255 / np.ptp(z)
+    levels = ((z - low) * scale).round().astype(np.uint8)
+    return cv2.fastNlMeansDenoising(levels, None, float(h * scale), patch, 13) / scale + low
+
+
+def _bm3d_tuned(z: np.ndarray, model: NoiseModel) -> np.ndarray:
+    if not any(model.correlation):
+        return bm3d.bm3d(z, 1.0)
+    spectra = [
+        1 + 2 * np.cos(2 * np.pi * np.outer(np.fft.fftfreq(n), np.arange(len(lags)) + 1)) @ lags
+        for n, lags in zip(z.shape, map(np.array, model.correlation), strict=True)
+    ]
+    return bm3d.bm3d(z, np.outer(*np.maximum(spectra, 0.02)) * z.size)
+
+
+def _best(tuned: Callable[..., np.ndarray], widths: Sequence[float], cases: Sequence[Case]) -> Run:
+    """Choose a peer's patch size and width with the truth in hand, on the images' middles."""
+    middle = (slice(128, 256),) * 2
+    crops = [Case(c.noisy, c.truth[middle], c.sigma, c.peak, c.gain, c.offset) for c in cases]
+
+    def on_middle(run: Callable[..., np.ndarray], z: np.ndarray, model: NoiseModel) -> np.ndarray:
+        return run(np.ascontiguousarray(z[middle]), model)
+
+    runs = [partial(tuned, patch, h) for patch in (3, 5, 7) for h in widths]
+    best = max(
+        runs, key=lambda run: mean_score(crops, partial(_stabilised, partial(on_middle, run)))
+    )
+    return partial(_stabilised, best)
+
+
+def _contestants(cases: Sequence[Case]) -> dict[str, Run]:
+    runs: dict[str, Run] = {
+        "noisy": lambda case: case.noisy,
+        "OpenCV NLM": _opencv,
+        "OpenCV NLM, tuned": _best(_opencv_tuned, (0.8, 1.0, 1.2, 1.5, 1.9), cases),
+        "scikit-image NLM": _skimage,
+        "scikit-image NLM, tuned": _best(_skimage_tuned, (0.5, 0.65, 0.8, 1.0, 1.3), cases),
+        "bm3d": lambda case: bm3d.bm3d(case.noisy.astype(float), _sigma(case)),
+        "bm3d, tuned": partial(_stabilised, _bm3d_tuned),
+        **{
+            f"`{name}`": lambda case, name=name: denoise(case.noisy, name, noise=case.sigma)
+            for name in ("nlm-sb", "sb-wiener")
+        },
+    }
+    if cases[0].sigma:  # With known white noise there is nothing to add.
+        del runs["bm3d, tuned"]
+    return runs
+
+
+def _plot(scores: dict[str, float], seconds: dict[str, float], title: str) -> Figure:
+    figure = Figure(figsize=(7, 4))
+    axes = figure.subplots()
+    for name in [name for name in scores if name != "noisy"]:
+        ours, tuned = name.startswith("`"), "tuned" in name
+        colour = "#d55e00" if ours else "#0072b2"
+        axes.plot(
+            seconds[name], scores[name], "o", ms=8, color=colour, mfc="white" if tuned else colour
+        )
+        lower = name.startswith("OpenCV")
+        place = {"xytext": (0, -16 if lower else 8), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(
+            name.strip("`"), (seconds[name], scores[name]), weight="bold" if ours else None, **place
+        )
+    axes.set(xscale="log", xlabel="Seconds for 512 x 512 pixels", ylabel="PSNR (dB)", title=title)
+    axes.margins(0.12)
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def _volumes(data: Path, report: Report) -> None:
+    case = volume(data, "golgi_3d")
+    y, sigma = case.noisy, case.sigma
+    runs = {
+        "scikit-image NLM in 3-D, patch 3, distance 3": lambda: denoise_nl_means(
+            y, 3, 3, 0.8 * sigma, sigma=sigma
+        ),
+        "scikit-image NLM in 3-D, patch 5, distance 5": lambda: denoise_nl_means(
+            y, 5, 5, 0.5 * sigma, sigma=sigma
+        ),
+        "bm4d": lambda: bm4d.bm4d(y, sigma),
+        "`nlm-sb`": lambda: denoise(y, axes="ZYX", noise=sigma),
+        "`sb-wiener`": lambda: denoise(y, "sb-wiener", axes="ZYX", noise=sigma),
+    }
+    results = {name: timed(call) for name, call in runs.items()}
+    rows = [(name, case.score(result), seconds) for name, (result, seconds) in results.items()]
+    report.table("volume", ["Method", "PSNR (dB)", "Seconds"], rows)
+
+
+def run(data: Path, report: Report) -> None:
+    """Score every contestant on every set."""
+    sets = real_pairs(data) | {f"Set12, sigma {s}": set12(data, s) for s in (15, 25, 50)}
+    first = next(iter(sets))
+    denoise(sets[first][0].noisy, "sb-wiener")  # Load the kernels.
+    scores: dict[str, dict[str, float]] = {}
+    seconds = {}
+    for title, cases in sets.items():
+        for name, contestant in _contestants(cases).items():
+            scores.setdefault(name, {})[title], taken = timed(
+                partial(mean_score, cases, contestant)
+            )
+            seconds.setdefault(name, taken * _PIXELS / sum(case.noisy.size for case in cases))
+    rows = [
+        (
+            name,
+            *(row.get(title, "") for title in sets),
+            "" if name == "noisy" else f"{seconds[name]:.3f}",
+        )
+        for name, row in scores.items()
+    ]
+    report.table("peers", ["Method", *sets, "Seconds"], rows)
+    title = f"Real microscope frames ({first})"
+    report.plot(
+        "psnr-against-time", _plot({n: row[first] for n, row in scores.items()}, seconds, title)
+    )
+    _volumes(data, report)

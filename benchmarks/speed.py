@@ -1,0 +1,194 @@
+"""Time, as ratios to peers in the same run."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import bm3d
+import cv2
+import numpy as np
+from skimage.restoration import denoise_nl_means
+
+from benchmarks import limits
+from benchmarks.images import mosaic
+from benchmarks.report import Report, race, timed
+from napari_nlmsb import denoise, estimate_noise, spectrum
+from napari_nlmsb.methods._table import METHODS
+from napari_nlmsb.pipeline._execute import execute_region
+from napari_nlmsb.pipeline._plan import Request, outline_plan
+from napari_nlmsb.pipeline._threads import Runner, usable_cores
+
+_FIRST_RESULT = """
+import numpy, napari_nlmsb
+napari_nlmsb.denoise(numpy.random.default_rng(0).poisson(20, (1024, 1024)).astype("u2"))
+"""
+_OPEN_DOCKS = """
+import sys, time
+sys.path.insert(0, "scripts")
+import napari, window
+viewer, times = napari.Viewer(), []
+viewer.open_sample("napari-nlmsb", "cell")
+for name in ("NLM-SB Denoise", "Two-Stage Denoise", "Add Noise", "Spectrum Viewer"):
+    started = time.perf_counter()
+    window.open_dock(viewer, name)
+    times.append(time.perf_counter() - started)
+    window.wait(lambda: time.perf_counter() > started + 3)
+viewer.close()
+print(max(times))
+"""
+
+
+def _against_peers(data: Path, report: Report) -> None:
+    rows = []
+    for side, rounds in ((512, 9), (1024, 7)):
+        image = mosaic(data, side)
+        ours = {name: partial(denoise, image, name) for name in ("nlm-sb", "sb-wiener")}
+        peers = {
+            "OpenCV": partial(cv2.fastNlMeansDenoising, image, h=10),
+            "scikit-image": partial(denoise_nl_means, image),
+        }
+        race(ours, 1)
+        times = race(ours | peers, rounds)
+        slow = race(ours | {"bm3d": partial(bm3d.bm3d, image, 10)}, 3 if side == 512 else 1)
+        for name in ours:
+            ratios = [*(times[peer] / times[name] for peer in peers), slow["bm3d"] / times[name]]
+            rows.append(
+                (
+                    f"{side} x {side}",
+                    f"`{name}`",
+                    f"{times[name]:.3f}",
+                    *(f"{r:.1f}" for r in ratios),
+                )
+            )
+    header = ["Size", "Method", "Seconds", "Times as fast as OpenCV", "as scikit-image", "as bm3d"]
+    report.table("speed", header, rows)
+
+
+def _scaling(data: Path, report: Report) -> None:
+    image, rows = mosaic(data, 1024), []
+    for name, rounds in (("nlm-sb", 41), ("sb-wiener", 7)):
+        times = race({n: partial(denoise, image, name, threads=n) for n in (1, 2)}, rounds)
+        rows.append((f"`{name}` at 1024 x 1024: one thread over two", times[1] / times[2]))
+    with ThreadPoolExecutor(2) as pool:
+        times = race(
+            {
+                1: lambda: [limits.multiply(k) for k in range(2)],
+                2: lambda: list(pool.map(limits.multiply, range(2))),
+            },
+            21,
+        )
+    rows.append(
+        (
+            "Pure arithmetic, which is the machine's own limit: one thread over two",
+            times[1] / times[2],
+        )
+    )
+    for side, rounds in ((1024, 7), (2590, 3)):
+        large = round(side * 10**0.5)
+        times = race({n: partial(denoise, mosaic(data, n)) for n in (side, large)}, rounds)
+        rows.append(
+            (
+                f"`nlm-sb`: {large} x {large} over {side} x {side}, ten times the pixels",
+                times[large] / times[side],
+            )
+        )
+    report.table("scaling", ["Ratio of times", "Measured"], rows)
+
+
+def _preview(image: np.ndarray, request: Request, view: tuple[slice, ...]) -> None:
+    with Runner(usable_cores()) as runner:
+        execute_region(outline_plan(image, request)[1], image, view, runner)
+
+
+def _waits(data: Path, report: Report) -> None:
+    image, view = mosaic(data, 2048), (slice(700, 1212),) * 2
+    calls = {
+        "preview": partial(_preview, image, Request(noise=estimate_noise(image)), view),
+        "OpenCV": partial(cv2.fastNlMeansDenoising, image[view].copy(), h=10),
+        "whole": partial(denoise, image),
+    }
+    times = race(calls, 9)
+    rows = [
+        ("`nlm-sb` at 2048 x 2048", f"{times['whole']:.2f} s"),
+        (
+            "Live preview of a 512 x 512 view",
+            f"{times['preview']:.3f} s (OpenCV: {times['OpenCV']:.3f} s)",
+        ),
+    ]
+    for side in (128, 256):
+        found, seconds = timed(partial(spectrum, image[:side, :side]))
+        cutoffs = np.random.default_rng(side).uniform(0, 0.9, 200)
+        drag = timed(
+            lambda found=found, cutoffs=cutoffs: [
+                (found.denoised(c), found.effective_rank(c)) for c in cutoffs
+            ]
+        )[1]
+        rows.append(
+            (
+                f"Spectrum of {side} x {side}; then dragging the cutoff",
+                f"{seconds:.1f} s; {len(cutoffs) / drag:.0f} frames a second",
+            )
+        )
+    with tempfile.TemporaryDirectory() as cache:
+        start = partial(
+            subprocess.run,
+            [sys.executable, "-c", _FIRST_RESULT],
+            env={**os.environ, "NUMBA_CACHE_DIR": cache},
+            check=True,
+        )
+        rows.append(
+            ("A new process to its first 1024 x 1024 result, compiling", f"{timed(start)[1]:.1f} s")
+        )
+        rows.append(("The same in later processes", f"{race({0: start}, 3)[0]:.1f} s"))
+    screen = [] if sys.platform != "linux" or os.environ.get("DISPLAY") else ["xvfb-run", "-a"]
+    opening = float(subprocess.check_output([*screen, sys.executable, "-c", _OPEN_DOCKS]))
+    report.table(
+        "waits",
+        ["What", "Time"],
+        [*rows, ("Opening the slowest dock, imports included", f"{opening:.2f} s")],
+    )
+
+
+def _cancelling(data: Path, report: Report) -> None:
+    """Time the longest stretch without a chance to cancel. One thread shows every one."""
+    rows, stack = [], np.stack([mosaic(data, 256)] * 24)
+    cases = [(m.name, mosaic(data, 120 if m.limit else 1024), {}) for m in METHODS.values()]
+    cases += [
+        ("nlm-sb", mosaic(data, 120), {"operator": "global"}),
+        ("sb-wiener", stack, {"axes": "ZYX"}),
+    ]
+    for name, image, settings in cases:
+        moments: list[float] = []
+        denoise(
+            image,
+            name,
+            threads=1,
+            progress=lambda _, m=moments: m.append(time.perf_counter()),
+            **settings,
+        )
+        longest = max(b - a for a, b in itertools.pairwise(moments))
+        size = " x ".join(map(str, image.shape))
+        rows.append(
+            (
+                f"`{name}`",
+                f"{size}{', global' * ('operator' in settings)}",
+                moments[-1] - moments[0],
+                longest,
+            )
+        )
+    report.table("cancel", ["Method", "Size", "Seconds in all", "Longest wait for Cancel"], rows)
+
+
+def run(data: Path, report: Report) -> None:
+    """Time everything that a user waits for."""
+    _against_peers(data, report)
+    _scaling(data, report)
+    _waits(data, report)
+    limits.run(report)
+    _cancelling(data, report)
