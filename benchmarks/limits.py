@@ -67,19 +67,13 @@ def run(report: Report) -> None:
     race(calls, 1)
     times = race(calls, 15)
     peak, cache = 16 * LANES * _STEPS / times["multiply"], 200 * 2**19 / times["cache"]
+    # For each pixel: 80 multiply-adds, each of two loaded floats, and 20 loaded sums.
     product = (times[7] - times[2]) / 5 / image.size
     # For each group: matching (a subtraction too), covariance, Cholesky, two substitutions.
     group = 3 * 64 * 31**2 + 64**2 * 32 + 64**3 / 3 + 2 * 64**2 * 32
     wiener = group * len(range(0, _SIDE - 2, 6)) ** 2 / times["wiener"]
     floats = image.ravel()
-    shape = (
-        _plan((8, 8), (3, 3), (4, 4), 1, 1.0)[1],
-        np.zeros((1, 1), np.uint16),
-        0,
-        0,
-        floats,
-        floats,
-    )
+    shape = (_plan((8, 8), (3, 3), (4, 4), 1)[1], image[0], 0, 0, floats, floats)
     rows = [
         ("Limit: arithmetic", f"{peak / 1e9:.0f} GFLOP/s", ""),
         (
@@ -89,7 +83,7 @@ def run(report: Report) -> None:
         ),
         (
             "A product with the operator",
-            f"{160 / product / peak:.0%} of the arithmetic; it loads {480 / product / 1e9:.0f} GB/s",
+            f"{160 / product / peak:.0%} of the arithmetic; loads {720 / product / 1e9:.0f} GB/s",
             _vector_share(_window_kernels._weigh, *shape),
         ),
         (

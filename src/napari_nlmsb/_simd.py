@@ -20,6 +20,9 @@ from napari_nlmsb._types import Array, Shape
 #: numba keys its cache by the processor's features, so this cannot go stale there.
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 
+#: A wide vector fills four registers, whose chains of arithmetic then overlap.
+WIDE = 4 * LANES
+
 _CACHE_LINE = 64
 _FLAGS = ("contract",)
 
@@ -29,31 +32,26 @@ def aligned(shape: Shape, dtype: Any = np.float32) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
+    return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"{dtype}x{LANES}")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"{dtype}x{lanes}")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array = signature.args[0]
-    data = context.make_array(array)(context, builder, args[0]).data
-    vector = ir.VectorType(context.get_value_type(array.dtype), LANES)
-    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
-
-
-def _vector_of(array: Any) -> _Vector:
-    return _Vector(types.float32 if array.dtype == types.uint16 else array.dtype)
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    pointer = context.get_value_type(vector).as_pointer()
+    return builder.bitcast(builder.gep(data, [args[1]]), pointer)
 
 
 def _is_contiguous(array: Any) -> bool:
@@ -63,34 +61,36 @@ def _is_contiguous(array: Any) -> bool:
 def _spread(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     vector, index = context.get_value_type(signature.return_type), ir.IntType(32)
     first = builder.insert_element(vector(ir.Undefined), args[-1], index(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)([0] * LANES))
+    zeros = ir.VectorType(index, vector.count)([0] * vector.count)
+    return builder.shuffle_vector(first, first, zeros)
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """Read LANES values from a flat index of a contiguous array; uint16 as float32."""
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        vector = _Vector(array.dtype, lanes)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, args), align=2)
-        if array.dtype == types.uint16:
-            return builder.uitofp(value, context.get_value_type(signature.return_type))
-        return value
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, vector), align=4)
 
-    return (_vector_of(array)(array, types.intp), emit) if _is_contiguous(array) else None
+        return (vector(array, types.intp), emit) if _is_contiguous(array) else None
+
+    return load
+
+
+#: Read LANES, or WIDE, values from a flat index of a contiguous array.
+load, load_wide = _loader(LANES), _loader(WIDE)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write LANES values at a flat index of a contiguous array; uint16 rounded down."""
+    """Write a vector at a flat index of a contiguous array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = args[2]
-        if array.dtype == types.uint16:
-            stored = builder.fptoui(stored, ir.VectorType(ir.IntType(16), LANES))
-        builder.store(stored, _address(context, builder, signature, args), align=2)
+        builder.store(args[2], _address(context, builder, signature, args, value), align=4)
 
-    signature = types.void(array, types.intp, _vector_of(array))
-    return (signature, emit) if _is_contiguous(array) else None
+    fits = _is_contiguous(array) and array.dtype == value.dtype
+    return (types.void(array, types.intp, value), emit) if fits else None
 
 
 @intrinsic
@@ -100,9 +100,9 @@ def splat(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def splat_as(typing: Any, array: Any, value: Any) -> Any:
-    """Put one number in every lane, with the precision of an array."""
-    return _Vector(array.dtype)(array, array.dtype), _spread
+def splat_wide(typing: Any, array: Any, value: Any) -> Any:
+    """Put one number in every lane of a wide vector, with the precision of an array."""
+    return _Vector(array.dtype, WIDE)(array, array.dtype), _spread
 
 
 @intrinsic

@@ -21,6 +21,8 @@ from napari_nlmsb._types import Array
 _variable: Any = np.intp
 
 FAR = np.float32(1e30)  # The distance to a patch that does not exist.
+#: How many columns of a block's sums fit in the registers. The compiler drops the others.
+_COLUMNS = 4 if LANES == 16 else 2
 _BISECTIONS = 40
 # Where signal dwarfs noise, rounding in float32 must not make a pivot negative.
 _RIDGE = 2e-5
@@ -119,24 +121,26 @@ def _update(
     count: int,
 ) -> None:  # fmt: skip
     """Subtract from a 4 x 4 block out[i, j] the sum over k of left[i, k] right[j, k]."""
-    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = splat(0)
-    s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = splat(0)
-    for k in range(count):
-        p, q = left_at + k * left_step, right_at + k * right_step
-        b0, b1 = load(right, q), load(right, q + right_row)
-        b2, b3 = load(right, q + 2 * right_row), load(right, q + 3 * right_row)
-        a = load(left, p)
-        s00, s01, s02, s03 = s00 + a * b0, s01 + a * b1, s02 + a * b2, s03 + a * b3
-        a = load(left, p + left_row)
-        s10, s11, s12, s13 = s10 + a * b0, s11 + a * b1, s12 + a * b2, s13 + a * b3
-        a = load(left, p + 2 * left_row)
-        s20, s21, s22, s23 = s20 + a * b0, s21 + a * b1, s22 + a * b2, s23 + a * b3
-        a = load(left, p + 3 * left_row)
-        s30, s31, s32, s33 = s30 + a * b0, s31 + a * b1, s32 + a * b2, s33 + a * b3
-    sums = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
-    for n in range(16):
-        p = at + (n // 4) * out_row + (n % 4) * LANES
-        store(out, p, load(out, p) - sums[n])
+    for j in range(0, 4, _COLUMNS):
+        s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = splat(0)
+        s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = splat(0)
+        for k in range(count):
+            p, q = left_at + k * left_step, right_at + j * right_row + k * right_step
+            b0, b1 = load(right, q), load(right, q + right_row)
+            b2 = load(right, q + 2 % _COLUMNS * right_row)
+            b3 = load(right, q + 3 % _COLUMNS * right_row)
+            a = load(left, p)
+            s00, s01, s02, s03 = s00 + a * b0, s01 + a * b1, s02 + a * b2, s03 + a * b3
+            a = load(left, p + left_row)
+            s10, s11, s12, s13 = s10 + a * b0, s11 + a * b1, s12 + a * b2, s13 + a * b3
+            a = load(left, p + 2 * left_row)
+            s20, s21, s22, s23 = s20 + a * b0, s21 + a * b1, s22 + a * b2, s23 + a * b3
+            a = load(left, p + 3 * left_row)
+            s30, s31, s32, s33 = s30 + a * b0, s31 + a * b1, s32 + a * b2, s33 + a * b3
+        sums = (s00, s10, s20, s30, s01, s11, s21, s31, s02, s12, s22, s32, s03, s13, s23, s33)
+        for n in range(4 * _COLUMNS):
+            p = at + (n % 4) * out_row + (j + n // 4) * LANES
+            store(out, p, load(out, p) - sums[n])
 
 
 @kernel

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_nlmsb._simd import LANES, aligned
+from napari_nlmsb._simd import LANES, WIDE, aligned
 from napari_nlmsb._types import Advance, Array, Shape, unwatched
 from napari_nlmsb.spectral._operator import Operator, mirror
 from napari_nlmsb.spectral._window_kernels import (
@@ -22,6 +22,7 @@ from napari_nlmsb.spectral._window_kernels import (
 )
 
 _LONGEST_RUN = 1024
+_LINE = 16  # Weights in a line of the cache.
 _WEIGHTS_PER_CALL = 1e8  # Some tens of milliseconds between chances to cancel.
 
 
@@ -42,15 +43,16 @@ class _Layout:
         self.edge = _round_up(max(1, self.reach[-1], patch[-1] // 2), LANES)
         far = int(self.strides[:-1] @ np.array(self.reach[:-1], int)) + self.edge
         self.lag = -(-far // _LONGEST_RUN)
-        self.run = _round_up(max(-(-far // self.lag), _LONGEST_RUN // 2), 4 * LANES)
+        self.run = _round_up(max(-(-far // self.lag), _LONGEST_RUN // 2), WIDE)
         self.runs = -(-math.prod(self.padded) // self.run)
-        self.margin = _round_up(far + self.edge + int(self.strides @ patch) // 2, 4 * LANES)
+        self.margin = _round_up(far + self.edge + int(self.strides @ patch) // 2, WIDE) + WIDE
         self.length = self.runs * self.run + 2 * self.margin
         self.shifts = math.prod(2 * r + 1 for r in self.reach) // 2
 
-    def ring(self, products: int) -> int:
-        """Give the pixels whose weights a stream must hold at once: a power of two."""
-        return 1 << (min(self.length, (products * self.lag + 2) * self.run) - 1).bit_length()
+    def ring(self, products: int | None) -> int:
+        """Give the pixels whose weights a stream must hold at once, or else all."""
+        runs = self.runs + self.lag  # The first pixels look back to zeros at the ring's end.
+        return self.run * (runs if products is None else min(runs, products * self.lag + 1))
 
     def _view(self, x: Array) -> Array:
         return x[:, self.margin : self.margin + math.prod(self.padded)].reshape(
@@ -67,34 +69,50 @@ class _Layout:
         mirrored = mirror(guide, self.patch)
         self._view(out)[tuple(map(slice, mirrored.shape))] = mirrored
 
-    def weights(self, pixels: int, dtype: np.dtype[np.floating]) -> Array:
-        """Make room for weights. The spare part keeps rows off the same sets of the cache."""
-        return aligned((self.shifts, pixels + 5 * LANES), dtype)
+    def weights(self, ring: int, dtype: np.dtype[np.floating]) -> Array:
+        """Make room for weights. An odd length keeps rows off the same sets of the cache."""
+        lines = -(-(ring + self.run + self.edge) // _LINE) | 1
+        return aligned((self.shifts + 1, lines * _LINE), dtype)
 
     def scratch(self, dtype: np.dtype[np.floating]) -> Array:
         """Make room for a kernel's sums."""
-        return aligned((2 * (self.run + self.edge),), dtype)
+        return aligned((self.run + 4 * self.edge + WIDE,), dtype)
+
+
+def _sweeps(shifts: Array, steps: Array, edge: int) -> tuple[Array, Array]:
+    """Group the terms of W x in fours: see `Window`. `steps` are along the last axis.
+
+    For the half that is not stored, shifts with one step are read where their weights lie.
+    Such aligned loads are twice as fast, and only their sum is moved by the step.
+    """
+    terms: list[tuple[int, int, int]] = []
+    targets: list[int] = []
+    others = [(k, 0, shift) for k, shift in enumerate(shifts)]
+    for step in np.unique(steps):
+        rows = np.flatnonzero(steps == step)[::-1]
+        whole, target = len(rows) // 4 * 4, step - edge * (step > 0)
+        terms += [(k, target - shifts[k], target - shifts[k]) for k in rows[:whole]]
+        targets += [target] * (whole // 4)
+        others += [(k, -shifts[k], -shifts[k]) for k in rows[whole:]]
+    others += [(len(shifts), 0, 0)] * (-len(others) % 4)
+    targets = [0] * (len(others) // 4) + targets
+    return np.array(others + terms, np.int64).reshape(-1, 4, 3), np.array(targets, np.int64)
 
 
 @lru_cache(maxsize=64)
-def _plan(
-    shape: Shape, patch: Shape, radius: Shape, channels: int, own: float
-) -> tuple[_Layout, Window]:
+def _plan(shape: Shape, patch: Shape, radius: Shape, channels: int) -> tuple[_Layout, Window]:
     layout = _Layout(shape, patch, radius)
     offsets = np.indices([2 * r + 1 for r in layout.reach]).reshape(len(shape), -1).T - layout.reach
     half = offsets[len(offsets) // 2 + 1 :]
-    half = half[np.argsort(half[:, -1], kind="stable")]
-    steps, firsts = np.unique(half[:, -1], return_index=True)
+    shifts = half @ layout.strides
     rows = np.indices((channels, *patch[:-1])).reshape(len(shape), -1).T
     rows -= [0, *(p // 2 for p in patch[:-1])]
     return layout, Window(
-        half @ layout.strides,
-        own * np.prod(1 - np.abs(half) / (np.array(radius) + 1), axis=1),
-        steps,
-        np.append(firsts, len(half)),
+        shifts,
+        np.prod(1 - np.abs(half) / (np.array(radius) + 1), axis=1),
+        *_sweeps(shifts, half[:, -1], layout.edge),
         rows @ [layout.length, *layout.strides[:-1]],
         patch[-1],
-        own,
         layout.edge,
         layout.run,
         layout.margin,
@@ -107,8 +125,7 @@ def window_bytes(
 ) -> int:
     """Give the memory of a `WindowedOperator`, or of `filter_in_window` with its products."""
     layout = _Layout(shape, patch, radius)
-    held = layout.length if products is None else layout.ring(products)
-    return itemsize * (held * layout.shifts + 16 * layout.length)
+    return itemsize * ((layout.ring(products) + layout.run) * layout.shifts + 16 * layout.length)
 
 
 class WindowedOperator(Operator):
@@ -121,14 +138,13 @@ class WindowedOperator(Operator):
         self, guide: Array, patch: Shape, h: float, radius: Shape, advance: Advance = unwatched
     ) -> None:
         self.shape, self._dtype = guide.shape[1:], guide.dtype
-        self._layout, self._window = layout, window = _plan(
-            self.shape, patch, radius, len(guide), 1.0
-        )
+        self._layout, self._window = layout, window = _plan(self.shape, patch, radius, len(guide))
         flat, sums = aligned((len(guide), layout.length), guide.dtype), layout.scratch(guide.dtype)
         layout.place_guide(guide / h, flat)
-        self._weights = layout.weights(layout.length, guide.dtype)
+        self._ring = layout.ring(None)
+        self._weights = layout.weights(self._ring, guide.dtype)
         for start in range(layout.margin, layout.length - layout.margin, layout.run):
-            fill_weights(window, flat, 0.5, start, -1, sums, self._weights)
+            fill_weights(window, flat, 0.5, start, self._ring, sums, self._weights)
             advance(1 / layout.runs)
         inside = self.pack(np.ones((1, *self.shape)))
         self.degree = np.maximum(self._weigh(inside), 1)
@@ -145,7 +161,7 @@ class WindowedOperator(Operator):
     def _weigh(self, x: Array) -> Array:
         out = aligned(x.shape, self._dtype)
         x = np.ascontiguousarray(x, self._dtype)
-        weigh(self._window, self._weights, x, self._layout.scratch(self._dtype), out)
+        weigh(self._window, self._weights, self._ring, x, self._layout.scratch(self._dtype), out)
         return out
 
     def product(self, x: Array) -> Array:
@@ -159,7 +175,7 @@ def filter_in_window(
 ) -> Array:
     """Do what ``WindowedOperator(image, ...).apply(series, image)`` does, in one sweep."""
     channels, products = len(image), len(series) - 1
-    layout, window = _plan(image.shape[1:], patch, radius, channels, 65535.0)
+    layout, window = _plan(image.shape[1:], patch, radius, channels)
     memory = aligned((4 * channels + 2, layout.length), image.dtype)
     guide, y = memory[:channels], memory[channels : 2 * channels]
     vectors, (inside, scale) = memory[2 * channels : -2].reshape(2, channels, -1), memory[-2:]
@@ -171,14 +187,14 @@ def filter_in_window(
     np.multiply(y, float(series[-1]), out=vectors[0])
     layout.pixels(inside[None])[...] = 1
     ring = layout.ring(products)
-    weights = layout.weights(ring, np.uint16)
+    weights = layout.weights(ring, image.dtype)
     stream = Stream(guide, inside, y, vectors, scale, weights, layout.scratch(image.dtype))
 
-    turns = layout.runs + 1 + (products - 1) * layout.lag
+    turns = layout.runs + (products - 1) * layout.lag
     work = layout.run * max(1, layout.shifts) * channels * (products + math.prod(patch[:-1]))
     batch = max(1, int(_WEIGHTS_PER_CALL / work))
     for first in range(0, turns, batch):
         last = min(first + batch, turns)
-        advance_stream(window, stream, 0.5 / h**2, series, layout.lag, ring - 1, (first, last))
+        advance_stream(window, stream, 0.5 / h**2, series, layout.lag, ring, (first, last))
         advance((last - first) / turns)
     return np.asarray(layout.pixels(vectors[products % 2]) + mean)

@@ -3,32 +3,32 @@
 They know no axes: a neighbour is a constant shift, so that one kernel serves signals,
 planes and volumes. Pixels go in runs, short enough for the first-level cache.
 
-W is symmetric, so only half of the window is stored: weights[k, i & mask] joins pixel i to
-its neighbour at shift k. The mask makes the store a ring, or is -1. Weights to pixels outside
-the image are arbitrary, as every vector that they multiply is zero there.
+W is symmetric, so only half of the window is stored: weights[k, (i - margin) % ring] joins
+pixel i to its neighbour at shift k. A row goes on past the ring with a copy of its start, so
+that a run is never split, and a last row holds zeros. Weights to pixels outside the image are
+arbitrary, as every vector that they multiply is zero there.
 """
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._simd import LANES, load, smaller, splat_as, store
+from napari_nlmsb._simd import LANES, WIDE, load, load_wide, smaller, splat_wide, store
 from napari_nlmsb._types import Array
 
 
 class Window(NamedTuple):
-    """The shifts of half a window, sorted by their step along the last axis."""
+    """Half a window, and the order in which its weights are used."""
 
     shifts: Array
     tapers: Array
-    steps: Array  # Each distinct step along the last axis. The rest of a shift is aligned.
-    firsts: Array  # Where the shifts of each step begin, and where the last ones end.
+    #: A sweep adds four terms to each sum of a run. These are, for each term, its row of
+    #: weights and the offsets of its weight and of its value; and each sweep's offset in the sums.
+    terms: Array
+    targets: Array
     patch_rows: Array  # Aligned offsets of a patch's rows, through all channels.
     patch_width: int
-    own: float  # The weight of a pixel to itself, which is the unit of the tapers.
-    edge: int  # A multiple of LANES that covers any step, and half a patch.
-    run: int  # A multiple of 4 LANES.
+    edge: int  # A multiple of LANES that covers any step along a row, and half a patch.
+    run: int  # A multiple of WIDE.
     margin: int  # Zeros before and after the runs.
     length: int
 
@@ -39,81 +39,71 @@ def fill_weights(
     guide: Array,
     sharpness: float,
     start: int,
-    mask: int,
+    ring: int,
     row: Array,
     weights: Array,
 ) -> None:
     """Set a run's weights to taper exp(-sharpness d^2), to within 1e-8. `row` is scratch."""
-    count, edge, patch_rows = len(window.shifts), window.edge, window.patch_rows
-    zero, one, factor = splat_as(row, 0), splat_as(row, 1), splat_as(row, sharpness / 32)
-    c2, c3 = splat_as(row, 1 / 2), splat_as(row, 1 / 6)
-    c4, c5 = splat_as(row, 1 / 24), splat_as(row, 1 / 120)
-    for k in range(count):
-        shift, taper = window.shifts[k], splat_as(row, window.tapers[k])
-        for i in range(0, window.run + 2 * edge, 2 * LANES):
-            a = b = zero
+    edge, run, patch_rows = window.edge, window.run, window.patch_rows
+    one, factor = splat_wide(row, 1), splat_wide(row, sharpness / 32)
+    c2, c3 = splat_wide(row, 1 / 2), splat_wide(row, 1 / 6)
+    c4, c5 = splat_wide(row, 1 / 24), splat_wide(row, 1 / 120)
+    place = (start - window.margin) % ring
+    for k in range(len(window.shifts)):
+        shift, taper = window.shifts[k], splat_wide(row, window.tapers[k])
+        for i in range(0, run + 2 * edge, WIDE):
+            squares = splat_wide(row, 0)
             for r in range(len(patch_rows)):
                 at = start - edge + i + patch_rows[r]
-                d = load(guide, at) - load(guide, at + shift)
-                e = load(guide, at + LANES) - load(guide, at + LANES + shift)
-                a, b = a + d * d, b + e * e
-            store(row, i, a)
-            store(row, i + LANES, b)
-        for i in range(0, window.run, LANES):
-            distance = load(row, edge + i)
+                d = load_wide(guide, at) - load_wide(guide, at + shift)
+                squares += d * d
+            store(row, i, squares)
+        at = k * weights.shape[1] + place
+        for i in range(0, run, WIDE):
+            distance = load_wide(row, edge + i)
             for tap in range(1, window.patch_width // 2 + 1):
-                distance += load(row, edge + i - tap) + load(row, edge + i + tap)
+                distance += load_wide(row, edge + i - tap) + load_wide(row, edge + i + tap)
             # The cap keeps weights clear of denormal numbers, which are very slow.
             u = smaller(distance * factor, one)
             w = one - u * (one - u * (c2 - u * (c3 - u * (c4 - u * c5))))
             for _ in range(5):
                 w = w * w
-            store(weights, k * weights.shape[1] + ((start + i) & mask), w * taper)
+            store(weights, at + i, w * taper)
+        for i in range(at, at + min(run, run + edge - place), LANES):
+            store(weights, i + ring, load(weights, i))
 
 
 @kernel
-def _weigh(window: Window, weights: Array, start: int, mask: int, x: Array, sums: Array) -> None:
-    """Set the start of `sums` to a run of W x. The rest of it is scratch."""
-    count, run, edge, shifts = len(window.shifts), window.run, window.edge, window.shifts
-    own = splat_as(x, window.own)
-    for i in range(start, start + run, 4 * LANES):
-        a, b = own * load(x, i), own * load(x, i + LANES)
-        c, d = own * load(x, i + 2 * LANES), own * load(x, i + 3 * LANES)
-        at = i & mask
-        for k in range(count):
-            w, j = at + k * weights.shape[1], i + shifts[k]
-            a += load(weights, w) * load(x, j)
-            b += load(weights, w + LANES) * load(x, j + LANES)
-            c += load(weights, w + 2 * LANES) * load(x, j + 2 * LANES)
-            d += load(weights, w + 3 * LANES) * load(x, j + 3 * LANES)
-        store(sums, i - start, a)
-        store(sums, i - start + LANES, b)
-        store(sums, i - start + 2 * LANES, c)
-        store(sums, i - start + 3 * LANES, d)
-    # The other half. Shifts with one step are summed where their weights lie, with aligned
-    # loads, which are twice as fast; only the sum is then moved by the step.
-    for group in range(len(window.steps)):
-        step = window.steps[group]
-        for i in range(0, run + 2 * edge, 2 * LANES):
-            a = b = splat_as(x, 0)
-            for k in range(np.uintp(window.firsts[group]), np.uintp(window.firsts[group + 1])):
-                j, w = start - edge + i + step - shifts[k], np.intp(k) * weights.shape[1]
-                a += load(weights, w + (j & mask)) * load(x, j)
-                b += load(weights, w + ((j + LANES) & mask)) * load(x, j + LANES)
-            store(sums, run + i, a)
-            store(sums, run + i + LANES, b)
-        for i in range(0, run, LANES):
-            store(sums, i, load(sums, i) + load(sums, run + edge + i - step))
+def _weigh(window: Window, weights: Array, start: int, ring: int, x: Array, sums: Array) -> None:
+    """Set sums[2 edge:] to a run of W x. The rest of it is scratch."""
+    run, terms, row = window.run, window.terms, weights.shape[1]
+    place = (start - window.margin) % ring
+    for i in range(0, run, WIDE):
+        store(sums, 2 * window.edge + i, load_wide(x, start + i))
+    for n in range(len(terms)):
+        a, b = place + terms[n, 0, 1], place + terms[n, 1, 1]
+        c, d = place + terms[n, 2, 1], place + terms[n, 3, 1]
+        a, b = a + ring * (a < 0) + row * terms[n, 0, 0], b + ring * (b < 0) + row * terms[n, 1, 0]
+        c, d = c + ring * (c < 0) + row * terms[n, 2, 0], d + ring * (d < 0) + row * terms[n, 3, 0]
+        p, q = start + terms[n, 0, 2], start + terms[n, 1, 2]
+        r, s = start + terms[n, 2, 2], start + terms[n, 3, 2]
+        at = 2 * window.edge + window.targets[n]
+        for i in range(0, run + window.edge, LANES):
+            total = load(sums, at + i) + load(weights, a + i) * load(x, p + i)
+            total += load(weights, b + i) * load(x, q + i)
+            total += load(weights, c + i) * load(x, r + i)
+            store(sums, at + i, total + load(weights, d + i) * load(x, s + i))
 
 
 @kernel
-def weigh(window: Window, weights: Array, x: Array, sums: Array, out: Array) -> None:
+def weigh(window: Window, weights: Array, ring: int, x: Array, sums: Array, out: Array) -> None:
     """Set out to W x, from weights that are all stored."""
     for start in range(window.margin, window.length - window.margin, window.run):
         for channel in range(len(x)):
-            _weigh(window, weights, start, np.intp(-1), x[channel], sums)
-            for i in range(0, window.run, LANES):
-                store(out, channel * window.length + start + i, load(sums, i))
+            _weigh(window, weights, start, ring, x[channel], sums)
+            at = channel * window.length + start
+            for i in range(0, window.run, WIDE):
+                store(out, at + i, load_wide(sums, 2 * window.edge + i))
 
 
 class Stream(NamedTuple):
@@ -130,7 +120,7 @@ class Stream(NamedTuple):
 
 @kernel
 def advance_stream(
-    window: Window, stream: Stream, sharpness: float, series: Array, lag: int, mask: int, turns: Any
+    window: Window, stream: Stream, sharpness: float, series: Array, lag: int, ring: int, turns: Any
 ) -> None:
     """Take some turns of Clenshaw's recurrence as a wave through the image.
 
@@ -139,28 +129,24 @@ def advance_stream(
     """
     run, y, sums, scale, weights = window.run, stream.y, stream.sums, stream.scale, stream.weights
     first, stop, degree = window.margin, window.length - window.margin, len(series) - 1
-    one = splat_as(y, 1)
+    one, offset = splat_wide(y, 1), 2 * window.edge
     for turn in range(turns[0], turns[1]):
         start = first + turn * run
         if start < stop:
-            fill_weights(window, stream.guide, sharpness, start, mask, sums, weights)
-        start -= run
-        if first <= start < stop:
-            _weigh(window, weights, start, mask, stream.inside, sums)
-            for i in range(0, run, LANES):
-                inside = load(stream.inside, start + i)
-                store(scale, start + i, inside / (load(sums, i) + one - inside))
+            fill_weights(window, stream.guide, sharpness, start, ring, sums, weights)
+            _weigh(window, weights, start, ring, stream.inside, sums)
+            for i in range(0, run, WIDE):
+                inside = load_wide(stream.inside, start + i)
+                store(scale, start + i, inside / (load_wide(sums, offset + i) + one - inside))
         for n in range(degree):
             if first <= start < stop:
-                twice, weight = (
-                    splat_as(y, 1 + (n < degree - 1)),
-                    splat_as(y, series[degree - 1 - n]),
-                )
+                twice = splat_wide(y, 1 + (n < degree - 1))
+                weight = splat_wide(y, series[degree - 1 - n])
                 for channel in range(len(y)):
                     x, out = stream.vectors[n % 2, channel], stream.vectors[1 - n % 2, channel]
-                    _weigh(window, weights, start, mask, x, sums)
-                    for i in range(start, start + run, LANES):
-                        product = load(scale, i) * load(sums, i - start)
-                        value = twice * (product + product - load(x, i)) - load(out, i)
-                        store(out, i, value + weight * load(y, channel * window.length + i))
+                    _weigh(window, weights, start, ring, x, sums)
+                    for i in range(start, start + run, WIDE):
+                        product = load_wide(scale, i) * load_wide(sums, offset + i - start)
+                        value = twice * (product + product - load_wide(x, i)) - load_wide(out, i)
+                        store(out, i, value + weight * load_wide(y, channel * window.length + i))
             start -= lag * run
