@@ -1,4 +1,5 @@
 import threading
+import time
 import typing
 
 import numpy as np
@@ -9,6 +10,7 @@ from napari_nlmsb import NoiseModel, denoise
 from napari_nlmsb.methods._settings import SETTINGS, Settings
 from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.pipeline import _plan, _pyramid
+from napari_nlmsb.pipeline._threads import Runner
 
 
 def test_the_typed_settings_are_the_checked_ones():
@@ -139,6 +141,22 @@ def test_an_exception_from_progress_stops_every_thread(method, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         denoise(noisy((40, 48, 48)), method, progress=stop)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("nlmsb")]
+
+
+def test_a_failure_is_raised_only_once_all_threads_have_stopped():
+    both, done = threading.Barrier(2), []
+
+    def work(item):
+        both.wait()
+        if threading.current_thread() is threading.main_thread():
+            raise OSError("full")
+        time.sleep(0.1)
+        done.append(item)
+
+    with Runner(2) as runner:
+        with pytest.raises(OSError, match="full"):
+            runner.map(work, range(9))
+        assert len(done) == 1
 
 
 def test_every_way_to_give_noise_agrees():

@@ -3,9 +3,10 @@
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from typing import Self, TypeVar
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from typing import Any, Self, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -31,7 +32,8 @@ class Runner:
     def __init__(self, threads: int, progress: Progress | None = None) -> None:
         self.threads = threads
         self._progress = progress
-        self._pool = ThreadPoolExecutor(threads, "nlmsb")
+        self._pool = ThreadPoolExecutor(max(1, threads - 1), "nlmsb")
+        self._mapping = False
         self._owner = threading.get_ident()
         self._lock = threading.Lock()
         self._done = 0.0
@@ -61,15 +63,39 @@ class Runner:
                 self._progress(min(self._done, 0.999))
 
     def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-        """Call `function` on each item: in the pool, unless already in it."""
-        items = list(items)
-        if self.threads == 1 or len(items) == 1 or threading.get_ident() != self._owner:
-            return [function(item) for item in items]
-        futures = [self._pool.submit(function, item) for item in items]
-        pending = set(futures)
-        while pending:
-            finished, pending = wait(pending, _REPORT_EVERY, FIRST_EXCEPTION)
-            for future in finished:
-                future.result()
-            self.advance(0)
-        return [future.result() for future in futures]
+        """Call `function` on each item, sharing them out unless that is already being done.
+
+        The calling thread takes its share: waking another for it would cost more than many
+        items take.
+        """
+        waiting = deque(enumerate(items))
+        if self.threads == 1 or len(waiting) < 2 or self._mapping:
+            return [function(item) for _, item in waiting]
+        results: list[Any] = [None] * len(waiting)
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        index, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    results[index] = function(item)
+            finally:
+                waiting.clear()  # After a failure, nobody starts on more.
+
+        self._mapping = True
+        helpers = [self._pool.submit(work) for _ in range(min(self.threads, len(waiting)) - 1)]
+        try:
+            work()
+            started = [helper for helper in helpers if not helper.cancel()]
+            while wait(started, _REPORT_EVERY).not_done:
+                self.advance(0)
+            for helper in started:
+                helper.result()
+        except BaseException:  # The caller may now tidy up what the helpers write to.
+            self._stopped = True
+            self._pool.shutdown(cancel_futures=True)
+            raise
+        self._mapping = False
+        return results
