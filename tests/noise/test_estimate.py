@@ -52,6 +52,21 @@ def test_texture_is_not_taken_for_noise(name):
     assert estimate_noise(add_noise(clean, sigma=10, seed=0)).sigma == pytest.approx(10, rel=0.1)
 
 
+@pytest.mark.parametrize("apart", [12, 16, 20])
+@pytest.mark.parametrize(("peak", "ground", "size"), [(30, 20, 1), (300, 100, 1.5), (100, 50, 2.5)])
+def test_crowded_spots_are_not_taken_for_noise(peak, ground, size, apart):
+    squares = ((np.indices(SHAPE) % apart - apart / 2) ** 2).sum(axis=0)
+    counts = np.random.default_rng(0).poisson(ground + peak * np.exp(-squares / (2 * size**2)))
+    model = estimate_noise(counts)
+    assert model.correlation == ((), ())
+    assert model.variance(ground) < 1.35 * ground
+
+
+def test_correlated_noise_over_a_white_floor():
+    model = estimate_noise(scene(SHAPE) + smeared(SHAPE, 0.7) + gaussian(SHAPE, 2, seed=2))
+    assert model.sigma == pytest.approx(10.2, rel=0.1)
+
+
 def jpeg(image):
     buffer = io.BytesIO()
     Image.fromarray(image.clip(0, 255).astype("u1")).save(buffer, "JPEG", quality=40)

@@ -96,9 +96,8 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
         if level.depth < _FLUX_DEPTH:
             return result
         change = result - guide
-        return np.asarray(
-            guide + change / (1 + np.minimum(abs(change) / _LARGEST_CHANGE, 1e3) ** 4)
-        )
+        size = np.abs(change).max(axis=0) / _LARGEST_CHANGE  # One for all colours: no fringes.
+        return np.asarray(guide + change / (1 + np.minimum(size, 1e3) ** 4))
 
     widest = groupings[0]
     return Job(

@@ -29,6 +29,12 @@ class Blocks:
     power_around: Array
     mean_around: Array
     overlap: int  # How many blocks share each pixel.
+    grid: Array  # The pixels of all blocks, usable or not: (rows, columns, SIZE, SIZE).
+    places: Array  # Of each usable block in the flattened grid.
+
+    def pixels(self, chosen: Array) -> Array:
+        """Give the pixels of some usable blocks."""
+        return np.asarray(self.grid[np.divmod(self.places[chosen], self.grid.shape[1])])
 
 
 def _product(rows: Array, matrix: Array) -> Array:
@@ -70,4 +76,5 @@ def measure_blocks(plane: Array, pixels: int, spread: Map) -> Blocks:
     values = np.where(usable, [np.ones_like(mean), total, mean], 0).reshape(3, *grid.shape[:2])
     count, *sums = _sum_around(values, SIZE // stride)
     around = np.divide(sums, count, out=np.array([total, mean]), where=count > 0)[:, usable]
-    return Blocks(mean[usable], power[usable], around[0], around[1], (SIZE // stride) ** 2)
+    overlap, places = (SIZE // stride) ** 2, np.flatnonzero(usable)
+    return Blocks(mean[usable], power[usable], around[0], around[1], overlap, grid, places)

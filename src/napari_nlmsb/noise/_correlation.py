@@ -11,7 +11,12 @@ from napari_nlmsb.noise._variance import Line
 
 _LAGS = 4  # Widefield cameras' noise has a tail this long. A block shows little beyond it.
 _FLAT_SHARE = 0.2
+_BUSY = 3.0  # Noise alone does not give a block this many times the power of a quiet one.
 _WHITE_BELOW = 0.2  # Faint texture alone gives a lag 1 up to this.
+_SMOOTHEST = 0.82  # With a higher lag 1 along both axes, noise is as smooth as a sharp image.
+_LEAST_FALL = 0.15  # Of the fitted one, in logarithms. Cameras have a floor too, and give 0.4.
+_ALLOWED_EXCESS = 0.6  # Of the fit's variance over the quiet pixels', per unit of lag 1.
+_OBJECT_TAIL = 0.1  # Lag 2 over lag 1. Smoothed single photons have less, and optics more.
 _FITTED = (FREQUENCY > 2).reshape(SIZE, SIZE)  # Lower frequencies are mostly image.
 _PER_ROW = _FITTED.sum(axis=1)
 
@@ -29,6 +34,7 @@ class Correlation:
     lags: tuple[Lags, Lags]
     variance: float  # In units of the line that it was fitted beside.
     spread: float  # Of the flat blocks' power, as a ratio to that of Gaussian noise.
+    is_image: bool = False  # Even the flat blocks hold objects, which the fit took for noise.
 
 
 def _fit_axis(power: Array, across: Array, along: Array) -> Array:
@@ -39,11 +45,45 @@ def _fit_axis(power: Array, across: Array, along: Array) -> Array:
     return np.asarray(np.linalg.solve(design.T @ design, design.T @ (spectrum * weight)))
 
 
+def _flattest(blocks: Blocks, line: Line) -> Array:
+    """Choose blocks by their surroundings, which says nothing about their own noise."""
+    kept = max(int(_FLAT_SHARE * len(blocks.mean)), 16 * blocks.overlap)
+    # Among crowded spots, the blocks with the flattest surroundings are those that hold one.
+    own = band_power(blocks.power, _FITTED.ravel()) / line(blocks.mean)
+    plain = np.flatnonzero(own <= _BUSY * np.partition(own, len(own) // 5)[len(own) // 5])
+    around = blocks.power_around[plain] / line(blocks.mean_around[plain])
+    return np.asarray(plain[np.argsort(around, kind="stable")[:kept]])
+
+
+def _has_white_floor(power: Array, spectra: Array) -> bool:
+    """Tell smooth objects in white noise from correlated noise, by the highest frequencies.
+
+    There, objects leave the spectrum flat, while that of correlated noise still falls.
+    """
+    seen = np.array([power[:, -2:].sum(axis=1), power[-2:].sum(axis=0)])
+    fall, fitted = (np.log(s[:, :2].sum(axis=1) / s[:, -2:].sum(axis=1)) for s in (seen, spectra))
+    return bool(fall.sum() < _LEAST_FALL * fitted.sum())
+
+
+def _has_quiet_pixels(pixels: Array, lags: Array) -> bool:
+    """Tell objects from noise of variance 1: only objects leave quiet pixels between them.
+
+    The characteristic function of differences gives the variance of those quiet pixels.
+    """
+    means = [
+        np.cos((turned[:, 2:] - turned[:, :-2]) * np.float32(np.sqrt(2 / max(1 - r, 0.05)))).mean()
+        for turned, r in zip((pixels, pixels.swapaxes(1, 2)), lags[:, 2], strict=True)
+    ]
+    excess = -2 / np.log(np.clip(np.mean(means), 0.01, 0.99))
+    near, far = lags[:, 1:3].mean(axis=0)
+    return bool(excess > 1 + _ALLOWED_EXCESS * near and far > _OBJECT_TAIL * near)
+
+
 def fit_correlation(blocks: Blocks, line: Line) -> Correlation:
     """Fit the spectrum of the flattest blocks."""
-    kept = max(int(_FLAT_SHARE * len(blocks.mean)), 16 * blocks.overlap)
-    flat = np.argsort(blocks.power_around / line(blocks.mean_around), kind="stable")[:kept]
-    powers = (blocks.power[flat] / line(blocks.mean[flat])[:, None]).astype(np.float32)
+    flat = _flattest(blocks, line)
+    levels = line(blocks.mean[flat]).astype(np.float32)
+    powers = blocks.power[flat] / levels[:, None]
     # An edge through a block with flat surroundings would outweigh many flat ones.
     total = band_power(powers, _FITTED.ravel())
     slow = band_power(powers, ~_FITTED.ravel())
@@ -66,4 +106,10 @@ def fit_correlation(blocks: Blocks, line: Line) -> Correlation:
         tuple(row[1:].round(3).tolist()) if row[1] >= _WHITE_BELOW else () for row in lags
     )
     spread = (upper - lower) / (2 * middle * gaussian)
-    return Correlation((along_y, along_x), float(variance), float(spread))
+    scales = np.sqrt(float(variance) * levels[typical])[:, None, None]
+    is_image = bool(along_y or along_x) and (
+        lags[:, 1].min() > _SMOOTHEST
+        or _has_white_floor(power, spectra)
+        or _has_quiet_pixels(blocks.pixels(flat[typical]) / scales, lags)
+    )
+    return Correlation((along_y, along_x), float(variance), float(spread), bool(is_image))

@@ -16,6 +16,7 @@ from napari_nlmsb.noise._variance import fit_line
 _WHITE_BAND = 8  # The lowest u + v at which white noise is measured.
 _CORRELATED_BAND = 5  # Correlated noise has too little power higher up.
 _TEXTURE_SPREAD = 2.5  # Noise is even across flat blocks. Texture and compression are not.
+_PATTERN_SPREAD = 0.2  # Noise is not as even as this either. A ramp or a pattern is.
 _FEWEST_BLOCKS = 4
 _RELIABLE_BLOCKS = 30
 _FEWEST_DIFFERENCES = 8
@@ -40,7 +41,8 @@ def _from_blocks(blocks: Blocks) -> NoiseModel:
     line = fit_line(blocks, _WHITE_BAND)
     fit = fit_correlation(blocks, line)
     notes = [] if len(blocks.mean) >= _RELIABLE_BLOCKS * blocks.overlap else [_notes.SMALL]
-    if any(fit.lags) and fit.spread < _TEXTURE_SPREAD:
+    is_even = _PATTERN_SPREAD < fit.spread < _TEXTURE_SPREAD
+    if any(fit.lags) and is_even and not fit.is_image:
         line = fit_line(blocks, _CORRELATED_BAND)
         fit = fit_correlation(blocks, line)
         lags, factor = fit.lags, fit.variance

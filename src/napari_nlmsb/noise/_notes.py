@@ -22,6 +22,6 @@ COMPRESSED = (
     "well. Use the raw data if you have it, or raise the strength."
 )
 UNEVEN = (
-    "The noise is not as a detector leaves it: the image may be already denoised, "
-    "compressed or nearly clean. Use the raw data if you have it, and check the residual."
+    "Little plain noise was found: the image may be already denoised, compressed, nearly "
+    "clean or crowded with detail. Use the raw data if you have it, and check the residual."
 )

@@ -34,11 +34,10 @@ def _quiet_bins(blocks: Blocks) -> list[Array]:
     bins = np.minimum(np.sqrt((blocks.mean - low) / span) * _BINS, _BINS - 1).astype(int)
     order = np.argsort(blocks.power_around, kind="stable")
     order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
-    groups = [
+    return [
         members[: max(_QUIET_AT_LEAST * blocks.overlap, int(_QUIET_SHARE * len(members)))]
         for members in np.split(order, np.flatnonzero(np.diff(bins[order])) + 1)
     ]
-    return groups
 
 
 def _loss(residual: Array, error: Array, texture: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ _LARGE_TILE_BYTES = 200e6
 _RESAMPLING_REACH = 6  # In coarse pixels.
 _STRONG_CORRELATION = 0.5
 _MEAN_WIDTH = 4.0  # In pixels of the last level.
-_LAST_SHARE = 0.8  # The least for the last level, which keeps the flux of faint spots.
+_LAST_SHARE = 0.9  # The least for the last level, which keeps the flux of faint spots.
 _ALL = slice(None)
 
 
