@@ -88,6 +88,12 @@ def test_doubts_are_put_into_words(spoil, words):
     assert words in " ".join(estimate_noise(spoil(noisy(SHAPE))).notes)
 
 
+def test_tiny_planes_are_left_unchanged():
+    icon = np.random.default_rng(0).integers(0, 255, (10, 10, 3))
+    with pytest.warns(UserWarning, match="too small"):
+        np.testing.assert_array_equal(denoise(icon), icon)
+
+
 def test_a_small_island_in_a_large_blank_mosaic():
     mosaic = np.zeros((4000, 4000), np.float32)
     mosaic[700:1300, 700:1300] = 100 + gaussian((600, 600), 5)

@@ -20,6 +20,7 @@ _PATTERN_SPREAD = 0.2  # Noise is not as even as this either. A ramp or a patter
 _FEWEST_BLOCKS = 4
 _RELIABLE_BLOCKS = 30
 _FEWEST_DIFFERENCES = 8
+_FEWEST_PIXELS = 48  # In a plane. In fewer, detail cannot be told from noise.
 _ROUNDING = 1e-6  # Noise under this share of the image's range is the arithmetic's own.
 _FEWEST_IN_BLOCKS = 0.15  # Of the usable pixels. Scattered NaN leaves only untypical blocks.
 
@@ -37,17 +38,18 @@ def _from_differences(mosaic: Array, is_signal: bool) -> NoiseModel:
     )
 
 
-def _from_blocks(blocks: Blocks) -> NoiseModel:
+def _from_blocks(blocks: Blocks, is_compressed: bool) -> NoiseModel:
     line = fit_line(blocks, _WHITE_BAND)
     fit = fit_correlation(blocks, line)
     notes = [] if len(blocks.mean) >= _RELIABLE_BLOCKS * blocks.overlap else [_notes.SMALL]
     is_even = _PATTERN_SPREAD < fit.spread < _TEXTURE_SPREAD
-    if any(fit.lags) and is_even and not fit.is_image:
+    # Compression evens fine texture out, until it passes for correlated noise.
+    if any(fit.lags) and is_even and not (fit.is_image or is_compressed):
         line = fit_line(blocks, _CORRELATED_BAND)
         fit = fit_correlation(blocks, line)
         lags, factor = fit.lags, fit.variance
     else:
-        if any(fit.lags):
+        if any(fit.lags) and not is_compressed:
             notes.append(_notes.UNEVEN)
         # Noise cannot be much stronger than all that the flattest blocks hold.
         lags, factor = ((), ()), min(1.0, 1.25 * fit.variance)
@@ -62,14 +64,14 @@ def _from_blocks(blocks: Blocks) -> NoiseModel:
 
 
 def _why_unchanged(planes: list[Array]) -> str:
-    if max(planes[0].shape) < 3 or sum(plane.size for plane in planes) <= 2 * _FEWEST_DIFFERENCES:
-        return _notes.TOO_SMALL
     values = np.concatenate([finite_values(plane) for plane in planes])
     return _notes.NO_NOISE if (values != values[:1]).any() else _notes.CONSTANT
 
 
 def estimate_from_planes(planes: list[Array], spread: Map = in_turn) -> NoiseModel:
     """Estimate the noise that 2-D planes share."""
+    if planes[0].size < _FEWEST_PIXELS:
+        return NoiseModel(notes=(_notes.TOO_SMALL,))
     sample = take_sample(planes)
     if sample is None:
         return NoiseModel(notes=(_why_unchanged(planes),))
@@ -77,7 +79,7 @@ def estimate_from_planes(planes: list[Array], spread: Map = in_turn) -> NoiseMod
     blocks = measure_blocks(sample.mosaic, sample.pixels, spread) if fits else None
     needed = max(_FEWEST_BLOCKS, _FEWEST_IN_BLOCKS * sample.pixels / SIZE**2)
     if blocks is not None and len(blocks.mean) >= needed * blocks.overlap:
-        model = _from_blocks(blocks)
+        model = _from_blocks(blocks, sample.is_blocky)
     else:
         model = _from_differences(sample.mosaic, is_signal=len(planes[0]) == 1)
     if model.sigma < _ROUNDING:
