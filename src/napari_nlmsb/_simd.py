@@ -6,7 +6,7 @@ numba's cache does not notice a change in this file: delete the kernels' `__pyca
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -103,6 +103,66 @@ def splat(typing: Any, value: Any) -> Any:
 def splat_wide(typing: Any, array: Any, value: Any) -> Any:
     """Put one number in every lane of a wide vector, with the precision of an array."""
     return _Vector(array.dtype, WIDE)(array, array.dtype), _spread
+
+
+def _shuffle(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
+    order = list(picks)
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    a, b = _join(builder, parts[: len(parts) // 2]), _join(builder, parts[len(parts) // 2 :])
+    return _shuffle(builder, a, b, range(2 * a.type.count))
+
+
+def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose the 4 x 4 blocks that four vectors make, which is cheap on any processor."""
+
+    def mix(a: Any, b: Any, picks: tuple[int, ...]) -> Any:
+        lanes = (q + k % 4 + LANES * (k // 4) for q in range(0, LANES, 4) for k in picks)
+        return _shuffle(builder, a, b, lanes)
+
+    pairs = [[mix(rows[k], rows[k + 1], p) for k in (0, 2)] for p in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    return [mix(a, b, picks) for a, b in pairs for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+
+def _fours(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """Point to array[places[lane] + offset], given the arguments (array, offset, places)."""
+    places = context.make_array(signature.args[2])(context, builder, args[2]).data
+    pointers = []
+    for lane in range(LANES):
+        place = builder.load(builder.gep(places, [args[1].type(lane)]))
+        at = (args[0], builder.add(args[1], place))
+        pointers.append(_address(context, builder, signature, at, _Vector(types.float32, 4)))
+    return pointers
+
+
+@intrinsic
+def gather_four(typing: Any, array: Any, offset: Any, places: Any) -> Any:
+    """Give four vectors: the k-th holds array[places[lane] + offset + k] in each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.load(at, align=4) for at in _fours(context, builder, signature, args)]
+        columns = _transpose(builder, [_join(builder, parts[k::4]) for k in range(4)])
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_Vector(types.float32), 4)(array, types.intp, types.intp[::1]), emit
+
+
+@intrinsic
+def scatter_four(typing: Any, array: Any, offset: Any, places: Any, vectors: Any) -> Any:
+    """Add four vectors to the values that `gather_four` reads. The places may overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = _transpose(builder, cgutils.unpack_tuple(builder, args[3]))
+        for lane, at in enumerate(_fours(context, builder, signature, args)):
+            first, row = lane - lane % 4, rows[lane % 4]
+            part = _shuffle(builder, row, row, range(first, first + 4))
+            builder.store(builder.fadd(builder.load(at, align=4), part), at, align=4)
+
+    return types.void(array, types.intp, types.intp[::1], vectors), emit
 
 
 @intrinsic

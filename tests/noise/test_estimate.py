@@ -62,6 +62,14 @@ def test_crowded_spots_are_not_taken_for_noise(peak, ground, size, apart):
     assert model.variance(ground) < 1.35 * ground
 
 
+def test_a_long_tail_of_correlation_is_followed():
+    noise = smeared(SHAPE, (0, 0.6)) + smeared(SHAPE, (0, 2.5), sigma=6, seed=2)
+    lags = estimate_noise(noise).correlation[1]
+    true = [np.mean(noise[:, k:] * noise[:, :-k]) / noise.var() for k in range(1, 11)]
+    assert sum(lags) == pytest.approx(sum(true), rel=0.3)
+    assert lags[5] > 0
+
+
 def test_correlated_noise_over_a_white_floor():
     model = estimate_noise(scene(SHAPE) + smeared(SHAPE, 0.7) + gaussian(SHAPE, 2, seed=2))
     assert model.sigma == pytest.approx(10.2, rel=0.1)

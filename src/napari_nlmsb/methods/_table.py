@@ -149,8 +149,8 @@ _ROWS = (
                 "patch_size2": lambda geometry, _: (
                     16 if len(geometry.axes) == 1 else 6 if geometry.samples(3) <= 9 else 4
                 ),
-                "search_radius2": _by_axes(100, 15, 7),
-                "neighbours2": 32,
+                "search_radius2": _by_axes(100, 15, 5),
+                "neighbours2": _by_axes(32, 32, 48),  # Larger patches need larger groups.
                 "passes": MOST_PASSES,
             }
         },

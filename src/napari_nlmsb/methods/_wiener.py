@@ -98,6 +98,8 @@ def wiener_filter(
     barred = np.full(padded[0].shape[1:], FAR)
     barred[tuple(slice(r, r + n) for r, n in zip(radius, places, strict=True))] = 0
     pixels = _offsets([np.arange(size) for size in (len(noisy), *patch)], strides)
+    columns = np.arange(len(pixels)) % patch[-1]
+    strips = np.stack([pixels, np.minimum(4, patch[-1] - columns)], axis=1)[columns % 4 == 0]
     grid = [
         r + _covering(*axis) for r, *axis in zip(radius, shape, patch, grouping.step, strict=True)
     ]
@@ -121,7 +123,7 @@ def wiener_filter(
         part = corners[start : start + batch]
         groups = np.empty((len(part), count), np.uint32)
         find_groups(like, barred.ravel(), part, pixels, runs, limits, groups)
-        filter_groups(y, x, groups, pixels, noise, white, memory, sums, tally)
+        filter_groups(y, x, groups, strips, len(pixels), noise, white, memory, sums, tally)
         advance(len(part) / len(corners))
 
     for axis, size in enumerate(patch):  # From each corner to all of its patch.

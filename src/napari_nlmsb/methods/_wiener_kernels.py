@@ -14,7 +14,18 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._simd import LANES, below, count_bits, larger, load, root, splat, store
+from napari_nlmsb._simd import (
+    LANES,
+    below,
+    count_bits,
+    gather_four,
+    larger,
+    load,
+    root,
+    scatter_four,
+    splat,
+    store,
+)
 from napari_nlmsb._types import Array
 
 #: Hides that an integer is constant: numba would compile a callee again for each constant.
@@ -145,17 +156,27 @@ def _update(
 
 @kernel
 def _gather(
-    image: Array, members: Array, patch: Array, row: int, trust: float, mean: Array, out: Array
-) -> None:
+    image: Array, members: Array, strips: Array, size: int, row: int,
+    trust: float, mean: Array, out: Array,
+) -> None:  # fmt: skip
     """Set out[pixel, member] to the patches less their mean. members is [member, lane].
 
     The mean is mixed with a share `trust` of the one that `mean` holds, and left there.
     """
-    count = len(members) // LANES
-    for i in range(len(patch)):
-        shifted, target = image[patch[i] :], out[i * row :]
-        for n in range(len(members)):
-            target[n] = shifted[members[n]]
+    count = len(members)
+    for j in range(count):
+        places, at = members[j], j * LANES
+        for n in range(len(strips)):
+            a, b, c, d = gather_four(image, strips[n, 0], places)
+            length = strips[n, 1]
+            # The values beyond a short strip are stored first, and then replaced.
+            store(out, at + min(3, length - 1) * row, d)
+            store(out, at + min(2, length - 1) * row, c)
+            store(out, at + min(1, length - 1) * row, b)
+            store(out, at, a)
+            at += length * row
+    for i in range(size):
+        target = out[i * row :]
         total = splat(0)
         for j in range(count):
             total += load(target, j * LANES)
@@ -181,6 +202,28 @@ def _negate_product(
 
 
 @kernel
+def _solve_four(
+    factor: Array, corner: int, down: int, across: int,
+    x: Array, first: int, row: int, count: int, step: int,
+) -> None:  # fmt: skip
+    """Solve a 4 x 4 triangle, whose diagonal is inverted, for `count` columns of x."""
+    p, q, r = corner + down, corner + 2 * down, corner + 3 * down
+    t00, t10, t11 = load(factor, corner), load(factor, p), load(factor, p + across)
+    t20, t21, t22 = load(factor, q), load(factor, q + across), load(factor, q + 2 * across)
+    t30, t31 = load(factor, r), load(factor, r + across)
+    t32, t33 = load(factor, r + 2 * across), load(factor, r + 3 * across)
+    for n in range(count):
+        at = first + n * step
+        a = load(x, at) * t00
+        b = (load(x, at + row) - t10 * a) * t11
+        c = (load(x, at + 2 * row) - t20 * a - t21 * b) * t22
+        store(x, at + 3 * row, (load(x, at + 3 * row) - t30 * a - t31 * b - t32 * c) * t33)
+        store(x, at + 2 * row, c)
+        store(x, at + row, b)
+        store(x, at, a)
+
+
+@kernel
 def _factorise(matrix: Array, side: int, row: int, least: float) -> None:
     """Replace minus the lower triangle by its Cholesky factor, with the diagonal inverted."""
     step = _variable(LANES)
@@ -194,7 +237,7 @@ def _factorise(matrix: Array, side: int, row: int, least: float) -> None:
             _update(matrix, at, row, matrix, i0 * row, row, step, matrix, j0 * row, row, step, j0)
         for j in range(j0, j0 + 4):
             inverse = splat(0)
-            for i in range(j, side):
+            for i in range(j, j0 + 4):
                 value = load(matrix, i * row + j * LANES)
                 for k in range(j0, j):
                     value -= load(matrix, i * row + k * LANES) * load(matrix, j * row + k * LANES)
@@ -202,6 +245,8 @@ def _factorise(matrix: Array, side: int, row: int, least: float) -> None:
                     inverse = splat(1) / root(larger(value, splat(least)))
                     value = splat(1)
                 store(matrix, i * row + j * LANES, value * inverse)
+        corner = j0 * (row + LANES)
+        _solve_four(matrix, corner, row, step, matrix, corner + 4 * row, step, side - j0 - 4, row)
 
 
 @kernel
@@ -215,12 +260,10 @@ def _substitute(
         for j0 in range(0, columns, 4):
             at, first = top + i0 * row + j0 * LANES, top + j0 * LANES
             _update(x, at, row, factor, corner + i0 * down, down, across, x, first, step, row, i0)
-        for i in range(i0, i0 + 4):
-            for j in range(top, top + columns * LANES, LANES):
-                value = load(x, j + i * row)
-                for k in range(i0, i):
-                    value -= load(factor, corner + i * down + k * across) * load(x, j + k * row)
-                store(x, j + i * row, value * load(factor, corner + i * (down + across)))
+        first = top + i0 * row
+        _solve_four(
+            factor, corner + i0 * (down + across), down, across, x, first, row, columns, step
+        )
 
 
 @kernel
@@ -228,7 +271,8 @@ def filter_groups(
     noisy: Array,
     guide: Array,
     groups: Array,
-    patch: Array,
+    strips: Array,
+    size: int,
     noise: Array,
     white: bool,
     work: Array,
@@ -238,27 +282,30 @@ def filter_groups(
     """Subtract from `sums` the noise in each patch: N (C + N)^-1 (y - mean).
 
     `noise` is N times the number of patches less one, as a padded matrix of vectors, and
-    `work` has room for four more. Patches are counted at their corners.
+    `work` has room for four more. Patches are counted at their corners. `strips` are the
+    offsets and lengths of runs of up to four pixels, which make a patch of `size`.
     """
-    size, count = len(patch), groups.shape[1]
+    count = groups.shape[1]
     side, columns = (size + 3) // 4 * 4, (count + 3) // 4 * 4
     row, lanes, zero = len(noise) // side, _variable(LANES), _variable(0)
     last = (side - 1) * row
     matrix, spread, solved, mean = work[0], work[1], work[2], work[3]
-    members = np.empty(count * LANES, np.uint32)
+    members = np.empty((count, LANES), np.intp)
+    active = np.empty(LANES, np.float32)
     for first in range(0, len(groups), LANES):
         used = min(LANES, len(groups) - first)
         for lane in range(LANES):
+            active[lane] = lane < used
             for j in range(count):
-                members[j * LANES + lane] = groups[first + min(lane, used - 1), j]
-        _gather(guide, members, patch, row, 0.0, mean, spread)
+                members[j, lane] = groups[first + min(lane, used - 1), j]
+        _gather(guide, members, strips, size, row, 0.0, mean, spread)
         for i in range(side):
             for at in range(i * row, i * row + (i // 4 + 1) * 4 * LANES, LANES):
                 store(matrix, at, splat(0) - load(noise, at))
         _negate_product(spread, spread, row, lanes, count, side, zero, row, matrix)
         _factorise(matrix, side, row, noise[0] * _LEAST_PIVOT)
 
-        _gather(noisy, members, patch, row, _TRUST_IN_GUIDE_MEAN, mean, solved)
+        _gather(noisy, members, strips, size, row, _TRUST_IN_GUIDE_MEAN, mean, solved)
         _substitute(matrix, zero, row, lanes, solved, zero, row, side, columns)
         _substitute(
             matrix, last + (side - 1) * LANES, -lanes, -row, solved, last, -row, side, columns
@@ -270,11 +317,16 @@ def filter_groups(
         if not white:
             _negate_product(noise, solved, lanes, row, size, side, columns, row, spread)
 
-        for i in range(size):
-            shifted, source = sums[patch[i] :], spread[i * row :]
-            for j in range(count):
-                for n in range(np.uintp(j * LANES), np.uintp(j * LANES + used)):
-                    shifted[members[n]] += source[n]
+        wanted, nothing = load(active, 0), splat(0)
+        for j in range(count):
+            places, at = members[j], j * LANES
+            for n in range(len(strips)):
+                length = strips[n, 1]
+                b = load(spread, at + row) * wanted if length > 1 else nothing
+                c = load(spread, at + 2 * row) * wanted if length > 2 else nothing
+                d = load(spread, at + 3 * row) * wanted if length > 3 else nothing
+                scatter_four(sums, strips[n, 0], places, (load(spread, at) * wanted, b, c, d))
+                at += length * row
         for g in range(first, first + used):
             for j in range(count):
                 counts[groups[g, j]] += 1

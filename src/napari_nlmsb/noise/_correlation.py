@@ -10,6 +10,7 @@ from napari_nlmsb.noise._model import Lags
 from napari_nlmsb.noise._variance import Line
 
 _LAGS = 4  # Widefield cameras' noise has a tail this long. A block shows little beyond it.
+_TAIL_HEIGHT, _TAIL_WIDTH, _MOST_TAIL = 2.0, 6, 0.06  # Times the last lags; pixels; their cap.
 _FLAT_SHARE = 0.2
 _BUSY = 3.0  # Noise alone does not give a block this many times the power of a quiet one.
 _WHITE_BELOW = 0.2  # Faint texture alone gives a lag 1 up to this.
@@ -43,6 +44,21 @@ def _fit_axis(power: Array, across: Array, along: Array) -> Array:
     weight = np.sqrt(_PER_ROW) / (along + 0.1)
     design = _LAG_POWER * weight[:, None]
     return np.asarray(np.linalg.solve(design.T @ design, design.T @ (spectrum * weight)))
+
+
+def _with_tail(lags: Array) -> tuple[Lags, float]:
+    """Continue a correlation that has not died away, and give the factor on the variance.
+
+    A slow tail is nearly constant in a block, so the fit misses it at every lag, 0 included.
+    """
+    if lags[1] < _WHITE_BELOW:
+        return (), 1.0
+    height = _TAIL_HEIGHT * float(np.clip(lags[-2:].min(), 0, _MOST_TAIL))
+    steps = np.arange(1, 2 * _TAIL_WIDTH + 1)
+    whole = np.pad(lags[1:], (0, len(steps) - _LAGS)) + height * np.exp(
+        -((steps / _TAIL_WIDTH) ** 2)
+    )
+    return tuple(np.trim_zeros((whole / (1 + height)).round(3), "b").tolist()), 1 + height
 
 
 def _flattest(blocks: Blocks, line: Line) -> Array:
@@ -102,9 +118,7 @@ def fit_correlation(blocks: Blocks, line: Line) -> Correlation:
     variance = power[_FITTED].sum() / np.outer(*spectra)[_FITTED].sum()
     gaussian = np.sqrt(2 * (power[_FITTED] ** 2).sum()) / power[_FITTED].sum()
     lower, middle, upper = np.quantile(total, [0.16, 0.5, 0.84])
-    along_y, along_x = (
-        tuple(row[1:].round(3).tolist()) if row[1] >= _WHITE_BELOW else () for row in lags
-    )
+    (along_y, along_x), unseen = zip(*map(_with_tail, lags), strict=True)
     spread = (upper - lower) / (2 * middle * gaussian)
     scales = np.sqrt(float(variance) * levels[typical])[:, None, None]
     is_image = bool(along_y or along_x) and (
@@ -112,4 +126,6 @@ def fit_correlation(blocks: Blocks, line: Line) -> Correlation:
         or _has_white_floor(power, spectra)
         or _has_quiet_pixels(blocks.pixels(flat[typical]) / scales, lags)
     )
-    return Correlation((along_y, along_x), float(variance), float(spread), bool(is_image))
+    return Correlation(
+        (along_y, along_x), float(variance * max(unseen)), float(spread), bool(is_image)
+    )

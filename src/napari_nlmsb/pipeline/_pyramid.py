@@ -155,6 +155,8 @@ def _tiles(job: Job, shape: Shape) -> Grid:
     """Cut for the cache, unless halos would then be most of the work; else for the memory."""
     align = job.grid or (1,) * len(shape)
     grid = cut(shape, job.halo, align, lambda tile: math.prod(tile) <= _TILE_PIXELS, 8)
+    if grid.largest() == shape and math.prod(shape) > _TILE_PIXELS:  # Work for a second thread.
+        grid = cut(shape, job.halo, align, lambda tile: tile != shape, 4)
     if job.memory(grid.largest()) > _LARGE_TILE_BYTES:
         grid = cut(shape, job.halo, align, lambda tile: job.memory(tile) <= _LARGE_TILE_BYTES, 1)
     return grid

@@ -1,8 +1,7 @@
 """The nearest-neighbour operator of Meyer and Shen (2014), as a sparse matrix."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
+import scipy  # Its modules load on first use.
 
 from napari_nlmsb._types import Advance, Array, Shape, unwatched
 from napari_nlmsb.spectral._operator import Operator
@@ -48,7 +47,7 @@ class GraphOperator(Operator):
         exponent = np.minimum(distances / (h**2 * max(distances.mean(), 1e-30)), 60)
         starts = np.arange(size + 1, dtype=np.int32) * count
         halves = np.exp(-exponent).astype(np.float32).ravel() / 2
-        one_way = sparse.csr_array((halves, indices.ravel(), starts), shape=(size, size))
+        one_way = scipy.sparse.csr_array((halves, indices.ravel(), starts), shape=(size, size))
         one_way.sort_indices()
         advance(0)
         self.shape = shape
@@ -64,12 +63,16 @@ class GraphOperator(Operator):
             advance(0)
             return np.asarray(self._weights @ (x.ravel() / root).astype(np.float32) / root)
 
-        matrix = LinearOperator(self._weights.shape, symmetric, dtype=np.float64)
+        matrix = scipy.sparse.linalg.LinearOperator(
+            self._weights.shape, symmetric, dtype=np.float64
+        )
         if len(root) <= _DENSE_UP_TO:
             lowest = np.linalg.eigvalsh(matrix @ np.eye(len(root)))[0]
         else:
             start = np.random.default_rng(0).standard_normal(len(root))
-            lowest = eigsh(matrix, 1, which="SA", v0=start, tol=_TOLERANCE)[0][0]
+            lowest = scipy.sparse.linalg.eigsh(matrix, 1, which="SA", v0=start, tol=_TOLERANCE)[0][
+                0
+            ]
         # Lanczos errs upwards, and a series diverges below 0.
         self._shift = max(0.0, -float(lowest)) * (1 + 10 * _TOLERANCE)
         self.lowest = 0.0

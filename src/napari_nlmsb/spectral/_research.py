@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+import scipy  # Its modules load on first use.
 
 from napari_nlmsb._checks import check_image, check_memory, check_number, check_odd
 from napari_nlmsb._types import Array
@@ -15,7 +15,7 @@ from napari_nlmsb.spectral._window import WindowedOperator, window_bytes
 
 def nlm_operator(
     image: Any, patch_size: int, h: float, *, search_radius: int | None = None
-) -> LinearOperator:
+) -> "scipy.sparse.linalg.LinearOperator":
     """Build the Non-Local Means operator of an image: the paper's Definition 1.
 
     A is W with its rows scaled to sum to 1, where ``W[i, j] = exp(-d / (2 h**2))`` and d is
@@ -67,7 +67,7 @@ def _guide(image: Any) -> Array:
     return guide
 
 
-def _as_linear_operator(operator: Operator) -> LinearOperator:
+def _as_linear_operator(operator: Operator) -> "scipy.sparse.linalg.LinearOperator":
     size = math.prod(operator.shape)
 
     def multiply(columns: Array, scale: Array | float = 1.0) -> Array:
@@ -79,6 +79,6 @@ def _as_linear_operator(operator: Operator) -> LinearOperator:
     def transposed(columns: Array) -> Array:
         return multiply(columns, operator.degree)  # The transpose of A is D A / D.
 
-    return LinearOperator(
+    return scipy.sparse.linalg.LinearOperator(
         (size, size), multiply, transposed, multiply, np.dtype(np.float64), transposed
     )
