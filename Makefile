@@ -3,7 +3,7 @@ UV := $(shell command -v uv 2>/dev/null || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint docs benchmark paper screenshots lock display
+.PHONY: demo test lint docs benchmark paper screenshots settings dist lock display
 
 demo: $(READY) display
 	$(BIN)/python scripts/demo.py
@@ -23,6 +23,12 @@ docs: $(READY)
 screenshots: $(READY) display
 	$(BIN)/python scripts/screenshots.py
 
+settings: $(READY)
+	$(BIN)/python scripts/settings_page.py
+
+dist: | $(UV)
+	$(UV) build
+
 # Both take DATA=folder, and rewrite the manual's tables with ARGS=--write-docs.
 benchmark paper: $(READY) display
 	$(UV) pip install --quiet --python .venv -r requirements.lock --group bench
@@ -39,7 +45,7 @@ display:
 
 $(READY): pyproject.toml requirements.lock | $(UV)
 	$(UV) venv --quiet --allow-existing --python ">=3.11" .venv
-	$(UV) pip install --quiet --python .venv -r requirements.lock -e .
+	$(UV) pip install --quiet --compile-bytecode --python .venv -r requirements.lock -e .
 	@touch $@
 
 .tools/bin/uv:

@@ -139,7 +139,8 @@ def _waits(data: Path, report: Report) -> None:
         start = partial(
             subprocess.run,
             [sys.executable, "-c", _FIRST_RESULT],
-            env={**os.environ, "NUMBA_CACHE_DIR": cache},
+            # pip writes bytecode as it installs, whatever this variable says.
+            env={**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""},
             check=True,
         )
         rows.append(

@@ -1,0 +1,70 @@
+"""The examples of the README and the manual run, and what they name exists."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import dask.array as da
+import numpy as np
+import pytest
+import tifffile
+from distributed import LocalCluster
+from scenes import noisy
+
+import napari_nlmsb
+from napari_nlmsb.cli import main
+
+ROOT = Path(__file__).parents[1]
+MAKEFILE = (ROOT / "Makefile").read_text()
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+class LoopbackCluster(LocalCluster):
+    """Takes the place of Slurm."""
+
+    def __init__(self, *, cores, processes, memory, walltime):
+        super().__init__(n_workers=0, processes=False, protocol="inproc://", dashboard_address=None)
+
+    def scale(self, jobs):
+        return super().scale(1)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LoopbackCluster))
+    Path("raw").mkdir()
+    tifffile.imwrite("raw/cells.tif", noisy((48, 48)).astype(np.uint16))
+    da.from_array(noisy((5, 32, 32))).to_zarr("raw.zarr")
+    names = {}
+    for language, code in examples(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "json":
+            Path("example.json").write_text(code)
+            assert napari_nlmsb.load_recipe("example.json")["method"]
+        else:
+            for program, *arguments in (shlex.split(x, comments=True) for x in code.splitlines()):
+                assert program in ("nlmsb", "make", "pip")
+                if program == "nlmsb":
+                    assert main(arguments) == 0
+                elif program == "make":
+                    assert re.search(rf"^[\w ]*\b{arguments[0]}\b[\w ]*:", MAKEFILE, re.MULTILINE)
+
+
+def test_the_settings_page_is_current():
+    script = runpy.run_path(ROOT / "scripts" / "settings_page.py")
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "Run make settings."
+
+
+def test_the_reference_lists_all_public_names():
+    listed = re.findall(r"::: napari_nlmsb\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    assert {*listed, "__version__"} == set(napari_nlmsb.__all__)
