@@ -1,3 +1,4 @@
+import asyncio
 import errno
 import json
 import shutil
@@ -350,6 +351,22 @@ def test_a_disk_that_fills_up_leaves_nothing(output, monkeypatch, capsys):
     monkeypatch.setattr("napari_nlmsb.files._stream.cast", fill_up)
     assert run(f"a.tif -o {output} --axes TZCYX") == 1
     assert "The disk is full" in capsys.readouterr().err
+    assert listing() == ["a.tif"]
+
+
+def test_no_chunk_is_written_after_one_has_failed(monkeypatch):
+    write = zarr.storage.LocalStore.set
+
+    async def fail_or_dawdle(store, key, *rest):
+        if key == "0/0/0/0":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        await asyncio.sleep(0 if ".z" in key else 0.1)
+        await write(store, key, *rest)
+
+    tifffile.imwrite("a.tif", noisy((5, 40, 40)), metadata={"axes": "ZYX"})
+    monkeypatch.setattr(zarr.storage.LocalStore, "set", fail_or_dawdle)
+    assert run("a.tif -o b.zarr") == 1
+    time.sleep(0.5)
     assert listing() == ["a.tif"]
 
 

@@ -4,6 +4,7 @@ import itertools
 import json
 import logging
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -141,6 +142,24 @@ def _name_channels(group: Any, names: tuple[str, ...], low: float, high: float) 
     group.attrs["omero"] = {"channels": channels}
 
 
+def _store(array: Any, region: Region, values: Array) -> None:
+    """Write a region, and leave no write under way if that fails or is interrupted.
+
+    zarr would go on in a thread of its own, and bring a folder back after its removal.
+    """
+    spans = [
+        itertools.pairwise([part.start, *range((part.start // n + 1) * n, part.stop, n), part.stop])
+        for part, n in zip(region, array.chunks, strict=True)
+    ]
+    with ThreadPoolExecutor(1) as writer:
+        for chunk in itertools.product(*spans):
+            within = [
+                slice(a - p.start, b - p.start) for (a, b), p in zip(chunk, region, strict=True)
+            ]
+            place = tuple(slice(*span) for span in chunk)
+            writer.submit(array.__setitem__, place, values[tuple(within)]).result()
+
+
 def _fill_coarser(fine: Any, coarse: Any, check: Callable[[], object]) -> None:
     ys, xs = (range(0, n, _CHUNK) for n in coarse.shape[-2:])
     for plane, y, x in itertools.product(np.ndindex(coarse.shape[:-2]), ys, xs):
@@ -153,9 +172,9 @@ def _fill_coarser(fine: Any, coarse: Any, check: Callable[[], object]) -> None:
                 .reshape(rows, 2, columns, 2)
                 .mean(axis=(1, 3), dtype=float)
             )
-        coarse[(*plane, slice(y, y + rows), slice(x, x + columns))] = (
-            mean if fine.dtype.kind == "f" else mean.round()
-        )
+        region = (*(slice(k, k + 1) for k in plane), slice(y, y + rows), slice(x, x + columns))
+        values = mean if fine.dtype.kind == "f" else mean.round()
+        _store(coarse, region, values.reshape((1,) * len(plane) + mean.shape))
 
 
 @contextmanager
@@ -178,7 +197,7 @@ def write_zarr(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iter
     extremes: list[float] = []
 
     def write(region: Region, values: Array) -> None:
-        levels[0][arrangement.of(region)] = values.transpose(arrangement.order)
+        _store(levels[0], arrangement.of(region), values.transpose(arrangement.order))
         if plan.calibration.channel_names and (finite := values[np.isfinite(values)]).size:
             extremes[:] = (
                 min([float(finite.min()), *extremes]),
