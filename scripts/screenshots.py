@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from demo import noisy_sample
-from window import control, ensure_screen, open_dock, photograph, press, wait
+from window import control, ensure_screen, open_dock, photograph, press, settle, wait
 
 FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else "docs/images")
 
@@ -31,6 +31,10 @@ def denoise() -> None:
     photograph(viewer, FOLDER / "add-noise.png")
     viewer.window.remove_dock_widget(dock.native)
     press(open_dock(viewer, "NLM-SB Denoise"))
+    viewer.window.resize(1500, 720)
+    grid = viewer.canvas.grid
+    grid.stride, grid.shape, grid.enabled = 2, (1, 2), True  # The noisy layer, then the result.
+    settle()
     viewer.reset_view()
     finish(viewer, "denoise")
 

@@ -51,9 +51,14 @@ def press(dock: Any, name: str = "run") -> None:
     wait(lambda: control(dock, "run").enabled)
 
 
+def settle() -> None:
+    """Let the window finish its layout and its drawing."""
+    rounds = iter(range(100, -1, -1))  # Not a time: one round can take a second, in software.
+    wait(lambda: next(rounds) == 0)
+
+
 def photograph(viewer: Any, path: Path) -> None:
-    """Save the window as a picture, once it has settled."""
-    settled = time.monotonic() + 0.7
-    wait(lambda: time.monotonic() > settled)
+    """Save the window as a picture."""
+    settle()
     path.parent.mkdir(parents=True, exist_ok=True)
     viewer.screenshot(str(path), canvas_only=False, flash=False)

@@ -27,16 +27,19 @@ def examples(page):
 
 
 class LoopbackCluster(LocalCluster):
-    """Takes the place of Slurm."""
+    """Takes the place of Slurm, with one worker that is there from the start."""
 
     def __init__(self, *, cores, processes, memory, walltime):
-        super().__init__(n_workers=0, processes=False, protocol="inproc://", dashboard_address=None)
+        addresses = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+        super().__init__(n_workers=1, threads_per_worker=1, host="127.0.0.1", **addresses)
 
-    def scale(self, jobs):
-        return super().scale(1)
+    def scale(self, n=1, jobs=None):
+        return super().scale(n)
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Widget
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSizePolicy
 
 _NO_MARGINS = (0, 0, 0, 0)
 
@@ -44,10 +44,24 @@ def button(name: str, caption: str, action: Callable[[], None], tooltip: str = "
     return widget
 
 
+class _LabelAligner(QObject):
+    """Gives a form's labels one width. magicgui measures them before napari's font applies."""
+
+    def eventFilter(self, form: Any, event: Any) -> bool:  # noqa: N802
+        if event.type() == QEvent.Type.LayoutRequest:
+            rows = [form.layout().itemAt(k).widget() for k in range(form.layout().count())]
+            labels = [label for each in rows if (label := each.findChild(QLabel)) is not None]
+            width = max((label.sizeHint().width() for label in labels), default=0)
+            for label in labels:
+                label.setMinimumWidth(width)
+        return False
+
+
 def group(*widgets: Widget, labels: bool = False, layout: str = "vertical") -> Container[Any]:
     """Lay widgets out together, without margins."""
-    container: Container[Any] = Container(labels=labels, layout=layout)
-    container.extend(widgets)  # Unlike the constructor, this gives the labels one width.
+    container: Container[Any] = Container(widgets=widgets, labels=labels, layout=layout)
+    if labels:
+        container.native.installEventFilter(_LabelAligner(container.native))
     container.margins = _NO_MARGINS
     return container
 

@@ -107,7 +107,7 @@ class SpectrumPlot(pg.GraphicsLayoutWidget):
         plot.hideButtons()
         plot.getAxis("left").setWidth(52)
         plot.showAxis("right")
-        plot.getAxis("right").setWidth(52)
+        plot.getAxis("right").setWidth(60)
         plot.getAxis("right").setTicks([[]])
         for side in ("left", "bottom"):
             plot.getAxis(side).enableAutoSIPrefix(False)
