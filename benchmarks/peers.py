@@ -19,6 +19,8 @@ from napari_nlmsb.noise._stabilise import Stabiliser
 Run = Callable[[Case], np.ndarray]
 _PIXELS = 512**2
 
+vars(np).setdefault("trapz", np.trapezoid)  # bm4d still uses the old name.
+
 
 def _sigma(case: Case) -> float:
     """Give the known sigma, or what scikit-image's estimate_sigma gives."""

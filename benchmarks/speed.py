@@ -25,8 +25,9 @@ from napari_nlmsb.pipeline._plan import Request, outline_plan
 from napari_nlmsb.pipeline._threads import Runner, usable_cores
 
 _FIRST_RESULT = """
-import numpy, napari_nlmsb
-napari_nlmsb.denoise(numpy.random.default_rng(0).poisson(20, (1024, 1024)).astype("u2"))
+import sys, time, numpy, napari_nlmsb
+napari_nlmsb.denoise(numpy.load(sys.argv[1]))
+print(time.time())
 """
 _OPEN_DOCKS = """
 import sys, time
@@ -89,7 +90,7 @@ def _scaling(data: Path, report: Report) -> None:
             times[1] / times[2],
         )
     )
-    for side, rounds in ((1024, 7), (2590, 3)):
+    for side, rounds in ((1024, 7), (2590, 5)):
         large = round(side * 10**0.5)
         times = race({n: partial(denoise, mosaic(data, n)) for n in (side, large)}, rounds)
         rows.append(
@@ -104,6 +105,13 @@ def _scaling(data: Path, report: Report) -> None:
 def _preview(image: np.ndarray, request: Request, view: tuple[slice, ...]) -> None:
     with Runner(usable_cores()) as runner:
         execute_region(outline_plan(image, request)[1], image, view, runner)
+
+
+def _until_first_result(cache: str) -> float:
+    # pip writes bytecode as it installs, whatever the second variable says.
+    environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    command, started = [sys.executable, "-c", _FIRST_RESULT, Path(cache, "image.npy")], time.time()
+    return float(subprocess.check_output(command, env=environment)) - started
 
 
 def _waits(data: Path, report: Report) -> None:
@@ -136,17 +144,10 @@ def _waits(data: Path, report: Report) -> None:
             )
         )
     with tempfile.TemporaryDirectory() as cache:
-        start = partial(
-            subprocess.run,
-            [sys.executable, "-c", _FIRST_RESULT],
-            # pip writes bytecode as it installs, whatever this variable says.
-            env={**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""},
-            check=True,
-        )
-        rows.append(
-            ("A new process to its first 1024 x 1024 result, compiling", f"{timed(start)[1]:.1f} s")
-        )
-        rows.append(("The same in later processes", f"{race({0: start}, 3)[0]:.1f} s"))
+        np.save(Path(cache, "image.npy"), image[:1024, :1024])
+        first, *later = (_until_first_result(cache) for _ in range(6))
+    rows.append(("A new process to its first 1024 x 1024 result, compiling", f"{first:.1f} s"))
+    rows.append(("The same in later processes", f"{np.median(later):.1f} s"))
     screen = [] if sys.platform != "linux" or os.environ.get("DISPLAY") else ["xvfb-run", "-a"]
     opening = float(subprocess.check_output([*screen, sys.executable, "-c", _OPEN_DOCKS]))
     report.table(
