@@ -157,7 +157,7 @@ def for_each_piece(
     tasks = ((unit, piece) for unit in plan.layout.units() for piece in pieces)
     many = count >= 4 * runner.threads and plan.outline.halo() is not None
     if many and plan.geometry.pixels <= _SMALL_UNIT:
-        while batch := list(itertools.islice(tasks, 64 * runner.threads)):
+        while batch := list(itertools.islice(tasks, 16 * runner.threads)):
             runner.map(run, batch)
     else:
         for task in tasks:
