@@ -9,7 +9,7 @@ from napari_nlmsb.noise._blocks import BASIS, FREQUENCY, SIZE, Blocks, band_powe
 from napari_nlmsb.noise._model import Lags
 from napari_nlmsb.noise._variance import Line
 
-_LAGS = 4  # Widefield cameras' noise has a tail this long. A block shows little beyond it.
+_LAGS = 4  # A block shows little beyond this. `_with_tail` continues what is left.
 _TAIL_HEIGHT, _TAIL_WIDTH, _MOST_TAIL = 2.0, 6, 0.06  # Times the last lags; pixels; their cap.
 _FLAT_SHARE = 0.2
 _BUSY = 3.0  # Noise alone does not give a block this many times the power of a quiet one.
@@ -55,9 +55,8 @@ def _with_tail(lags: Array) -> tuple[Lags, float]:
         return (), 1.0
     height = _TAIL_HEIGHT * float(np.clip(lags[-2:].min(), 0, _MOST_TAIL))
     steps = np.arange(1, 2 * _TAIL_WIDTH + 1)
-    whole = np.pad(lags[1:], (0, len(steps) - _LAGS)) + height * np.exp(
-        -((steps / _TAIL_WIDTH) ** 2)
-    )
+    tail = height * np.exp(-((steps / _TAIL_WIDTH) ** 2))
+    whole = np.pad(lags[1:], (0, len(steps) - _LAGS)) + tail
     return tuple(np.trim_zeros((whole / (1 + height)).round(3), "b").tolist()), 1 + height
 
 

@@ -70,9 +70,8 @@ class GraphOperator(Operator):
             lowest = np.linalg.eigvalsh(matrix @ np.eye(len(root)))[0]
         else:
             start = np.random.default_rng(0).standard_normal(len(root))
-            lowest = scipy.sparse.linalg.eigsh(matrix, 1, which="SA", v0=start, tol=_TOLERANCE)[0][
-                0
-            ]
+            values, _ = scipy.sparse.linalg.eigsh(matrix, 1, which="SA", v0=start, tol=_TOLERANCE)
+            lowest = values[0]
         # Lanczos errs upwards, and a series diverges below 0.
         self._shift = max(0.0, -float(lowest)) * (1 + 10 * _TOLERANCE)
         self.lowest = 0.0
