@@ -18,9 +18,9 @@ _TEMPLATE = """\
 
 # Settings
 
-Each is a keyword of `denoise`, a `--set NAME=VALUE` of the command, and a control in the docks.
-`None` asks for the default. `denoise` also takes `threads`, and the paper's
-[presets](paper.md#presets).
+Each is a keyword of `denoise`, a `--set NAME=VALUE` of the command, and a control in the docks,
+which take `voxel_size` from the layer's scale instead. `None` asks for the default. `denoise` also
+takes `threads`, and the paper's [presets](paper.md#presets).
 
 ## Methods
 
