@@ -27,9 +27,16 @@ def _windowed_sinc(offsets: Array, band: float) -> Array:
 HALVING_FILTER = _windowed_sinc(np.arange(_TAPS) - (_TAPS - 1) / 2, 0.5)
 
 
-def _mirrored(pixels: Array, length: int) -> Array:
-    wrapped = pixels % (2 * length)
-    return np.asarray(np.minimum(wrapped, 2 * length - 1 - wrapped), np.uint32)
+def _mirrored(pixels: Array, length: int, is_halved: bool) -> Array:
+    """Bring indices within an axis.
+
+    An odd axis that is halved gains its last pixel but one. With the last pixel twice, the
+    last coarse one would average nothing, and its stronger noise would pass for detail.
+    """
+    whole = length + length % 2 * is_halved
+    wrapped = pixels % (2 * whole)
+    inside = np.minimum(wrapped, 2 * whole - 1 - wrapped)
+    return np.asarray(np.where(inside < length, inside, max(0, length - 2)), np.uint32)
 
 
 @lru_cache(maxsize=64)
@@ -42,7 +49,8 @@ def _table(source: int, target: int) -> tuple[Array, Array]:
     ratio, band = (2.0, 0.5) if target < source else (0.5, _KEPT_BAND)
     centres = (np.arange(target)[:, None] + 0.5) * ratio - 0.5
     pixels = np.floor(centres).astype(np.int64) + np.arange(1 - _BORDER, 1 + _BORDER)
-    return _mirrored(pixels, source), _windowed_sinc(pixels - centres, band).astype(np.float32)
+    weights = _windowed_sinc(pixels - centres, band).astype(np.float32)
+    return _mirrored(pixels, source, target < source), weights
 
 
 @kernel
@@ -100,7 +108,7 @@ def _add_planes(source: Array, out: Array, spread: Map) -> None:
     width = source.shape[2]
     table = _table(source.shape[1], out.shape[1])
     taps = _table(width, out.shape[2])[1][:2] if width != out.shape[2] else table[1]
-    border = _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width)
+    border = _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width, out.shape[2] < width)
 
     def work(rows: slice) -> None:
         _add_rows(source, *table, taps, border, (rows.start, rows.stop), out)
