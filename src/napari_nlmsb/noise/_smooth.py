@@ -1,0 +1,56 @@
+"""Smoothing by (1, 2, 1) / 4 along Y and X, with the taps any number of pixels apart.
+
+A cascade with steps 1, 2, 4, ... is nearly a Gaussian, at a few operations for each pixel.
+Its variance is half the sum of the squared steps. Borders are mirrored.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_nlmsb._jit import kernel
+from napari_nlmsb._types import Array
+
+
+@kernel
+def _mirror(index: int, length: int) -> int:
+    wrapped = index % (2 * length)
+    return min(wrapped, 2 * length - 1 - wrapped)
+
+
+@kernel
+def _smooth_once(source: Array, step: int, out: Array) -> None:
+    count, height, width = source.shape
+    line = np.empty(width + 2 * step, np.float32)
+    middle, right = line[step:], line[2 * step :]
+    margins = np.empty((2, step), np.uint32)
+    for x in range(step):
+        margins[0, x], margins[1, x] = _mirror(x - step, width), _mirror(width + x, width)
+    for k in range(count):
+        for y in range(height):
+            above, below = (
+                source[k, _mirror(y - step, height)],
+                source[k, _mirror(y + step, height)],
+            )
+            row, target = source[k, y], out[k, y]
+            for x in range(width):
+                middle[x] = above[x] + below[x] + np.float32(2) * row[x]
+            for x in range(step):
+                line[x], middle[width + x] = middle[margins[0, x]], middle[margins[1, x]]
+            for x in range(width):
+                target[x] = (line[x] + right[x] + np.float32(2) * middle[x]) * np.float32(1 / 16)
+
+
+def as_planes(image: Array) -> Array:
+    """Give an array as contiguous float32 planes: a view, if it is so already."""
+    return np.ascontiguousarray(image, np.float32).reshape(-1, *(1, *image.shape)[-2:])
+
+
+def smooth(image: Array, steps: Sequence[int]) -> Array:
+    """Smooth the last two axes, once for each step."""
+    source = as_planes(image)
+    buffers = [np.empty_like(source) for _ in steps[:2]]
+    for k, step in enumerate(steps):
+        _smooth_once(source, step, buffers[k % 2])
+        source = buffers[k % 2]
+    return source.reshape(image.shape)
