@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from napari.utils.theme import get_theme
 from numpy.polynomial import Chebyshev
-from qtpy.QtCore import QSize, Qt, Signal
+from qtpy.QtCore import Qt, Signal
 
 from napari_nlmsb._types import Array
 from napari_nlmsb.files._atomic import appear_whole
 from napari_nlmsb.methods._nlm import response_of, series_of
 from napari_nlmsb.pipeline._spectrum import CUTOFFS, Spectrum
 from napari_nlmsb.spectral._density import BINS
+from napari_nlmsb.widgets._plotting import BLUE, GREEN, ORANGE, PINK, RED, DockPlots
 
 GRID = np.linspace(0, 1, 401)
 EDGES = np.linspace(0, 1, BINS + 1)
 
-# Okabe and Ito's colours, which colour-blind readers tell apart, on dark and on light.
-_NOISY, _CLEAN, _FILTER, _SERIES, _CUTOFF = "#3d9fd9", "#009e73", "#e69f00", "#cc79a7", "#d55e00"
+_NOISY, _CLEAN, _FILTER, _SERIES, _CUTOFF = BLUE, GREEN, ORANGE, PINK, RED
 _DECADES = 4  # Of the density's logarithmic scale.
 _HEIGHTS = (190, 130, 130)
 _HEIGHT = sum(_HEIGHTS) + 50  # With the legend.
@@ -50,29 +49,25 @@ def _heights(density: Array) -> Array:
     return np.asarray(np.clip(1 + np.log10(np.maximum(density, 1e-30)) / _DECADES, 0, 1))
 
 
-class SpectrumPlot(pg.GraphicsLayoutWidget):
+class SpectrumPlot(DockPlots):
     """Response over density, PSNR against cutoff, and the leading eigenvalues."""
 
     dragged = Signal(float)
 
     def __init__(self) -> None:
-        super().__init__()
-        self.setFixedHeight(_HEIGHT)
-        self.setAntialiasing(True)
-        self.ci.setContentsMargins(0, 4, 6, 0)
-        self._plots = [self._add_plot(row, height) for row, height in enumerate(_HEIGHTS)]
-        filter_plot, psnr_plot, leading_plot = self._plots
+        super().__init__(_HEIGHT)
+        filter_plot, psnr_plot, leading_plot = map(self._add_plot, _HEIGHTS)
+        for plot in self._plots:
+            plot.showAxis("right")
+            plot.getAxis("right").setWidth(60)
+            plot.getAxis("right").setTicks([[]])
         filter_plot.setRange(xRange=(0, 1), yRange=(-0.04, 1.04), padding=0.01)
         filter_plot.getAxis("left").setTicks([[(0, "0"), (0.5, "0.5"), (1, "1")]])
-        filter_plot.showAxis("right")
         filter_plot.getAxis("right").setTicks([[(0, "0.01%"), (0.5, "1%"), (1, "100%")]])
         psnr_plot.setXRange(0, 1, padding=0.01)
         for plot in (filter_plot, psnr_plot):
             plot.getAxis("bottom").setTicks([[(x / 5, f"{x / 5:g}") for x in range(6)]])
-        self._legend = filter_plot.legend = pg.LegendItem(
-            colCount=2, verSpacing=-8, labelTextSize="8pt"
-        )
-        self.addItem(self._legend, row=0, col=0)
+        filter_plot.legend = self._legend
 
         steps = {"stepMode": "center"}
         self._density = filter_plot.plot(
@@ -96,24 +91,6 @@ class SpectrumPlot(pg.GraphicsLayoutWidget):
         self.lines = [self._add_line(plot) for plot in (filter_plot, psnr_plot)]
         self._psnr_label = "PSNR (dB)"
 
-    def sizeHint(self) -> QSize:  # noqa: N802
-        """Ask for little width: the default would make the dock 640 pixels wide."""
-        return QSize(280, _HEIGHT)
-
-    def _add_plot(self, row: int, height: int) -> Any:
-        plot = self.addPlot(row=row + 1, col=0, enableMenu=False)
-        plot.setPreferredHeight(height)
-        plot.setMouseEnabled(False, False)
-        plot.hideButtons()
-        plot.getAxis("left").setWidth(52)
-        plot.showAxis("right")
-        plot.getAxis("right").setWidth(60)
-        plot.getAxis("right").setTicks([[]])
-        for side in ("left", "bottom"):
-            plot.getAxis(side).enableAutoSIPrefix(False)
-        plot.ctrlMenu.setParent(self, plot.ctrlMenu.windowFlags())  # Or it outlives the dock.
-        return plot
-
     def _add_line(self, plot: Any) -> Any:
         pens = {"pen": pg.mkPen(_CUTOFF, width=2), "hoverPen": pg.mkPen(_CUTOFF, width=5)}
         line = pg.InfiniteLine(movable=True, bounds=(0, float(CUTOFFS[-1])), **pens)
@@ -125,29 +102,15 @@ class SpectrumPlot(pg.GraphicsLayoutWidget):
     def _on_drag(self, line: Any) -> None:
         self.dragged.emit(round(line.value(), 3))
 
-    def wheelEvent(self, event: Any) -> None:  # noqa: N802
-        """Leave the wheel to the dock, which scrolls."""
-        event.ignore()
-
     def set_theme(self, name: str) -> None:
         """Take the colours of a napari theme."""
-        self._theme, theme = name, get_theme(name)
-        ink = theme.text.as_hex()
-        self.setBackground(theme.background.as_hex())
-        for _, label in self._legend.items:
-            label.setText(label.text, color=ink)
-        labels = (
+        self._theme = name
+        self._paint(
+            name,
             {"bottom": "Eigenvalue", "left": "Response", "right": "Share of eigenvalues"},
             {"bottom": "Cutoff", "left": self._psnr_label},
             {"bottom": "Leading eigenvalues, ✕ once filtered"},
         )
-        for plot, names in zip(self._plots, labels, strict=True):
-            for side in ("left", "bottom", "right"):
-                axis = plot.getAxis(side)
-                axis.setPen(theme.secondary.as_hex())
-                axis.setTextPen(ink)
-                if side in names:
-                    axis.setLabel(names[side], color=ink, **{"font-size": "8pt"})
 
     def show_spectrum(self, spectrum: Spectrum) -> None:
         """Show what does not depend on the response."""
