@@ -207,6 +207,7 @@ def test_a_zeiss_lsm_stack():
     np.testing.assert_array_equal(result, denoise(volume, axes="ZYX", voxel_size=(10, 1, 1)))
 
 
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_each_series_gets_a_file_and_thumbnails_get_none():
     with tifffile.TiffWriter("a.tif") as tiff:
         tiff.write(PLANE)
@@ -217,6 +218,7 @@ def test_each_series_gets_a_file_and_thumbnails_get_none():
     np.testing.assert_array_equal(tifffile.imread("out/a_denoised_2.ome.tif"), denoise(PLANE[:30]))
 
 
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_png_keeps_16_bit_colour():
     image = (noisy((40, 40, 3)) * 200).astype(np.uint16)
     Path("a.png").write_bytes(imagecodecs.png_encode(image))

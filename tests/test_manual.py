@@ -43,8 +43,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LoopbackCluster))
     Path("raw").mkdir()
-    tifffile.imwrite("raw/cells.tif", noisy((48, 48)).astype(np.uint16))
-    da.from_array(noisy((5, 32, 32))).to_zarr("raw.zarr")
+    tifffile.imwrite("raw/cells.tif", noisy((64, 64)).astype(np.uint16))
+    da.from_array(noisy((5, 64, 64))).to_zarr("raw.zarr")
     names = {}
     for language, code in examples(page):
         if language == "python":

@@ -23,9 +23,11 @@ from napari_nlmsb.files._formats import open_image
 from napari_nlmsb.files._recipe import checked, exact_request, read_request
 from napari_nlmsb.files._stored import Stored
 from napari_nlmsb.files._stream import Destination, denoise_to_file
+from napari_nlmsb.methods._table import COMMON_DEFAULTS
 from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.pipeline._denoise import check_threads
-from napari_nlmsb.pipeline._plan import Plan, Request, complete_plan, outline_plan
+from napari_nlmsb.pipeline._measuring import complete_plan
+from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 from napari_nlmsb.pipeline._threads import Runner
 
 __all__ = ["main"]
@@ -95,7 +97,8 @@ def _estimate(options: argparse.Namespace, tally: _Tally) -> None:
     request = checked(Request(axes=options.axes))
 
     def work(path: Path, stored: Stored, index: int, count: int) -> None:
-        plan = complete_plan(stored.data, _outline(stored, request))
+        with Runner(1) as runner:
+            plan = complete_plan(stored.data, _outline(stored, request), runner)
         if options.json:
             noise = [asdict(model) for model in plan.models]
             print(
@@ -125,7 +128,8 @@ def _is_finished(path: Path, plan: Plan) -> bool:
     if not path.exists():
         return False
     theirs, ours = read_request(path), checked(exact_request(plan))
-    if replace(theirs, noise=theirs.noise if ours.noise else None) != ours:
+    settings = {**COMMON_DEFAULTS, **(theirs.settings or {})}  # An older result lacks some.
+    if replace(theirs, noise=theirs.noise if ours.noise else None, settings=settings) != ours:
         raise FileExistsError(
             f"{path} was made with other settings. Use --overwrite, or another output."
         )
@@ -178,7 +182,7 @@ def _denoise(options: argparse.Namespace, tally: _Tally) -> None:
             ) as bar,
             Runner(threads, lambda done: bar.update(done - bar.n)) as runner,
         ):
-            plan = complete_plan(stored.data, plan, runner.map)
+            plan = complete_plan(stored.data, plan, runner)
             denoise_to_file(plan, stored.data, stored.calibration, target, runner, client)
         for note in plan.notes():
             _say(f"note: {_title(path, index, count)}: {note}")

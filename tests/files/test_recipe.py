@@ -50,7 +50,7 @@ def test_saving_and_loading(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer.*Upgrade"),
+        ({"version": 3}, "newer.*Upgrade"),
         ({"version": "1"}, "version must be"),
         ({"format": "other"}, "lacks"),
         ({"strenght": 1}, "unknown key 'strenght'"),

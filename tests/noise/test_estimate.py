@@ -7,7 +7,6 @@ from scenes import gaussian, noisy, scene, smeared
 from skimage import data
 
 from napari_nlmsb import NoiseModel, add_noise, denoise, estimate_noise, psnr
-from napari_nlmsb.noise._stabilise import Stabiliser
 
 SHAPE = (256, 256)
 
@@ -46,6 +45,7 @@ def test_correlation_along_one_axis():
 
 
 @pytest.mark.parametrize("name", ["camera", "coins", "moon", "brick"])
+@pytest.mark.filterwarnings("ignore:Little plain noise")
 def test_texture_is_not_taken_for_noise(name):
     clean = getattr(data, name)()
     assert psnr(clean, denoise(clean)) > 38
@@ -96,6 +96,7 @@ def test_doubts_are_put_into_words(spoil, words):
     assert words in " ".join(estimate_noise(spoil(noisy(SHAPE))).notes)
 
 
+@pytest.mark.filterwarnings("ignore:The last axis has 3")
 def test_tiny_planes_are_left_unchanged():
     icon = np.random.default_rng(0).integers(0, 255, (10, 10, 3))
     with pytest.warns(UserWarning, match="too small"):
@@ -119,27 +120,3 @@ def test_it_takes_one_channel():
 def test_impossible_models(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         NoiseModel(**arguments)
-
-
-@pytest.mark.parametrize("photons", [0.05, 0.2, 1, 5, 100])
-def test_the_inverse_transform_is_unbiased(photons):
-    counts = np.random.default_rng(0).poisson(photons, 400_000)
-    transform = Stabiliser(gain=1, base=0)
-    z = applied(transform.forward, counts)
-    np.testing.assert_allclose(z, 2 * np.sqrt(counts + 3 / 8) - 2 * np.sqrt(3 / 8), atol=1e-5)
-    assert applied(transform.inverse_mean, z.mean()) == pytest.approx(counts.mean(), rel=0.025)
-    assert applied(transform.forward, counts.mean(), True) == pytest.approx(z.mean(), rel=0.04)
-    assert photons < 5 or z.std() == pytest.approx(1, rel=0.02)
-
-
-def applied(function, values, *more):
-    result = np.array(values, np.float32, ndmin=1)
-    function(result, *more)
-    return result
-
-
-def test_the_transform_becomes_a_division_at_gain_0():
-    x = np.linspace(-50, 50, 11)
-    for gain in (0, 1e-9):
-        np.testing.assert_allclose(applied(Stabiliser(gain, 4).forward, x), x / 2, atol=1e-5)
-        np.testing.assert_allclose(applied(Stabiliser(gain, 4).inverse_mean, x / 2), x, atol=1e-5)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scenes import gaussian, noisy, rms, scene, smeared
 
-from napari_nlmsb import add_noise, denoise, estimate_noise
+from napari_nlmsb import NoiseWarning, add_noise, denoise, estimate_noise
 
 SIGMA = 10
 
@@ -33,6 +33,7 @@ def test_one_image_in_any_units(run):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_any_type_shape_offset_and_scale(run, seed):
     rng = np.random.default_rng(seed)
     dtype, scale, offset = [
@@ -108,7 +109,8 @@ def test_a_volume_with_planes_of_nan(run):
 def test_saturation_is_left_out_and_has_no_halo(run):
     radius = np.hypot(*(np.indices((160, 160)) - 80))
     image = np.where(radius < 40, 4095, 1000 + gaussian(radius.shape, SIGMA)).round().astype("u2")
-    result = run(image)
+    with pytest.warns(NoiseWarning, match="brightest pixels are clipped"):
+        result = run(image)
     assert estimate_noise(image).sigma == pytest.approx(SIGMA, rel=0.05)
     assert (result[radius < 40] == 4095).all()
     for ring in range(40, 60, 2):
@@ -150,13 +152,14 @@ def test_nothing_to_remove(run, image, note):
     assert run(image, noise=1).shape == image.shape
 
 
-@pytest.mark.filterwarnings("ignore:No noise")
+@pytest.mark.filterwarnings("ignore:No noise", "ignore:Little plain noise")
 def test_a_noise_free_picture_hardly_changes(run):
     for clean in (scene(), np.add.outer(np.arange(64.0), np.arange(64.0))):
         assert np.abs(run(clean) - clean).max() < 0.005 * np.ptp(clean)
 
 
 @pytest.mark.parametrize("shape", [(2, 300), (300, 2), (1, 300), (7, 9)])
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_thin_images(run, shape):
     image = 100 + gaussian(shape, SIGMA)
     assert rms(run(image), 100) < 0.6 * SIGMA

@@ -101,6 +101,7 @@ def test_the_voxel_size_shapes_the_neighbourhood():
     assert rms(in_pixels, denoise(volume, axes="ZYX")) > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_an_xarray_names_its_own_axes():
     stack = noisy((32, 34, 2))
     labelled = xarray.DataArray(stack, dims=("y", "x", "channel"))

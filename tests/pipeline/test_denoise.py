@@ -113,6 +113,7 @@ def test_flips_and_borders(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_progress_is_true_and_in_the_callers_thread(method, monkeypatch):
     monkeypatch.setattr("napari_nlmsb.pipeline._threads._REPORT_EVERY", 0)
     seen = []

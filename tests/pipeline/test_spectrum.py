@@ -32,6 +32,7 @@ def test_the_spectrum_matches_a_dense_solver(radius):
 
 @pytest.mark.parametrize("response", ["slanted-butterworth", "butterworth", "threshold"])
 @pytest.mark.parametrize(("shape", "axes"), [((70, 80), None), ((40, 44, 3), "YXS")])
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_the_preview_and_the_curve_match_separate_runs(response, shape, axes):
     clean = scene(shape)
     image = add_noise(clean, gain=2, seed=0)

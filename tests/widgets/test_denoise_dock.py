@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -156,11 +157,17 @@ def test_two_stages_are_scored_and_can_both_be_shown(viewer, open_dock):
     dock = open_dock("Two-Stage Denoise").set(reference=reference, first_stage=True)
     assert list(dock["method"].choices) == ["sb-wiener", "nlm-sb2", "sb-meyer", "meyer"]
     message = dock.press()
-    for name, method in (("a first stage", "nlm-sb"), ("a denoised", "sb-wiener")):
-        np.testing.assert_array_equal(viewer.layers[name].data, denoise(noisy(), method))
+    model = napari_nlmsb.estimate_noise(noisy())  # Only the last stage is corrected by the check.
+    unchecked = denoise(noisy(), noise=replace(model, measured=None))
+    for name, expected in (
+        ("a first stage", unchecked),
+        ("a denoised", denoise(noisy(), "sb-wiener")),
+    ):
+        np.testing.assert_array_equal(viewer.layers[name].data, expected)
         assert f"{psnr(scene(), viewer.layers[name].data):.2f}" in message
 
 
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
 def test_methods_operators_and_presets(viewer, open_dock):
     image = noisy((30, 30))
     viewer.add_image(image, name="a")
@@ -191,6 +198,8 @@ def test_a_known_camera(viewer, open_dock):
 
 
 @pytest.mark.parametrize(("rgb", "axes"), [(True, "YXS"), (False, "QYX")])
+@pytest.mark.filterwarnings("ignore:The image is too small, thin")
+@pytest.mark.filterwarnings("ignore:The last axis has 3")
 def test_the_layers_flag_decides_on_colour(viewer, open_dock, rgb, axes):
     viewer.add_image(noisy((40, 40, 3)), name="a", rgb=rgb)
     open_dock().set(residual=True).press()

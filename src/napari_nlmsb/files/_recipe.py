@@ -15,10 +15,10 @@ from napari_nlmsb.methods._settings import SETTINGS, Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.pipeline._axes import check_axes
+from napari_nlmsb.pipeline._inputs import Noise, as_model
 from napari_nlmsb.pipeline._plan import MOST_STRENGTH, Plan, Request
-from napari_nlmsb.pipeline._sampling import Noise, as_model
 
-_FORMAT, _VERSION = "nlmsb-recipe", 1
+_FORMAT, _VERSION = "nlmsb-recipe", 2  # Version 1 is a subset of it, and is read as it is.
 _KEYS = ("format", "version", "written_by", "method", "axes", "noise", "strength", "settings")
 _LARGEST_FILE = 1 << 22
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._resample import HALVING_FILTER
-from napari_nlmsb.noise._stabilise import Stabiliser
+from napari_nlmsb.noise._stabilise import OUTLIER_SIGMAS, Line, Stabiliser
 
 _SHORTEST_HALVED = 24  # A shorter axis is mostly border once it is halved.
+_SMEARED = 0.3  # As a correlation between neighbours.
 
 #: Z is halved only once planes are closer than this many pixels: sooner, it costs detail.
 _DEPTH_HALVED_BELOW = 0.6
@@ -84,19 +85,19 @@ class ChannelNoise:
 
     stabiliser: Stabiliser
     lags: tuple[Array, ...]  # Correlations at 1, 2, ... steps, for each axis.
+    outliers: float = 0.0  # How many sigmas they reach, where noise is not Gaussian.
+    share: float = 1.0  # Of the variance at full size.
 
     def halved(self, halved: tuple[bool, ...]) -> Self:
         """Give the noise that halving leaves, which its autocorrelation implies."""
-        share, lags = 1.0, list(self.lags)
+        share, lags = self.share, list(self.lags)
         for axis in np.flatnonzero(halved):
             both_sides = np.concatenate([lags[axis][::-1], [1], lags[axis]])
             filtered = np.convolve(both_sides, np.convolve(HALVING_FILTER, HALVING_FILTER))
             covariance = filtered[len(filtered) // 2 :: 2]
             variance = max(float(covariance[0]), 1e-3)
             share, lags[axis] = share * variance, np.clip(covariance[1:] / variance, -1, 1)
-        old = self.stabiliser
-        new = replace(old, gain=old.gain * share, base=old.base * share)
-        return replace(self, stabiliser=new, lags=tuple(lags))
+        return replace(self, lags=tuple(lags), share=share)
 
 
 @dataclass(frozen=True)
@@ -114,19 +115,20 @@ class Level:
         noise = tuple(channel.halved(halved) for channel in self.noise)
         return replace(self, geometry=self.geometry.halved(), noise=noise, depth=self.depth + 1)
 
-    def stabilise(self, image: Array, is_mean: bool = False) -> Array:
-        """Bring each channel's noise to variance 1. `is_mean` is for a denoised image."""
-        z = np.array(image, np.float32, order="C")
-        for noise, values in zip(self.noise, z, strict=True):
-            noise.stabiliser.forward(values.reshape(-1), is_mean)
-        return z
+    def stabilise(self, image: Array, field: Array | None = None) -> Line:
+        """Bring the noise of each channel of an image, with its field if any, to variance 1."""
+        lines = []
+        for k, (noise, values) in enumerate(zip(self.noise, image, strict=True)):
+            # Coarse pixels are means, whose noise is near Gaussian; a spot is a lone pixel there.
+            limits = (OUTLIER_SIGMAS / min(1, self.sigma), noise.outliers)
+            outliers = limits if noise.outliers and self.depth == 0 else None
+            factor = None if field is None else field[k]
+            lines.append(noise.stabiliser.line(values, noise.share, factor, outliers))
+        return Line.stacked(lines)
 
-    def unstabilise(self, image: Array) -> Array:
-        """Bring a denoised image back."""
-        x = np.array(image, np.float32, order="C")
-        for noise, values in zip(self.noise, x, strict=True):
-            noise.stabiliser.inverse_mean(values.reshape(-1))
-        return x
+    def is_smeared(self) -> bool:
+        """Tell whether some channel's noise is well correlated along every axis."""
+        return any(all(len(lags) and lags[0] > _SMEARED for lags in n.lags) for n in self.noise)
 
     def correlation(self) -> float:
         """Give the strongest correlation between the noise of two neighbours."""

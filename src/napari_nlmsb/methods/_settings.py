@@ -44,6 +44,7 @@ class Settings(TypedDict, total=False):
     voxel_size: Sequence[float] | None
     along_time: bool | None
     remove_hot_pixels: bool | None
+    keep_stripes: bool | None
     threads: int | None
 
 
@@ -204,7 +205,7 @@ _OTHERS = (
         "scales",
         "Scales",
         "Levels of the pyramid, each half the size of the last. Raising it removes coarser "
-        "blotches of noise, and can dim faint spots.",
+        "blotches of noise, and can dim faint spots. A plane with smeared noise gets one more.",
         int,
         1,
         6,
@@ -227,6 +228,13 @@ _OTHERS = (
         "Remove hot pixels",
         "Replace single pixels that are far brighter or darker than all their neighbours. "
         "Otherwise they stay as they are.",
+        bool,
+    ),
+    Setting(
+        "keep_stripes",
+        "Keep stripes",
+        "Keep the offsets that whole rows or columns share. Otherwise they are taken out "
+        "where the noise estimate finds them.",
         bool,
     ),
 )

@@ -29,6 +29,9 @@ class Method:
     presets: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: The largest image that it takes, and why.
     limit: tuple[int, str] | None = None
+    #: On how many pixels its windowed result is checked, to correct it. Each weight that is
+    #: fitted adds about the noise's variance over this to the error. With 0 it is left as it is.
+    checked_on: int = 0
 
 
 def _terms(tolerance: float, second: bool = False) -> Default:
@@ -64,7 +67,12 @@ def _rank(pixels_each: int) -> Default:
 # A series closer than 2% to the response changes no result visibly.
 _QUICK, _CLOSE = 2e-2, 1e-3
 
-COMMON_DEFAULTS = {"voxel_size": None, "along_time": False, "remove_hot_pixels": False}
+COMMON_DEFAULTS = {
+    "voxel_size": None,
+    "along_time": False,
+    "remove_hot_pixels": False,
+    "keep_stripes": False,
+}
 
 _WINDOW: dict[str, Default] = {
     "patch_size": _by_axes(7, 3, 3),
@@ -117,6 +125,7 @@ _ROWS = (
         (_nlm.filtered_stage,),
         {"windowed": _WINDOW_SB, "global": _GLOBAL_SB},
         _presets.NLM_SB,
+        checked_on=192**2,
     ),
     Method(
         "nlm",
@@ -154,6 +163,7 @@ _ROWS = (
                 "passes": MOST_PASSES,
             }
         },
+        checked_on=256**2,
     ),
     Method(
         "nlm-sb2",

@@ -1,6 +1,8 @@
 """The 8 x 8 DCT blocks from which noise is estimated."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -24,13 +26,26 @@ class Blocks:
 
     mean: Array
     power: Array  # Of each DCT coefficient.
-    #: The mean power and mean intensity of the blocks around. Choosing blocks by these
-    #: says nothing about their own noise, and so leaves its estimate unbiased.
-    power_around: Array
-    mean_around: Array
+    total: Array  # The mean power, less that of the block's own mean.
     overlap: int  # How many blocks share each pixel.
     grid: Array  # The pixels of all blocks, usable or not: (rows, columns, SIZE, SIZE).
     places: Array  # Of each usable block in the flattened grid.
+
+    def around(self, *values: Array) -> Array:
+        """Average values over the blocks around each.
+
+        Choosing blocks by these says nothing about their own noise, and so leaves its
+        estimate unbiased.
+        """
+        grids = np.zeros((1 + len(values), *self.grid.shape[:2]), np.float32)
+        grids.reshape(len(grids), -1)[:, self.places] = [np.ones_like(self.mean), *values]
+        sums = _sum_around(grids, math.isqrt(self.overlap))[:, self.places]
+        return np.asarray(np.divide(sums[1:], sums[0], out=np.array(values), where=sums[0] > 0))
+
+    @cached_property
+    def surroundings(self) -> Array:
+        """The total power and the intensity around each block."""
+        return self.around(self.total, self.mean)
 
     def pixels(self, chosen: Array) -> Array:
         """Give the pixels of some usable blocks."""
@@ -58,8 +73,11 @@ def _sum_around(grids: Array, step: int) -> Array:
     return np.asarray(sums - grids).reshape(len(grids), -1)
 
 
-def measure_blocks(plane: Array, pixels: int, spread: Map) -> Blocks:
-    """Transform the blocks of a float32 plane with so many usable pixels; NaN is left out."""
+def measure_blocks(plane: Array, pixels: int, spread: Map, levels: Array | None = None) -> Blocks:
+    """Transform the blocks of a float32 plane with so many usable pixels; NaN is left out.
+
+    `levels` gives the intensities, if the plane is a difference that does not show them.
+    """
     stride = next((s for s in (SIZE, SIZE // 2) if pixels >= _ENOUGH * s * s), SIZE // 4)
     grid = sliding_window_view(plane, (SIZE, SIZE))[::stride, ::stride]
 
@@ -72,9 +90,8 @@ def measure_blocks(plane: Array, pixels: int, spread: Map) -> Blocks:
 
     parts = in_strips(spread, transform, len(grid), grid.size)
     mean, power, total = map(np.concatenate, zip(*parts, strict=True))
-    usable = np.isfinite(total)
-    values = np.where(usable, [np.ones_like(mean), total, mean], 0).reshape(3, *grid.shape[:2])
-    count, *sums = _sum_around(values, SIZE // stride)
-    around = np.divide(sums, count, out=np.array([total, mean]), where=count > 0)[:, usable]
-    overlap, places = (SIZE // stride) ** 2, np.flatnonzero(usable)
-    return Blocks(mean[usable], power[usable], around[0], around[1], overlap, grid, places)
+    if levels is not None:
+        mean = sliding_window_view(levels, (SIZE, SIZE))[::stride, ::stride].mean(axis=(2, 3))
+    places = np.flatnonzero(np.isfinite(total))
+    mean = mean.ravel()[places].astype(np.float64)
+    return Blocks(mean, power[places], total[places], (SIZE // stride) ** 2, grid, places)

@@ -1,66 +1,158 @@
 """A noise model from sample planes of one channel."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_nlmsb._checks import finite_values
 from napari_nlmsb._types import Array, Map, in_turn
-from napari_nlmsb.noise import _notes
-from napari_nlmsb.noise._blocks import SIZE, Blocks, measure_blocks
-from napari_nlmsb.noise._correlation import fit_correlation
-from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.noise._sample import take_sample
-from napari_nlmsb.noise._variance import fit_line
+from napari_nlmsb.noise import _lattice, _notes
+from napari_nlmsb.noise._blocks import SIZE, Blocks, band_power, measure_blocks
+from napari_nlmsb.noise._correlation import Correlation, fit_correlation, flattest
+from napari_nlmsb.noise._evenness import Evenness
+from napari_nlmsb.noise._measured import Measured, Pairs
+from napari_nlmsb.noise._model import Lags, NoiseModel, with_found
+from napari_nlmsb.noise._sample import Sample, take_sample
+from napari_nlmsb.noise._stripes import find_offsets, find_stripes
+from napari_nlmsb.noise._variance import ALONG, SMEARED, WHITE, Band, Curve, fit_curve
 
-_WHITE_BAND = 8  # The lowest u + v at which white noise is measured.
-_CORRELATED_BAND = 5  # Correlated noise has too little power higher up.
-_TEXTURE_SPREAD = 2.5  # Noise is even across flat blocks. Texture and compression are not.
-_PATTERN_SPREAD = 0.2  # Noise is not as even as this either. A ramp or a pattern is.
 _FEWEST_BLOCKS = 4
 _RELIABLE_BLOCKS = 30
 _FEWEST_DIFFERENCES = 8
 _FEWEST_PIXELS = 48  # In a plane. In fewer, detail cannot be told from noise.
 _ROUNDING = 1e-6  # Noise under this share of the image's range is the arithmetic's own.
 _FEWEST_IN_BLOCKS = 0.15  # Of the usable pixels. Scattered NaN leaves only untypical blocks.
+_CANCELLED = 0.9  # Differences between planes are used if they have this share of the power.
+_MOST_SHARED = 4.0  # Of the noise in a plane over that in a difference.
 
 
-def _from_differences(mosaic: Array, is_signal: bool) -> NoiseModel:
-    """Estimate white Gaussian noise where no blocks fit, such as in a signal."""
-    steps = finite_values(
-        np.concatenate([np.diff(mosaic, 2, axis=axis).ravel() for axis in (0, 1)])
-    )
+@dataclass(frozen=True)
+class _Fit:
+    """Noise in the units of a sample."""
+
+    curve: Curve
+    correlation: Correlation
+    field: tuple[float, ...]
+    tail: float
+    notes: tuple[str, ...] = ()
+    is_from_frames: bool = False
+
+
+def _from_differences(crops: Array, is_signal: bool) -> tuple[float, tuple[str, ...]]:
+    """Estimate the sigma of white Gaussian noise where no blocks fit, such as in a signal."""
+    steps = finite_values(np.concatenate([np.diff(crops, 2, axis=k).ravel() for k in (1, 2)]))
     if steps.size < _FEWEST_DIFFERENCES:
-        return NoiseModel()
+        return 0.0, ()
     sigma = float(np.median(np.abs(steps))) / (0.6745 * np.sqrt(6))
+    return sigma, () if is_signal and steps.size > 100 else (_notes.SMALL,)
+
+
+def _band_for(lags: tuple[Lags, Lags]) -> Band:
+    along_y, along_x = (bool(along) and along[0] > 0 for along in lags)
+    return SMEARED if along_y and along_x else ALONG[along_x] if along_y or along_x else WHITE
+
+
+def _from_blocks(blocks: Blocks, is_compressed: bool) -> _Fit:
+    """Measure as if the noise were white, and again in a better band if it proves not to be."""
+    band = WHITE
+    for is_last in (False, True):
+        curve = fit_curve(blocks, band)
+        if is_compressed:  # That evens fine texture out, until it passes for correlated noise.
+            return _Fit(curve.as_line(), Correlation(((), ()), 1.0), (), 1.0)
+        flat = flattest(blocks, curve)
+        evenness = Evenness(blocks, flat, curve, band)
+        correlation = fit_correlation(blocks, flat, curve, band, evenness.plain)
+        is_plain = evenness.plain is not None and not correlation.is_doubtful
+        if not (is_plain or curve.is_line):  # The departure may be texture's.
+            curve = curve.as_line()
+            correlation = fit_correlation(blocks, flattest(blocks, curve), curve, band, None)
+        if is_last or (band := _band_for(correlation.lags)) is WHITE:
+            break
+    typical, field = 1.0, tuple[float, ...]()
+    if is_plain and (not curve.is_line or evenness.has_field()):
+        # A field also scatters the blocks' means, which can pass for a dependence on intensity.
+        options = [
+            (c, Evenness(blocks, flat, c, band)) for c in (curve.as_level(), curve.as_line())
+        ]
+        curve, evenness = min([*options, (curve, evenness)], key=lambda pair: pair[1].misfit())
+    if is_plain and evenness.has_field():
+        typical, (least, most, unit) = evenness.field()
+        field = (least, most, unit / correlation.variance)
+    tail = evenness.tail() if is_plain else 1.0
+    notes = [_notes.SMALL] if len(blocks.mean) < _RELIABLE_BLOCKS * blocks.overlap else []
+    notes += [_notes.UNEVEN] * bool(correlation.is_doubtful)
+    curve = curve.times(correlation.variance * typical)
+    return _Fit(curve, correlation, field, tail, tuple(notes))
+
+
+def _from_frames(sample: Sample, blocks: Blocks, spread: Map) -> _Fit | None:
+    """Measure in the differences of paired planes, if the scene cancels there."""
+    first, second = sample.stack[::2], sample.stack[1::2]
+    changes, levels = (
+        x.reshape(-1, first.shape[2]) for x in ((first - second) * 0.5**0.5, (first + second) / 2)
+    )
+    apart = measure_blocks(changes, sample.pixels // 2, spread, levels)
+    if len(apart.mean) < _RELIABLE_BLOCKS * apart.overlap:
+        return None
+    if not np.median(apart.total) > 0 or apart.total.mean() > _CANCELLED * blocks.total.mean():
+        return None
+    if np.median(apart.pixels(np.arange(len(apart.mean))).mean(axis=(1, 2)) ** 2 - apart.total) > 0:
+        return None  # The planes differ in brightness by more than their noise.
+    fit = replace(_from_blocks(apart, sample.is_blocky), is_from_frames=True)
+
+    # What the planes share cancels too. If it has the spectrum of their noise, it is noise: a
+    # fixed pattern, or the mark of averaging. Texture has more at the lower frequencies.
+    gains = []
+    for band in (WHITE.measured, WHITE.below):
+        powers = [np.median(band_power(b.power, band) / fit.curve(b.mean)) for b in (blocks, apart)]
+        gains.append(powers[0] / max(powers[1], 1e-30))
+    shared = gains[0] - max(gains[1] - gains[0], 0)
+    if shared > _MOST_SHARED:
+        return replace(fit, notes=(*fit.notes, _notes.SHARED_GRAIN))
+    return replace(fit, curve=fit.curve.times(max(1.0, float(shared))))
+
+
+def _as_model(fit: _Fit, sample: Sample, typical: float) -> NoiseModel:
+    """Go to the image's units."""
+    curve, origin, unit = fit.curve, sample.origin, sample.unit
+    intensities = (curve.intensity * unit + origin).tolist()
+
+    def pairs(variances: Array) -> Pairs:
+        return tuple(zip(intensities, (variances * unit**2).tolist(), strict=True))
+
+    gain = float(curve.gain * unit)
+    base = float(curve.base * unit**2 - gain * origin)
+    measured = Measured(
+        line=(gain, base),
+        points=pairs(curve.measured),
+        curve=() if curve.is_line else pairs(curve.fitted),
+        darkest=intensities[0],
+        tail=round(fit.tail, 2),
+        field=tuple(map(float, fit.field)),
+        is_from_frames=fit.is_from_frames,
+        is_doubtful=sample.is_blocky or fit.correlation.is_doubtful,
+    )
     return NoiseModel(
-        base=sigma**2, notes=() if is_signal and steps.size > 100 else (_notes.SMALL,)
+        gain=gain,
+        base=base,
+        correlation=fit.correlation.lags,
+        intensity=max(typical * unit + origin, intensities[0]),
+        notes=fit.notes,
+        measured=measured,
     )
 
 
-def _from_blocks(blocks: Blocks, is_compressed: bool) -> NoiseModel:
-    line = fit_line(blocks, _WHITE_BAND)
-    fit = fit_correlation(blocks, line)
-    notes = [] if len(blocks.mean) >= _RELIABLE_BLOCKS * blocks.overlap else [_notes.SMALL]
-    is_even = _PATTERN_SPREAD < fit.spread < _TEXTURE_SPREAD
-    # Compression evens fine texture out, until it passes for correlated noise.
-    if any(fit.lags) and is_even and not (fit.is_image or is_compressed):
-        line = fit_line(blocks, _CORRELATED_BAND)
-        fit = fit_correlation(blocks, line)
-        lags, factor = fit.lags, fit.variance
-    else:
-        if any(fit.lags) and not is_compressed:
-            notes.append(_notes.UNEVEN)
-        # Noise cannot be much stronger than all that the flattest blocks hold.
-        lags, factor = ((), ()), min(1.0, 1.25 * fit.variance)
-    darkest = (line.least - line.base) / line.gain if line.gain else -np.inf
-    return NoiseModel(
-        gain=line.gain * factor,
-        base=line.base * factor,
-        correlation=lags,
-        intensity=max(float(np.median(blocks.mean)), darkest),
-        notes=tuple(notes),
-    )
+def _from_sample(sample: Sample, are_paired: bool, spread: Map) -> NoiseModel:
+    mosaic = sample.stack.reshape(-1, sample.stack.shape[2])
+    fits = min(sample.crops.shape[1:]) >= SIZE
+    blocks = measure_blocks(mosaic, sample.pixels, spread) if fits else None
+    needed = max(_FEWEST_BLOCKS, _FEWEST_IN_BLOCKS * sample.pixels / SIZE**2)
+    if blocks is None or len(blocks.mean) < needed * blocks.overlap:
+        sigma, notes = _from_differences(sample.crops, is_signal=sample.height == 1)
+        return NoiseModel(base=(sigma * sample.unit) ** 2, intensity=sample.origin, notes=notes)
+    fit = _from_frames(sample, blocks, spread) if are_paired else None
+    fit = fit or _from_blocks(blocks, sample.is_blocky)
+    return _as_model(fit, sample, float(np.median(blocks.mean)))
 
 
 def _why_unchanged(planes: list[Array]) -> str:
@@ -68,33 +160,47 @@ def _why_unchanged(planes: list[Array]) -> str:
     return _notes.NO_NOISE if (values != values[:1]).any() else _notes.CONSTANT
 
 
-def estimate_from_planes(planes: list[Array], spread: Map = in_turn) -> NoiseModel:
-    """Estimate the noise that 2-D planes share."""
+def _parts(planes: list[Array], repeats: tuple[int, int], is_mosaic: bool) -> list[Array]:
+    """Split planes into parts of one shape. Neighbours in the list stay neighbours."""
+    split = [[part.take(p) for part in _lattice.parts(p, repeats, is_mosaic)] for p in planes]
+    parts = [part for same in zip(*split, strict=True) for part in same]
+    height, width = np.max([part.shape for part in parts], axis=0) * 9 // 10
+    parts = [part for part in parts if len(part) >= height and part.shape[1] >= width] or parts
+    height, width = np.min([part.shape for part in parts], axis=0)
+    return [part[:height, :width] for part in parts]
+
+
+def estimate_from_planes(
+    planes: list[Array], are_paired: bool = False, spread: Map = in_turn
+) -> NoiseModel:
+    """Estimate the noise that 2-D planes share.
+
+    If they `are_paired`, each at an even place is followed by its neighbour in a stack.
+    """
     if planes[0].size < _FEWEST_PIXELS:
         return NoiseModel(notes=(_notes.TOO_SMALL,))
-    sample = take_sample(planes)
+    repeats = _lattice.find_repeats(planes)
+    sample = take_sample(planes if repeats == (1, 1) else _parts(planes, repeats, False))
+    is_mosaic = sample is not None and repeats == (1, 1) and _lattice.is_mosaic(sample.crops)
+    if is_mosaic:
+        sample = take_sample(_parts(planes, repeats, True))
     if sample is None:
         return NoiseModel(notes=(_why_unchanged(planes),))
-    fits = min(planes[0].shape) >= SIZE
-    blocks = measure_blocks(sample.mosaic, sample.pixels, spread) if fits else None
-    needed = max(_FEWEST_BLOCKS, _FEWEST_IN_BLOCKS * sample.pixels / SIZE**2)
-    if blocks is not None and len(blocks.mean) >= needed * blocks.overlap:
-        model = _from_blocks(blocks, sample.is_blocky)
-    else:
-        model = _from_differences(sample.mosaic, is_signal=len(planes[0]) == 1)
-    if model.sigma < _ROUNDING:
+    stripes = find_stripes(sample.crops)
+    if any(stripes):
+        usable = np.isfinite(sample.crops)
+        sample.crops[...] -= find_offsets(
+            sample.crops, None if usable.all() else usable, stripes, spread
+        )
+    model = _from_sample(sample, are_paired and len(sample.stack) % 2 == 0, spread)
+    if model.sigma < _ROUNDING * sample.unit:
         return NoiseModel(intensity=sample.origin, notes=(_why_unchanged(planes),))
+    darkest = max(0.0, float(model.gain * sample.values[0] + model.base))  # Clipping bends a curve.
     doubts = {
         _notes.SATURATED: sample.is_saturated,
-        # Counted photons pile up at zero too, but a whole photon from the next value.
-        _notes.CLIPPED_DARK: sample.floor_step < 0.3 * (model.gain or model.sigma),
+        _notes.CLIPPED_DARK: sample.is_clipped(0.3 * max(model.gain, darkest**0.5)),
         _notes.COMPRESSED: sample.is_blocky,
     }
-    gain = model.gain * sample.unit
-    return replace(
-        model,
-        gain=gain,
-        base=model.base * sample.unit**2 - gain * sample.origin,
-        intensity=model.intensity * sample.unit + sample.origin,
-        notes=(*(note for note, holds in doubts.items() if holds), *model.notes),
-    )
+    notes = (*(note for note, holds in doubts.items() if holds), *model.notes)
+    model = with_found(model, stripes=stripes, repeats=repeats, is_mosaic=is_mosaic)
+    return replace(model, notes=notes)

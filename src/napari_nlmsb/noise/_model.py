@@ -1,13 +1,16 @@
 """What is known of one channel's noise."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_nlmsb._checks import check_number
+from napari_nlmsb._types import Array
+from napari_nlmsb.noise._measured import Measured
 
 Lags = tuple[float, ...]
 
@@ -29,6 +32,10 @@ class NoiseModel:
         The typical intensity, at which `sigma` is quoted.
     notes : tuple of str
         Reasons to doubt an estimate, with what to try.
+    measured : object or None
+        What else `estimate_noise` found, such as a curve where the line does not fit, or
+        stripes. Pass it on as it is: its contents are private. It is dropped from a copy
+        with another `gain` or `base`, so that numbers which you give are obeyed.
 
     Examples
     --------
@@ -41,6 +48,7 @@ class NoiseModel:
     correlation: tuple[Lags, Lags] = ((), ())
     intensity: float = 0.0
     notes: tuple[str, ...] = field(default=(), compare=False)
+    measured: Measured | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         gain = check_number("gain", self.gain, 0)
@@ -50,6 +58,7 @@ class NoiseModel:
             "correlation": _check_correlation(self.correlation),
             "intensity": check_number("intensity", self.intensity),
             "notes": tuple(self.notes),
+            "measured": _check_measured(self.measured, (self.gain, self.base)),
         }.items():
             object.__setattr__(self, name, value)
 
@@ -82,12 +91,50 @@ class NoiseModel:
 
     def variance(self, intensity: ArrayLike) -> Any:
         """Give the variance of the noise at each intensity."""
-        return np.maximum(self.gain * np.asarray(intensity, dtype=float) + self.base, 0)
+        x = np.asarray(intensity, dtype=float)
+        if self.measured is not None and self.measured.curve:
+            intensities, variances = np.transpose(self.measured.curve)
+            return along_curve(x, intensities, variances, self.gain)
+        return np.maximum(self.gain * x + self.base, 0)
+
+
+def along_curve(x: Array, intensities: Array, variances: Array, gain: float) -> Any:
+    """Follow a curve, which is level below its first point and rises by `gain` after its last."""
+    return np.interp(x, intensities, variances) + gain * np.maximum(x - intensities[-1], 0)
+
+
+def found(model: NoiseModel) -> Measured:
+    """Give what was measured beside the line: for a model that a user made, nothing special."""
+    return model.measured or Measured(line=(model.gain, model.base), darkest=-math.inf)
+
+
+def with_found(model: NoiseModel, **changes: Any) -> NoiseModel:
+    """Add to what was measured. A model with no such part stays as it is."""
+    if model.measured is None:
+        return model
+    return replace(model, measured=replace(model.measured, **changes))
+
+
+def from_fields(given: Mapping[str, Any]) -> NoiseModel:
+    """Make a model from plain data."""
+    names = [field.name for field in fields(NoiseModel)]
+    if unknown := [key for key in given if key not in names]:
+        raise ValueError(f"A noise model has no {unknown[0]!r}. It has: {', '.join(names)}.")
+    return NoiseModel(**given)
 
 
 def is_silent(model: NoiseModel) -> bool:
     """Tell whether the model has no noise at any intensity."""
     return model.gain == 0 and model.base == 0
+
+
+def _check_measured(measured: Any, line: tuple[float, float]) -> Measured | None:
+    if measured is not None and not isinstance(measured, Measured):
+        measured = Measured.read(measured)
+        if not all(isinstance(other, Mapping) for other in measured.others):
+            raise ValueError('The "others" of a noise model must be noise models.')
+        measured = replace(measured, others=tuple(map(from_fields, measured.others)))
+    return measured if measured is not None and measured.line == line else None
 
 
 def _check_correlation(correlation: Any) -> tuple[Lags, Lags]:

@@ -19,16 +19,35 @@ _BLOCKY = 1.12
 
 @dataclass(frozen=True)
 class Sample:
-    """Crops one below another, with rows of NaN between them and NaN for odd pixels."""
+    """Crops as float32, with NaN for odd pixels."""
 
-    mosaic: Array  # In units of `unit` above `origin`.
+    stack: Array  # (crops, rows, columns), in units of `unit` above `origin`.
+    height: int  # Of a crop. The rows below it are NaN.
     origin: float
     unit: float
     pixels: int  # About how many are usable.
     is_saturated: bool
     is_blocky: bool
-    #: If pixels pile up at the lowest value, the step from it to the next. Else infinite.
-    floor_step: float
+    values: Array  # Some of the pixels, sorted, in the image's units.
+    lowest: float  # Of all pixels, in the units of the stack.
+
+    def is_clipped(self, step: float) -> bool:
+        """Tell whether pixels pile up at the lowest value, with many others within a step.
+
+        Counted photons pile up at zero too, but a whole photon from the next value.
+        """
+        floor = self.values[0]
+        at_floor, near = np.searchsorted(self.values, [floor, floor + step], side="right")
+        return bool(
+            at_floor > 4 + _FLOOR_SHARE * len(self.values)
+            and near > 1.04 * at_floor
+            and self.lowest > (floor - self.origin) / self.unit - 1e-5
+        )
+
+    @property
+    def crops(self) -> Array:
+        """A view of the crops."""
+        return self.stack[:, : self.height]
 
 
 def _measured(crops: list[Array]) -> Array:
@@ -49,9 +68,10 @@ def _is_blocky(stack: Array) -> bool:
     for plane in (turned for crop in stack[:3] for turned in (crop, crop.T)):
         steps = np.abs(np.diff(plane[::4, : (plane.shape[1] - 1) // 8 * 8 + 1])).reshape(-1, 8)
         steps = steps[np.isfinite(steps.sum(axis=1))]
-        by_phase = np.sort(np.sqrt(steps).sum(axis=0))  # Roots: one straight edge counts little.
-        if len(steps) > 200 and by_phase[0] > 0:
-            ratios.append(by_phase[-1] / by_phase[4])
+        if len(steps) > 200:
+            most = np.quantile(steps[::5], 0.9)  # With roots too, straight edges count little.
+            by_phase = np.sort(np.sqrt(np.minimum(steps, most)).sum(axis=0))
+            ratios += [by_phase[-1] / by_phase[4]] if by_phase[0] > 0 else []
     return bool(ratios) and sorted(ratios)[(len(ratios) - 1) // 2] > _BLOCKY
 
 
@@ -79,7 +99,6 @@ def take_sample(crops: list[Array]) -> Sample | None:
     stack -= origin
     stack /= unit
     stack = np.clip(stack, -_LARGEST, _LARGEST, out=stack).astype(np.float32)
-    mosaic = stack.reshape(-1, stack.shape[2])
 
     # Saturated areas are blank, and so no longer among the values.
     unmasked = finite_values(np.array([crop[::step, ::step] for crop in crops]))
@@ -93,13 +112,7 @@ def take_sample(crops: list[Array]) -> Sample | None:
     for crop in stack[:, : len(crops[0])]:
         if (spikes := find_spikes(crop, 0, jump**2)) is not None:
             crop[spikes] = np.nan
-    if is_saturated:
-        mosaic[mosaic == np.float32(min((float(unmasked.max()) - origin) / unit, _LARGEST))] = (
-            np.nan
-        )
-    at_floor = int(np.searchsorted(values, values[0], side="right"))
-    piled_up = at_floor > 4 + _FLOOR_SHARE * len(values)
-    floor_step = float(values[at_floor] - values[0]) / unit if piled_up else np.inf
+    pixels, lowest = len(values) * step**2, float(np.fmin.reduce(stack, axis=None))
     return Sample(
-        mosaic, origin, unit, len(values) * step**2, bool(is_saturated), is_blocky, floor_step
+        stack, len(crops[0]), origin, unit, pixels, bool(is_saturated), is_blocky, values, lowest
     )

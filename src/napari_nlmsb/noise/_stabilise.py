@@ -1,73 +1,170 @@
-"""The generalised Anscombe transform: noise of variance gain x + base becomes variance 1.
+"""Bringing noise to variance 1, whatever curve of intensity its variance follows.
 
-It is written about x = 0, in a form that stays exact as the gain goes to 0, where it is a
-plain division. Below the intensity of no photons it goes on as a straight line.
+Let F be the primitive of 1 / sigma(intensity). F(y) would have even noise, but a dark
+outlier would land far out on its steep end and find no like patch. So only a smooth pilot
+p goes through F, and the rest through F's tangent there:
+
+    z = F(p) + (y - p) / sigma(p)
+
+That is a straight line at each pixel, so the way back is exact.
 """
 
-import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array
+from napari_nlmsb.noise._smooth import as_planes, smooth
 
-# The mean of stabilised counts, mapped back, falls short of their mean by up to a quarter
-# of a photon. With these rates, 1/4 (1 - exp(-rate photons)) is within 0.02 photons of the
-# exact Poisson shortfall, given the short value or given the true one.
-_RATE_FROM_SHORT, _RATE_FROM_TRUE = 1.85, 1.25
-_NO_GAIN = 1e-12  # Of the noise level. It stands for 0, which the kernels would divide by.
+#: A sigma of 1.7 pixels, which averages some 40 of them.
+PILOT_STEPS = (1, 1, 2)
+_GROUND_STEPS = (4, 8)  # After the pilot's.
 
+# F is tabulated against the fourth root of intensity, finely where it is dark.
+_ENTRIES, _PER_ROOT = 4096, 48
+_EDGES = (1 + np.arange(_ENTRIES + 1) / _PER_ROOT) ** 4 - 1
 
-@kernel
-def _forward(x: Array, gain: float, base: float, dark: float, root: float) -> None:
-    f = np.float32
-    for i in range(len(x)):
-        lit = max(x[i], f(-base / gain))
-        sigma = np.sqrt(max(f(gain) * lit + f(root * root), f(dark * dark)))
-        x[i] = f(2) * lit / (sigma + f(root)) + (x[i] - lit) * f(1 / dark)
+#: A pixel may stand this many sigmas from its neighbours, or more where they rise towards it:
+#: a spot as narrow as sigma 0.7 pixels stands 3 times as far above them as they do above the pilot.
+OUTLIER_SIGMAS, _PEAKINESS = 2.5, 3.0
 
 
 @kernel
-def _inverse(z: Array, gain: float, dark: float, root: float) -> None:
-    f = np.float32
-    for i in range(len(z)):
-        lit = max(z[i], f(2 * (dark - root) / gain))
-        z[i] = lit * (f(root) + f(gain / 4) * lit) + (z[i] - lit) * f(dark)
+def _tangents(pilot: Array, origin: float, unit: float, table: Array, lines: Array) -> None:
+    f, slopes, heights = np.float32, lines[0], lines[1]
+    for i in range(len(pilot)):
+        root = np.sqrt(np.sqrt(f(1) + max((pilot[i] - f(origin)) * f(1 / unit), f(0))))
+        slopes[i] = min((root - f(1)) * f(_PER_ROOT), f(_ENTRIES - 1))
+    for i in range(len(pilot)):
+        entry = np.uint32(slopes[i])
+        slopes[i], heights[i] = table[entry, 0], table[entry, 1]
 
 
 @kernel
-def _add_shortfall(x: Array, gain: float, base: float, rate: float, most: float) -> None:
-    f = np.float32
-    for i in range(len(x)):
-        t = min(max(x[i] * f(rate / gain) + f(rate * base / gain / gain), f(0)), f(100))
-        exponential = f(1) + t * (f(1) + t * (f(1 / 2) + t * (f(1 / 6) + t * f(1 / 18))))
-        x[i] += f(most) - f(most) / exponential
+def _excess(residual: Array, limit: float, most: float, out: Array) -> None:
+    """Give how far each pixel stands beyond the limit from the median of its 4 neighbours.
+
+    From `most` beyond it on, a pixel is less and less taken for noise.
+    """
+    f, last, width = np.float32, residual.shape[1] - 1, residual.shape[2]
+    line = np.empty(width + 2, np.float32)
+    middle, right = line[1:], line[2:]
+    for k in range(len(residual)):
+        for y in range(last + 1):
+            above, row = residual[k, min(abs(y - 1), last)], residual[k, y]
+            below, target = residual[k, max(0, last - abs(last - y - 1))], out[k, y]
+            for x in range(width):
+                middle[x] = row[x]
+            line[0], line[width + 1] = row[min(1, width - 1)], row[max(0, width - 2)]
+            for x in range(width):
+                low = max(min(above[x], below[x]), min(line[x], right[x]))
+                high = min(max(above[x], below[x]), max(line[x], right[x]))
+                median = (low + high) * f(0.5)
+                rise = max(abs(median), abs(high - low) * f(0.5))
+                room, gap = f(limit) + f(_PEAKINESS) * max(rise - f(1), f(0)), row[x] - median
+                beyond = abs(gap) - room
+                cut = max(min(beyond, f(2 * most) - beyond), f(0))
+                target[x] = cut if gap > 0 else -cut
+
+
+@dataclass(frozen=True, eq=False)
+class Stabiliser:
+    """F for one channel, as a table of its tangents."""
+
+    origin: float  # Where the table starts. The variance is constant before it.
+    unit: float
+    table: Array  # The slope and the height at 0 of each tangent. One row if F is straight.
+
+    @classmethod
+    def even(cls, sigma: float) -> Self:
+        """Make the one for noise that is equal at all intensities."""
+        return cls(0.0, 1.0, np.array([[1 / sigma, 0]], np.float32))
+
+    @classmethod
+    def of(cls, variance: Callable[[Array], Array], origin: float, direction: int = 1) -> Self:
+        """Tabulate F for a positive variance, with F(0) = 0 to spare float32's digits.
+
+        The table runs up from `origin`, or down if the variance falls with intensity.
+        """
+        unit = direction * float(np.sqrt(variance(np.array(origin))))
+        edges = origin + unit * _EDGES
+        slopes = variance((edges[1:] + edges[:-1]) / 2) ** -0.5
+        values = np.append(0, np.cumsum(slopes * np.diff(edges)))
+        heights = values[:-1] - slopes * edges[:-1]
+        heights -= heights[np.clip(np.searchsorted(_EDGES, -origin / unit) - 1, 0, _ENTRIES - 1)]
+        return cls(origin, unit, np.stack([slopes, heights], axis=1).astype(np.float32))
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether the noise is equal at all intensities."""
+        return len(self.table) == 1
+
+    def tangents(self, pilot: Array) -> Array:
+        """Give 1 / sigma at each intensity, and the height at 0 of F's tangent there."""
+        lines = np.empty((2, pilot.size), np.float32)
+        if self.is_straight:
+            lines[...] = self.table.T
+        else:
+            _tangents(as_planes(pilot).reshape(-1), self.origin, self.unit, self.table, lines)
+        return lines.reshape(2, *pilot.shape)
+
+    def line(
+        self, values: Array, share: float, field: Array | None, outliers: tuple[float, float] | None
+    ) -> "Line":
+        """Stabilise float32 values whose variance is the curve's times `share` and `field`.
+
+        With `outliers`, lone pixels are limited to the first number of sigmas, by cutting at
+        most the second, and what is cut is spread around them. A patch with an outlier
+        resembles no other, so the outlier would stay as a dot.
+        """
+        scale = np.float32(share**-0.5)
+        if self.is_straight and field is None and outliers is None:
+            slope = np.full((1,) * values.ndim, self.table[0, 0] * scale)
+            return Line(values * slope, slope, np.zeros_like(slope))
+        pilot = smooth(values, PILOT_STEPS)
+        slope, height = lines = self.tangents(pilot)
+        if share != 1:
+            lines *= scale
+        if field is not None:
+            # F / sqrt(field) would turn the field into structure: scale about the local ground.
+            ground, factor = smooth(pilot * slope + height, _GROUND_STEPS), field**-0.5
+            slope *= factor
+            height += (height - ground) * (factor - 1)
+        z = values * slope
+        if outliers is not None:
+            pilot *= slope
+            residual, cut = as_planes(np.subtract(z, pilot, out=pilot)), np.empty_like(z)
+            _excess(residual, outliers[0], outliers[1], as_planes(cut))
+            z -= cut
+            z += smooth(cut, PILOT_STEPS)
+        z += height
+        return Line(z, slope, height)
 
 
 @dataclass(frozen=True)
-class Stabiliser:
-    """The transform for one channel, in place on float32 vectors. `base` is not negative."""
+class Line:
+    """Stabilised values, and the line z = slope x + height that made them."""
 
-    gain: float
-    base: float
-    #: The share of the noise's variance that denoising takes out, and with it of the bias.
-    removed: float = 1.0
+    z: Array
+    slope: Array
+    height: Array
 
-    def _constants(self) -> tuple[float, float, float, float]:
-        gain = max(float(self.gain), _NO_GAIN * math.sqrt(self.base))
-        dark = math.sqrt(3 / 8) * gain
-        return gain, float(self.base), dark, math.sqrt(self.base + dark**2)
+    @classmethod
+    def stacked(cls, lines: Sequence[Self]) -> Self:
+        """Join the lines of channels."""
+        parts = zip(*((line.z, line.slope, line.height) for line in lines), strict=True)
+        return cls(
+            *(p[0][None] if len(p) == 1 else np.stack(np.broadcast_arrays(*p)) for p in parts)
+        )
 
-    def forward(self, x: Array, is_mean: bool = False) -> None:
-        """Stabilise noisy values; or give the mean that stabilised values of mean `x` have."""
-        gain, base, dark, root = self._constants()
-        if is_mean:
-            _add_shortfall(x, gain, base, _RATE_FROM_TRUE, -self.removed * gain / 4)
-        _forward(x, gain, base, dark, root)
+    def forward(self, values: Array) -> Array:
+        """Put another image of the same scene, such as a result, into the same units."""
+        return np.asarray(values * self.slope + self.height)
 
-    def inverse_mean(self, z: Array) -> None:
-        """Give the mean of values whose stabilised mean is `z`."""
-        gain, base, dark, root = self._constants()
-        _inverse(z, gain, dark, root)
-        _add_shortfall(z, gain, base, _RATE_FROM_SHORT, self.removed * gain / 4)
+    def back(self, z: Array) -> Array:
+        """Bring a result back."""
+        values = z - self.height
+        return np.asarray(np.divide(values, self.slope, out=values))

@@ -1,11 +1,17 @@
-"""The line of noise variance against intensity."""
+"""The curve of noise variance against intensity.
 
-from dataclasses import dataclass
+A detector's own curve is a rising line, so that is the prior. The curve leaves it only where
+the measurements differ by more than chance and texture explain.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from napari_nlmsb._types import Array
-from napari_nlmsb.noise._blocks import FREQUENCY, Blocks, band_power
+from napari_nlmsb.noise._blocks import FREQUENCY, SIZE, Blocks, band_power
+from napari_nlmsb.noise._model import along_curve
 
 _BINS = 16
 _QUIET_SHARE = 0.35  # Of each bin's blocks, by the power around them.
@@ -13,26 +19,70 @@ _QUIET_AT_LEAST = 12
 _MODEL_ERROR = 0.04  # How far real noise strays from any line, as a ratio.
 _LEAK = 0.7  # Texture in the measured band, per excess in the band below it.
 _BELOW_COST = 2.0
-_GAIN_EVIDENCE = 4.0  # The drop in the misfit that a gain has to earn.
+_GAIN_EVIDENCE, _FALL_EVIDENCE = 4.0, 10.0  # The drop in the misfit that a slope has to earn.
+_CURVE_EVIDENCE = 20.0  # The drop in the summed squared errors that a curve has to earn.
+_BEND, _STRAY = 0.35, 1.5  # The usual change from bin to bin, and from the line, in logarithms.
 
 
 @dataclass(frozen=True)
-class Line:
-    """Power in the measured band: gain * intensity + base."""
+class Band:
+    """Masks of a block's coefficients: where noise is measured, and where texture shows sooner."""
 
-    gain: float
+    measured: Array
+    below: Array
+
+    @classmethod
+    def above(cls, frequency: Array, lowest: int, gap: int) -> Self:
+        """Measure from one frequency on, where images have little of their own."""
+        return cls(frequency >= lowest, (frequency >= lowest - gap) & (frequency < lowest))
+
+
+WHITE = Band.above(FREQUENCY, 8, 3)
+SMEARED = Band.above(FREQUENCY, 5, 3)  # Such noise has too little power higher up.
+
+#: For noise that is smeared along Y, and along X: all of its frequencies, at the high ones across.
+ALONG = tuple(Band.above(across.ravel(), 4, 2) for across in np.indices((SIZE, SIZE))[::-1])
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Power against intensity, with a value for each bin."""
+
+    gain: float  # With the base, a line that does not fall.
     base: float
-    least: float  # The power in the darkest bin.
+    intensity: Array
+    measured: Array
+    straight: Array  # The line that fits best, which may fall.
+    fitted: Array
 
     def __call__(self, intensity: Array) -> Array:
-        return np.maximum(self.gain * intensity + self.base, self.least)
+        return np.asarray(along_curve(intensity, self.intensity, self.fitted, self.gain))
+
+    @property
+    def is_line(self) -> bool:
+        """Whether the gain and the base say all."""
+        return bool(np.allclose(self.fitted, self.gain * self.intensity + self.base, atol=0))
+
+    def as_level(self) -> Self:
+        """Drop all dependence on intensity."""
+        level = np.full_like(self.fitted, np.median(self.fitted))
+        return replace(self, gain=0.0, base=float(level[0]), straight=level, fitted=level)
+
+    def as_line(self) -> Self:
+        """Drop the departure from the line."""
+        return replace(self, fitted=self.straight)
+
+    def times(self, factor: float) -> Self:
+        """Scale the power."""
+        names = ("gain", "base", "measured", "straight", "fitted")
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
 
 
-def _quiet_bins(blocks: Blocks) -> list[Array]:
+def _quiet_bins(blocks: Blocks, mean: Array) -> list[Array]:
     """Group the quieter blocks by intensity, more finely where it is dark."""
-    low, span = blocks.mean.min(), max(np.ptp(blocks.mean), 1e-30)
-    bins = np.minimum(np.sqrt((blocks.mean - low) / span) * _BINS, _BINS - 1).astype(int)
-    order = np.argsort(blocks.power_around, kind="stable")
+    low, span = mean.min(), max(np.ptp(mean), 1e-30)
+    bins = np.minimum(np.sqrt((mean - low) / span) * _BINS, _BINS - 1).astype(int)
+    order = np.argsort(blocks.surroundings[0], kind="stable")
     order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
     return [
         members[: max(_QUIET_AT_LEAST * blocks.overlap, int(_QUIET_SHARE * len(members)))]
@@ -66,23 +116,30 @@ def _fit_level(residual: Array, error: Array, texture: Array) -> tuple[Array, Ar
     return level[:, 0], _misfit(residual - level, error, texture)
 
 
-def fit_line(blocks: Blocks, lowest: int) -> Line:
-    """Fit the power at u + v >= `lowest`, where images have little of their own."""
-    band = lowest <= FREQUENCY
-    below = (lowest - 3 <= FREQUENCY) & ~band
-    high, middle = band_power(blocks.power, band), band_power(blocks.power, below)
-    groups = _quiet_bins(blocks)
+def _departure(residual: Array, error: Array, texture: Array) -> Array | None:
+    """Give a smooth curve through the logarithmic residuals. None if the line will do."""
+    weight = 1 / (error**2 + (residual > 0) * (2 * texture) ** 2)
+    steps = np.diff(np.eye(len(residual)), axis=0) / _BEND
+    stiffness = steps.T @ steps + np.eye(len(residual)) / _STRAY**2
+    curve = np.linalg.solve(np.diag(weight) + stiffness, weight * residual)
+    earned = weight @ (residual**2 - (residual - curve) ** 2) - curve @ stiffness @ curve
+    return np.asarray(curve) if earned > _CURVE_EVIDENCE else None
+
+
+def _fit_rising(
+    blocks: Blocks, mean: Array, high: Array, middle: Array, count_each: int, evidence: float
+) -> Curve:
+    groups = _quiet_bins(blocks, mean)
     count = np.array([len(group) for group in groups]) / blocks.overlap
     intensity, power, power_below = (
-        np.array([values[group].mean() for group in groups])
-        for values in (blocks.mean, high, middle)
+        np.array([values[group].mean() for group in groups]) for values in (mean, high, middle)
     )
     least = max(power.max() * 1e-6, 1e-30)
     power, power_below = np.maximum(power, least), np.maximum(power_below, least)
 
     # Texture falls with frequency. A bin whose spectrum falls faster than the others'
     # holds some, and is trusted less.
-    sampling = np.sqrt(2 / (band.sum() * count))
+    sampling = np.sqrt(2 / (count_each * count))
     slope = power_below / power
     flattest = np.min(slope * (1 + 3 * sampling))
     texture = _LEAK * np.maximum(slope / max(flattest, 1) - 1, 0)
@@ -93,8 +150,26 @@ def fit_line(blocks: Blocks, lowest: int) -> Line:
     shapes = 1 + rises[:, None] * (intensity - intensity[0]) / span
     levels, misfits = _fit_level(np.log(power / shapes), error, texture)
     best = int(misfits.argmin())
-    if misfits[0] - misfits[best] < _GAIN_EVIDENCE:
+    if misfits[0] - misfits[best] < evidence:
         best = 0
     darkest = float(np.exp(levels[best]))
     gain = darkest * rises[best] / span
-    return Line(gain, darkest - gain * intensity[0], darkest)
+    line = darkest * shapes[best]
+    departure = _departure(np.log(power / line), error, texture)
+    fitted = line if departure is None else line * np.exp(departure)
+    base = darkest - gain * intensity[0]
+    return Curve(gain, base, intensity, power, line, fitted)
+
+
+def fit_curve(blocks: Blocks, band: Band) -> Curve:
+    """Fit the power in a band. If it does not rise, try it as that of an inverted image."""
+    powers = (band_power(blocks.power, band.measured), band_power(blocks.power, band.below))
+    count = int(band.measured.sum())
+    rising = _fit_rising(blocks, blocks.mean, *powers, count, _GAIN_EVIDENCE)
+    if rising.gain:
+        return rising
+    falling = _fit_rising(blocks, -blocks.mean, *powers, count, _FALL_EVIDENCE)
+    if not falling.gain:
+        return rising
+    values = (-falling.intensity, falling.measured, falling.straight, falling.fitted)
+    return Curve(0.0, float(falling(np.median(-blocks.mean))), *(each[::-1] for each in values))

@@ -1,7 +1,6 @@
 """`denoise`, the way in."""
 
 import math
-import warnings
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,14 +9,14 @@ from napari_nlmsb._checks import check_number, result_dtype
 from napari_nlmsb._types import Array
 from napari_nlmsb.methods._settings import Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
-from napari_nlmsb.noise._model import is_silent
 from napari_nlmsb.pipeline._execute import execute
+from napari_nlmsb.pipeline._inputs import Noise, is_multiscale
 from napari_nlmsb.pipeline._lazy import is_lazy, lazy_result
-from napari_nlmsb.pipeline._plan import Plan, Request, complete_plan, outline_plan
-from napari_nlmsb.pipeline._sampling import Noise, is_multiscale
+from napari_nlmsb.pipeline._measuring import complete_plan, warn_of_doubts
+from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 
-_WARM_UP_SHAPE = (24, 24)
+_WARM_UP_SIDE = 64  # Large enough to be checked.
 _warm: set[str] = set()
 
 
@@ -67,8 +66,9 @@ def denoise(
 
     Warns
     -----
-    UserWarning
-        If a channel is left unchanged because no noise could be measured in it.
+    NoiseWarning
+        Once for each doubt about the axes or the estimate: clipped pixels, for one, or a
+        channel that is left unchanged because no noise could be measured in it.
 
     Examples
     --------
@@ -87,13 +87,12 @@ def denoise(
     if is_lazy(data) or is_multiscale(image):
         threads = threads if settings.get("threads") else 1
         plan.check_memory(0, threads)
-        with Runner(1, progress):
-            plan = complete_plan(data, plan)
+        with Runner(1, progress) as runner:
+            plan = complete_plan(data, plan, runner)
         result = lazy_result(plan, data, threads)
     else:
         plan, (result,) = run_request(image, request, threads, progress)
-    if noise is None and any(map(is_silent, plan.models)):
-        warnings.warn(" ".join(plan.notes()), stacklevel=2)
+    warn_of_doubts(plan, noise is None)
     return result
 
 
@@ -107,7 +106,7 @@ def check_threads(threads: Any) -> int:
 def warm_up(method: str, progress: Progress | None = None) -> None:
     """Compile or load the kernels that a method uses, by running it on a small image."""
     if method not in _warm:
-        image = np.random.default_rng(0).normal(size=_WARM_UP_SHAPE).astype(np.float32)
+        image = np.random.default_rng(0).poisson(np.arange(_WARM_UP_SIDE), (_WARM_UP_SIDE,) * 2)
         run_request(image, Request(method), 1, progress)
         _warm.add(method)
 
@@ -119,5 +118,5 @@ def run_request(
     image, plan = outline_plan(image, request)
     plan.check_memory(stages * math.prod(image.shape) * result_dtype(image.dtype).itemsize, threads)
     with Runner(threads, progress) as runner:
-        plan = complete_plan(image, plan, runner.map)
+        plan = complete_plan(image, plan, runner)
         return plan, execute(plan, image, runner, stages)

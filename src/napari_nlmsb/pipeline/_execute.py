@@ -3,106 +3,50 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Advance, Array, Map, Region, in_strips, in_turn
+from napari_nlmsb._types import Advance, Array, Region
 from napari_nlmsb.methods._job import portion
-from napari_nlmsb.methods._level import ChannelNoise
-from napari_nlmsb.noise._model import NoiseModel, is_silent
-from napari_nlmsb.noise._stabilise import Stabiliser
+from napari_nlmsb.noise._lattice import WHOLE
+from napari_nlmsb.noise._model import NoiseModel, found
+from napari_nlmsb.pipeline._block import Block, colour_groups, needs_whole_block, parts_of
 from napari_nlmsb.pipeline._grid import Piece, extent, pad
-from napari_nlmsb.pipeline._pixels import Units, fill_empty_planes, mend_plane
+from napari_nlmsb.pipeline._measuring import models_for_block
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 
-_LEAST_STRENGTH = 1e-4  # Below it nothing would change, and distances would overflow.
-_SIMILAR_NOISE = 2.0
 _SMALL_UNIT = 600_000  # Pixels. Smaller units keep threads busier side by side.
 
 
-def _channel_noise(plan: Plan, model: NoiseModel, units: Units) -> ChannelNoise:
-    """Express a model in normalised units, along the axes of a plan."""
-    lags = dict(zip("YX", model.correlation, strict=True))
-    return ChannelNoise(
-        Stabiliser(units.gain, units.base, min(1.0, plan.strength) ** 2),
-        tuple(np.array(lags.get(axis, ()), float) for axis in plan.geometry.axes),
-    )
-
-
-def _restore_rows(units: Units, values: Array, target: Array, rows: slice) -> None:
-    units.restore(values[rows], target[rows])
-
-
-class Block:
-    """Colours of a block that are filtered together, as clean float32 values."""
-
-    def __init__(
-        self, plan: Plan, raw: Sequence[Array], models: Sequence[NoiseModel], runner: Runner
-    ) -> None:
-        self._raw = raw
-        self.units = [Units.of(model, pixels) for model, pixels in zip(models, raw, strict=True)]
-        self.values = np.empty((len(raw), *raw[0].shape), np.float32)
-        #: For each colour, the pixels that must not change, if there are any.
-        self.kept: list[Array | None] = [None] * len(raw)
-        self._mend(plan, runner)
-        pairs = zip(models, self.units, strict=True)
-        self.pyramid = plan.pyramid(tuple(_channel_noise(plan, *pair) for pair in pairs))
-
-    def _mend(self, plan: Plan, runner: Runner) -> None:
-        shape = self._raw[0].shape
-        depth = shape[: -len(plan.geometry.axes.lstrip("TZ"))]
-
-        def mend(place: tuple[int, ...]) -> Array | None:
-            runner.advance(0)
-            plane, raw = np.atleast_2d(self.values[place], self._raw[place[0]][place[1:]])
-            return mend_plane(
-                plane, raw, self.units[place[0]], plan.settings["remove_hot_pixels"], runner.map
-            )
-
-        places = list(np.ndindex(len(self._raw), *depth))
-        for (colour, *index), mask in zip(places, runner.map(mend, places), strict=True):
-            if mask is not None:
-                marks = self.kept[colour]
-                self.kept[colour] = marks = np.zeros(shape, bool) if marks is None else marks
-                marks[tuple(index)] = mask
-        for values in self.values:
-            fill_empty_planes(values.reshape(math.prod(depth), -1, shape[-1]))
-
-    def restore(
-        self, result: Array, inner: Region, targets: Sequence[Array], spread: Map = in_turn
-    ) -> None:
-        """Write the `inner` region of a result in the user's units, odd pixels as they were."""
-        for values, raw, units, marks, target in zip(
-            result, self._raw, self.units, self.kept, targets, strict=True
-        ):
-            in_strips(
-                spread,
-                partial(_restore_rows, units, values[inner], target),
-                len(target),
-                target.size,
-            )
-            if marks is not None:
-                np.copyto(target, raw[inner], where=marks[inner], casting="unsafe")
-
-
-def colour_groups(plan: Plan, models: Sequence[NoiseModel]) -> list[list[int]]:
-    """Group the colours that have noise to remove.
-
-    A much cleaner colour goes apart: its faint detail would stop all averaging in the others.
-    """
-    levels = {k: math.hypot(m.sigma, m.gain) for k, m in enumerate(models) if not is_silent(m)}
-    groups: list[list[int]] = []
-    for colour in (
-        sorted(levels, key=levels.__getitem__) if plan.strength >= _LEAST_STRENGTH else ()
-    ):
-        if not groups or levels[colour] > _SIMILAR_NOISE * levels[groups[-1][0]]:
-            groups.append([])
-        groups[-1].append(colour)
-    return [sorted(group) for group in groups]
+def _denoise_colours(
+    plan: Plan,
+    raw: Sequence[Array],
+    models: Sequence[NoiseModel],
+    inner: Region,
+    stages: Sequence[Sequence[Array]],
+    runner: Runner,
+    advance: Advance,
+) -> None:
+    """Denoise colours that are filtered together, into a target for each stage and colour."""
+    parts, (halo, align) = parts_of(plan, raw, models), plan.margins
+    if parts[0] is WHOLE:
+        piece = pad(inner, halo or raw[0].shape, align, raw[0].shape)
+        block = Block(plan, raw, models, runner, piece.padded)
+        for targets, result in zip(stages, block.run(runner, advance)[-len(stages) :], strict=True):
+            block.restore(result, piece.inner, targets, runner.map)
+        return
+    whole = np.empty((len(stages), len(raw), *raw[0].shape), stages[0][0].dtype)
+    for part in parts:
+        block = Block(plan, [part.take(colour) for colour in raw], models, runner)
+        results = block.run(runner, portion(advance, 1 / len(parts)))
+        for planes, result in zip(whole, results[-len(stages) :], strict=True):
+            block.restore_part(result, part, planes)
+    for targets, planes in zip(stages, whole, strict=True):
+        for target, plane in zip(targets, planes, strict=True):
+            target[...] = plane[inner]
 
 
 def denoise_block(
@@ -120,7 +64,7 @@ def denoise_block(
     """
     layout = plan.layout
     source, targets = layout.view(raw), [layout.view(out) for out in outs]
-    models = plan.models[layout.first_channel(unit) :][: layout.colours]
+    models = models_for_block(plan, unit, source, runner)
     groups = colour_groups(plan, models)
     for k in set(range(len(source))).difference(*groups):
         for target in targets:
@@ -128,10 +72,9 @@ def denoise_block(
     if not groups:
         advance(1)
     for group in groups:
-        block = Block(plan, [source[k] for k in group], [models[k] for k in group], runner)
-        results = block.pyramid.run(block.values, runner, portion(advance, 1 / len(groups)))
-        for target, result in zip(targets, results[-len(targets) :], strict=True):
-            block.restore(result, inner, [target[k] for k in group], runner.map)
+        stages = [[target[k] for k in group] for target in targets]
+        own, share = [models[k] for k in group], portion(advance, 1 / len(groups))
+        _denoise_colours(plan, [source[k] for k in group], own, inner, stages, runner, share)
 
 
 def denoise_piece(
@@ -178,20 +121,32 @@ def execute(plan: Plan, image: Any, runner: Runner, stages: int = 1) -> list[Arr
     return outs
 
 
+def _pieces_for(plan: Plan, core: Region) -> list[Piece]:
+    """Give pieces that cover a region of a unit, and hold all that its result depends on."""
+    shape, (halo, align) = plan.geometry.shape, plan.margins
+    if not any(needs_whole_block(model) or found(model).signature for model in plan.models):
+        return [pad(core, halo or shape, align, shape)]
+    pieces = []
+    for block in plan.blocks.pieces():
+        both = zip(core, block.core, strict=True)
+        shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in both)
+        pieces += [Piece(shared, block.padded)] * (min(extent(shared)) > 0)
+    return pieces
+
+
 def execute_region(plan: Plan, image: Any, region: Region, runner: Runner) -> Array:
     """Give what `execute` gives in a region, computing little beyond it."""
-    layout, shape = plan.layout, plan.geometry.shape
-    core = tuple(region[layout.axes.index(letter)] for letter in layout.joined)
-    piece = pad(core, plan.outline.halo() or shape, plan.outline.align(), shape)
+    layout = plan.layout
+    pieces = _pieces_for(plan, tuple(region[layout.axes.index(a)] for a in layout.joined))
     out = np.empty(extent(region), result_dtype(image.dtype))
-    plan.check_memory(out.nbytes, runner.threads, extent(piece.padded))
-    units = list(layout.units(region))
-    for unit in units:
+    plan.check_memory(out.nbytes, runner.threads, extent(pieces[0].padded))
+    tasks = list(itertools.product(layout.units(region), pieces))
+    for unit, piece in tasks:
         place = tuple(
             slice(part.start - origin.start, part.stop - origin.start)
-            for part, origin in zip(layout.within(unit, core), region, strict=True)
+            for part, origin in zip(layout.within(unit, piece.core), region, strict=True)
         )
         out[place] = denoise_piece(
-            plan, image, unit, piece, runner, portion(runner.advance, 1 / len(units))
+            plan, image, unit, piece, runner, portion(runner.advance, 1 / len(tasks))
         )
     return out

@@ -10,8 +10,9 @@ from napari_nlmsb._types import Array, Map, in_strips
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.noise._odd_pixels import find_blank, find_missing, find_spikes
 
-_SPIKE_SIGMAS = 8.0
-_SPIKE_PHOTONS = 12.0  # Where it is dark, noise has a longer tail than its sigma says.
+_SPIKE_PHOTONS = (
+    1.5  # For each sigma. Where it is dark, noise has a longer tail than its sigma says.
+)
 _LARGEST = 1e12  # In noise levels. The square of a larger value would overflow.
 _FAR_PADDING = 1e3  # In noise levels. Padding this far off would cost its neighbours precision.
 _FEW_MISSING = 0.02
@@ -96,11 +97,11 @@ def _fill(plane: Array, holes: Array) -> None:
 
 
 def mend_plane(
-    plane: Array, raw: Array, units: Units, remove_spikes: bool, spread: Map
+    plane: Array, raw: Array, units: Units, sigmas: float, remove_spikes: bool, spread: Map
 ) -> Array | None:
     """Fill `plane` from `raw`, odd pixels replaced; mark those that a result keeps as they were.
 
-    A plane without a single value is left all NaN.
+    A spike stands so many `sigmas` out. A plane without a single value is left all NaN.
     """
 
     def convert(rows: slice) -> bool:
@@ -117,8 +118,8 @@ def mend_plane(
             return missing
         _fill(plane, missing)
         kept = missing if kept is None else kept | missing
-    least = _SPIKE_SIGMAS**2 * units.base + (_SPIKE_PHOTONS * units.gain) ** 2
-    spikes = find_spikes(plane, _SPIKE_SIGMAS**2 * units.gain, least, spread)
+    least = sigmas**2 * (units.base + (_SPIKE_PHOTONS * units.gain) ** 2)
+    spikes = find_spikes(plane, sigmas**2 * units.gain, least, spread)
     if spikes is None:
         return kept
     _fill(plane, spikes)

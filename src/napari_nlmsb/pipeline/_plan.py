@@ -9,21 +9,23 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb._checks import check_memory, check_number
-from napari_nlmsb._types import Map, Region, Shape, in_turn
+from napari_nlmsb._types import Shape
 from napari_nlmsb._version import __version__
 from napari_nlmsb.methods._level import ChannelNoise, Geometry, Level
 from napari_nlmsb.methods._resolve import check_settings, check_size, find_method, resolve_settings
 from napari_nlmsb.methods._table import COMMON_DEFAULTS, DEFAULT_METHOD, DEFAULT_STRENGTH, Method
-from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.noise._describe import by_channel
+from napari_nlmsb.noise._model import NoiseModel, found
+from napari_nlmsb.noise._notes import UNNAMED_COLOUR
 from napari_nlmsb.noise._stabilise import Stabiliser
 from napari_nlmsb.pipeline._axes import Layout
 from napari_nlmsb.pipeline._grid import Grid, cut
+from napari_nlmsb.pipeline._inputs import Noise, given_models, read_layout
 from napari_nlmsb.pipeline._pyramid import Pyramid
-from napari_nlmsb.pipeline._sampling import Noise, estimate_channels, given_models, read_layout
 
 MOST_STRENGTH = 100.0
 _BLOCK_SAMPLES = 9e6  # A unit larger than this is worked on in blocks.
-_BYTES_PER_SAMPLE = 20  # For each stage: a block's levels, results and passing copies.
+_BYTES_PER_SAMPLE = 28  # For each stage: a block's levels, results and passing copies.
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Plan:
     settings: Mapping[str, Any]
     strength: float
     models: tuple[NoiseModel, ...] = ()
+    axes_notes: tuple[str, ...] = ()  # Doubts about how the axes were read.
 
     def __reduce__(self) -> tuple[Any, ...]:  # A method holds functions: send its name.
         return _rebuild, (self.layout, self.method.name, self.settings, self.strength, self.models)
@@ -62,16 +65,38 @@ class Plan:
 
     @cached_property
     def outline(self) -> Pyramid:
-        """The jobs for white noise, whose halos and sizes hold for any."""
-        white = ChannelNoise(Stabiliser(0, 1), (np.zeros(0),) * len(self.geometry.axes))
-        return self.pyramid((white,) * self.layout.colours)
+        """The jobs for the most correlated of the models, whose halos and sizes hold for all."""
+        most = {
+            letter: [max(max(m.correlation[k][:1], default=0) for m in self.models)]
+            for k, letter in enumerate("YX" if self.models else "")
+        }
+        lags = tuple(np.array(most.get(letter, ()), float) for letter in self.geometry.axes)
+        return self.pyramid((ChannelNoise(Stabiliser.even(1), lags),) * self.layout.colours)
+
+    @property
+    def check_name(self) -> str:
+        """The name under which a model holds this run's check. Empty if there is none."""
+        applies = self.method.checked_on > 0 and self.settings["operator"] == "windowed"
+        return f"{self.method.name} {self.layout.joined}" * (applies and "Y" in self.layout.axes)
+
+    @cached_property
+    def margins(self) -> tuple[Shape | None, Shape]:
+        """Give the halo and the alignment of a piece. Repeats and mosaics widen both."""
+        halo, align = self.outline.halo(), self.outline.align()
+        for k, letter in enumerate("YX"):
+            factor = math.lcm(
+                *(max(found(m).repeats[k], 1 + found(m).is_mosaic) for m in self.models)
+            )
+            factors = [factor if axis == letter else 1 for axis in self.geometry.axes]
+            halo = halo and tuple(np.multiply(halo, factors).tolist())
+            align = tuple(np.multiply(align, factors).tolist())
+        return halo, align
 
     @cached_property
     def blocks(self) -> Grid:
         """The cut of one unit into pieces that are worked on one at a time."""
         most = _BLOCK_SAMPLES / self.layout.colours
-        halo, align = self.outline.halo(), self.outline.align()
-        return cut(self.geometry.shape, halo, align, lambda shape: math.prod(shape) <= most, 2)
+        return cut(self.geometry.shape, *self.margins, lambda shape: math.prod(shape) <= most, 2)
 
     def check_memory(self, result_bytes: float, threads: int, block: Shape | None = None) -> None:
         """Refuse a run that would not fit."""
@@ -88,15 +113,10 @@ class Plan:
             result_bytes + working, f"{self.method.name} on {operator}a {size} image", mend
         )
 
-    def notes(self) -> list[str]:
-        """List the doubts about the noise models, each with the channels that it concerns."""
-        notes = dict.fromkeys(note for model in self.models for note in model.notes)
-        lines = []
-        for note in notes:
-            channels = [str(k) for k, model in enumerate(self.models) if note in model.notes]
-            everywhere = len(channels) == len(self.models)
-            lines.append(note if everywhere else f"Channel {', '.join(channels)}: {note}")
-        return lines
+    def notes(self, with_models: bool = True) -> list[str]:
+        """List the doubts: about the axes, and about the noise with the channels concerned."""
+        of_models = by_channel([model.notes for model in self.models]) if with_models else []
+        return list(dict.fromkeys([*self.axes_notes, *of_models]))
 
     def record(self) -> dict[str, Any]:
         """Give plain data from which `denoise` repeats this run exactly."""
@@ -128,23 +148,7 @@ def outline_plan(image: Any, request: Request) -> tuple[Any, Plan]:
     geometry = layout.geometry(chosen.get("voxel_size"))
     check_size(method, geometry)
     models = () if request.noise is None else given_models(request.noise, layout)
-    return image, Plan(layout, method, resolve_settings(method, chosen, geometry), strength, models)
-
-
-def request_for_region(image: Any, request: Request, region: Region) -> Request:
-    """Fix a request's noise to that of the whole image, in the channels of a region."""
-    image, layout = read_layout(image, request.axes)
-    models = (
-        estimate_channels(image, layout)
-        if request.noise is None
-        else given_models(request.noise, layout)
-    )
-    channels = region[layout.axes.index("C")] if "C" in layout.axes else slice(0, 1)
-    kept = models[channels.start * layout.colours : channels.stop * layout.colours]
-    return replace(request, axes=layout.axes, noise=kept)
-
-
-def complete_plan(image: Any, plan: Plan, spread: Map = in_turn) -> Plan:
-    """Estimate the noise, unless it was given."""
-    models = plan.models or estimate_channels(image, plan.layout, spread)
-    return replace(plan, models=models)
+    is_colour = layout.axes.endswith("QYX") and layout.shape[-1] in (3, 4)
+    notes = (UNNAMED_COLOUR.format(layout.shape[-1]),) * is_colour
+    settings = resolve_settings(method, chosen, geometry)
+    return image, Plan(layout, method, settings, strength, models, notes)

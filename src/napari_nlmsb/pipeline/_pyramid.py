@@ -11,13 +11,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_nlmsb._types import Advance, Array, Map, Shape, in_turn
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level, halved_shape
 from napari_nlmsb.methods._resample import add_doubled, halve
 from napari_nlmsb.methods._table import Method
+from napari_nlmsb.noise._smooth import smooth
 from napari_nlmsb.pipeline._grid import Grid, Piece, cut, extent
 from napari_nlmsb.pipeline._threads import Runner
 
@@ -25,7 +25,7 @@ _TILE_PIXELS = 310**2  # Enough tiles to share out, each narrow enough for the c
 _LARGE_TILE_BYTES = 200e6
 _RESAMPLING_REACH = 6  # In coarse pixels.
 _STRONG_CORRELATION = 0.5
-_MEAN_WIDTH = 4.0  # In pixels of the last level.
+_MEAN_STEPS = (1, 2, 3, 4)  # A sigma of 3.9 pixels of the last level.
 _LAST_SHARE = 0.9  # The least for the last level, which keeps the flux of faint spots.
 _ALL = slice(None)
 
@@ -35,7 +35,10 @@ class Pyramid:
 
     def __init__(self, method: Method, settings: Mapping[str, Any], finest: Level) -> None:
         self.levels = [finest]
-        while len(self.levels) < settings["scales"]:
+        scales = settings["scales"]
+        if scales > 1 and finest.geometry.axes == "YX" and finest.is_smeared():
+            scales = min(scales + 1, finest.geometry.most_scales())  # Such noise is coarser.
+        while len(self.levels) < scales:
             self.levels.append(self.levels[-1].halved())
         self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
 
@@ -88,6 +91,12 @@ class Pyramid:
             images.append(halve(images[-1], shape, spread))
         return images
 
+    def fields(self, field: Array | None, spread: Map = in_turn) -> list[Array | None]:
+        """Give the factor on the variance, if there is one, at every level."""
+        if field is None:
+            return [None] * len(self.levels)
+        return [np.maximum(each, field.min()) for each in self.shrink(field, spread)]
+
     def merge(
         self, stage: int, results: list[Array], coarsest: Array, spread: Map = in_turn
     ) -> None:
@@ -101,14 +110,18 @@ class Pyramid:
             share = _coarse_share(job, self.levels[k], k == len(results) - 2)
             results[k + 1] += (1 - share) * (lows[k] - results[k + 1])
         if lows:
-            widths = [0, *(_MEAN_WIDTH * (axis in "YX") for axis in self.levels[0].geometry.axes)]
-            results[-1] += ndimage.gaussian_filter(coarsest - results[-1], widths, truncate=3)
+            lost, is_plane = coarsest - results[-1], "Y" in self.levels[0].geometry.axes
+            results[-1] += smooth(lost if is_plane else lost[..., None, :], _MEAN_STEPS).reshape(
+                lost.shape
+            )
         for k, low in reversed(list(enumerate(lows))):
             add_doubled(results[k + 1] - low, results[k], spread)
 
-    def run(self, block: Array, runner: Runner, advance: Advance) -> list[Array]:
+    def run(
+        self, block: Array, field: Array | None, runner: Runner, advance: Advance
+    ) -> list[Array]:
         """Give each stage's result for a float32 block of shape (channels, ...)."""
-        noisy = self.shrink(block, runner.map)
+        noisy, fields = self.shrink(block, runner.map), self.fields(field, runner.map)
         shapes = [image.shape[1:] for image in noisy]
         tiles = [
             [(k, piece) for k, job in enumerate(jobs) for piece in _tiles(job, shapes[k]).pieces()]
@@ -124,8 +137,9 @@ class Pyramid:
             results = [np.empty_like(image) for image in noisy]
             calls: list[Callable[[], None]] = [
                 partial(
-                    _run_tile, jobs[k], self.levels[k], piece, noisy[k], previous and previous[k],
-                    results[k], portion(advance, _cost(jobs[k], piece) / total),
+                    _run_tile, jobs[k], self.levels[k], piece, noisy[k], fields[k],
+                    previous and previous[k], results[k],
+                    portion(advance, _cost(jobs[k], piece) / total),
                 )
                 for k, piece in sorted(pieces, key=lambda tile: -_cost(jobs[tile[0]], tile[1]))
             ]  # fmt: skip
@@ -163,11 +177,16 @@ def _tiles(job: Job, shape: Shape) -> Grid:
 
 
 def _run_tile(
-    job: Job, level: Level, piece: Piece, noisy: Array, previous: Any, out: Array, advance: Advance
+    job: Job,
+    level: Level,
+    piece: Piece,
+    noisy: Array,
+    field: Array | None,
+    previous: Any,
+    out: Array,
+    advance: Advance,
 ) -> None:
     region = (_ALL, *piece.padded)
-    tile = level.stabilise(noisy[region])
-    before = tile if previous is None else level.stabilise(previous[region], is_mean=True)
-    out[(_ALL, *piece.core)] = level.unstabilise(
-        job.run(tile, before, advance)[(_ALL, *piece.inner)]
-    )
+    line = level.stabilise(noisy[region], None if field is None else field[region])
+    before = line.z if previous is None else line.forward(previous[region])
+    out[(_ALL, *piece.core)] = line.back(job.run(line.z, before, advance))[(_ALL, *piece.inner)]

@@ -6,38 +6,23 @@ Unser, 2008). The operator is rebuilt from the nudged image, since it depends on
 """
 
 import numpy as np
-from scipy import fft
 
 from napari_nlmsb._types import Advance, Array
-from napari_nlmsb.pipeline._execute import Block
+from napari_nlmsb.pipeline._block import Block
+from napari_nlmsb.pipeline._check import probes
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._sweep import Sweep
 
 _NUDGE = 0.02  # Of the noise: small enough to be linear, large enough for float32.
 
 
-def _like_noise(shape: tuple[int, ...], lags: tuple[Array, ...], rng: np.random.Generator) -> Array:
-    probe = rng.choice([-1.0, 1.0], shape)
-    for axis, along in enumerate(lags):
-        if len(along):
-            angles = 2 * np.pi * np.outer(fft.rfftfreq(shape[axis]), np.arange(1, len(along) + 1))
-            gain = np.sqrt(np.maximum(1 + 2 * np.cos(angles) @ along, 0))
-            turned = np.moveaxis(probe, axis, -1)
-            probe = np.moveaxis(fft.irfft(fft.rfft(turned) * gain, shape[axis]), -1, axis)
-    return np.asarray(probe)
-
-
 class Risk:
     """Estimates the summed squared error of a block's results, in the user's units."""
 
     def __init__(self, plan: Plan, block: Block, advance: Advance) -> None:
-        self._noisy, rng = block.values, np.random.default_rng(0)
-        pairs = list(zip(block.units, block.values, strict=True))
-        self._variance = np.array([units.gain * y + units.base for units, y in pairs])
-        shapes = [
-            _like_noise(block.values.shape[1:], n.lags, rng) for n in block.pyramid.levels[0].noise
-        ]
-        self._probe = (np.sqrt(np.maximum(self._variance, 0)) * shapes).astype(np.float32)
+        self._noisy, pairs = block.values, list(zip(block.units, block.values, strict=True))
+        self._variance = block.variance()
+        self._probe = np.sqrt(self._variance) * probes(block.values.shape[1:], block.noise)
         self._nudged = Sweep(plan, block, block.values + _NUDGE * self._probe, advance)
         # Pixels that are kept as they were have no error that a cutoff could change.
         self._weights = np.array([np.full(y.shape, units.unit**2) for units, y in pairs])

@@ -1,56 +1,24 @@
-"""The noise model of each channel: estimated from a sample of the array, or given."""
+"""Crops that are spread evenly over one channel of an array, whatever its size."""
 
 import itertools
 import math
-import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import check_image, check_number
-from napari_nlmsb._types import Array, Map, in_turn
-from napari_nlmsb.noise._estimate import estimate_from_planes
-from napari_nlmsb.noise._model import NoiseModel, is_silent
-from napari_nlmsb.pipeline._axes import Layout, axes_from_names, check_axes
-
-Noise = (
-    float | NoiseModel | Mapping[str, Any] | Sequence[float | NoiseModel | Mapping[str, Any]] | None
-)
+from napari_nlmsb._types import Array
+from napari_nlmsb.pipeline._axes import Layout
 
 _CROP = 144
 _SAMPLE_PIXELS = 16 * _CROP**2
 _MOST_PLANES = 16
 _CHUNK = 256  # Crops of large planes start on multiples of this, as chunks on disk do.
-_DENSER_SAMPLES = (1, 4, 16)  # For images that are mostly blank.
+_DEEP_CROPS, _DEEP_SIDE, _DEEP_PLANES = 4, 96, 8
 
-
-def is_multiscale(image: Any) -> bool:
-    """Tell napari's pyramids, and lists of ever smaller arrays, from other input."""
-    if hasattr(image, "shapes"):
-        return True
-    if not isinstance(image, list | tuple) or not all(
-        getattr(level, "ndim", 0) > 1 for level in image
-    ):
-        return False
-    sizes = [math.prod(level.shape) for level in image]
-    return len(sizes) > 1 and all(a > b for a, b in itertools.pairwise(sizes))
-
-
-def finest_level(image: Any) -> Any:
-    """Give a pyramid's full resolution, and anything else as it is."""
-    return image[0] if is_multiscale(image) else image
-
-
-def read_layout(image: Any, axes: Any, along_time: bool = False) -> tuple[Any, Layout]:
-    """Check an image, and name its axes as told, or else as it names them itself."""
-    image = finest_level(image)
-    if axes is None:
-        axes = axes_from_names(getattr(image, "dims", ()))
-    image = check_image(image)
-    shape = tuple(int(n) for n in image.shape)
-    return image, Layout(check_axes(axes, shape), shape, along_time)
+#: An index for each axis that it names, by the axis's place.
+Place = Mapping[int, int | slice]
 
 
 def _spaced(count: int, length: int) -> list[int]:
@@ -68,121 +36,111 @@ def _spans(length: int, side: int, count: int) -> list[slice]:
     return [slice(start, start + side) for start in starts]
 
 
-def _sample_places(layout: Layout, channel: int, density: int) -> list[tuple[Any, ...]]:
-    """Give the indices of crops that are spread over a channel's planes and area."""
-    height, width, pixels = layout.size("Y"), layout.size("X"), _SAMPLE_PIXELS * density
-    others = [k for k, letter in enumerate(layout.axes) if letter not in "CYXS"]
-    lengths = [layout.shape[k] for k in others]
-    total = math.prod(lengths)
-    planes = _spaced(min(total, _MOST_PLANES * density), total)
-    if len(planes) * height * width <= pixels:
-        crops = [(plane, slice(0, height), slice(0, width)) for plane in planes]
-    else:
+@dataclass(frozen=True)
+class Crops:
+    """A sample of one channel."""
+
+    planes: list[Array]  # Each (colours, Y, X).
+    units: list[int]  # The unit that each is from.
+    places: list[Place]
+    are_paired: bool  # Each at an even place is followed by the same area of the next plane.
+
+    def of(self, unit: int) -> list[Array]:
+        """Give the crops of one unit."""
+        return [crop for crop, own in zip(self.planes, self.units, strict=True) if own == unit]
+
+
+class Sampler:
+    """Reads samples of one channel, with all its colours."""
+
+    def __init__(self, image: Any, layout: Layout, channel: int) -> None:
+        self._image, self._layout, self._channel = image, layout, channel
+        others = [k for k, letter in enumerate(layout.axes) if letter not in "CYXS"]
+        self._deep = sorted(
+            (k for k in others if layout.axes[k] in layout.joined), key=layout.axes.__getitem__
+        )
+        # Planes are numbered unit by unit, and so that the next frame or slice comes next.
+        apart = sorted(set(others) - set(self._deep), key=lambda k: (layout.axes[k] == "T", k))
+        self._order = apart + self._deep
+        self._depth = math.prod(layout.shape[k] for k in self._deep)
+        self.units = math.prod(layout.shape[k] for k in apart)
+
+    def share(self, crops: Crops) -> float:
+        """Give how much of the channel some crops cover."""
+        area = self._layout.size("Y") * self._layout.size("X")
+        return sum(crop[0].size for crop in crops.planes) / (area * self._depth * self.units)
+
+    def _areas(self, planes: int, density: int) -> tuple[list[tuple[slice, slice]], int]:
+        """Give the areas to crop, and how many crops to take from so many planes."""
+        height, width = self._layout.size("Y"), self._layout.size("X")
+        pixels = _SAMPLE_PIXELS * density
+        if planes * height * width <= pixels:
+            return [(slice(0, height), slice(0, width))], planes
         side, count = max(_CROP, _CROP**2 // min(height, width)), 4 * math.isqrt(density)
         areas = list(itertools.product(_spans(height, side, count), _spans(width, side, count)))
-        wanted = max(
-            len(areas),
-            min(len(planes) * len(areas), pixels // math.prod(s.stop - s.start for s in areas[0])),
-        )
-        crops = [(planes[k * len(planes) // wanted], *areas[k % len(areas)]) for k in range(wanted)]
-    places = []
-    for plane, rows, columns in crops:
-        known = {
-            "C": channel // layout.colours,
-            "S": channel % layout.colours,
-            "Y": rows,
-            "X": columns,
-        }
-        position = dict(zip(others, map(int, np.unravel_index(plane, lengths)), strict=True))
-        places.append(
-            tuple(known.get(letter, position.get(k)) for k, letter in enumerate(layout.axes))
-        )
-    return places
+        each = math.prod(span.stop - span.start for span in areas[0])
+        return areas, max(len(areas), planes, min(planes * len(areas), pixels // each))
 
+    def read(self, units: Sequence[int] | None = None, density: int = 1) -> Crops:
+        """Sample some units, or all. From a stack, planes are taken in pairs."""
+        chosen = range(self.units) if units is None else units
+        total = len(chosen) * self._depth
+        if total == 1:
+            groups: list[tuple[int, ...]] = [(0,)]
+        elif total <= _MOST_PLANES * density:
+            groups = [(min(k, total - 2), min(k, total - 2) + 1) for k in range(0, total, 2)]
+        else:
+            groups = [(k, k + 1) for k in _spaced(_MOST_PLANES * density // 2, total - 1)]
+        areas, wanted = self._areas(len(groups) * len(groups[0]), density)
+        wanted = -(-wanted // len(groups[0]))
+        lengths, axes = [self._layout.shape[k] for k in self._order], self._layout.axes
+        places: list[Place] = []
+        numbers = []
+        for k in range(wanted):
+            # With half as many pairs as areas, take them as the squares of one colour are.
+            skips = 2 * k + 2 * k // math.isqrt(len(areas)) % 2
+            rows, columns = areas[(skips if 2 * wanted <= len(areas) else k) % len(areas)]
+            for plane in groups[k * len(groups) // wanted]:
+                numbers.append(chosen[plane // self._depth])
+                index = np.unravel_index(numbers[-1] * self._depth + plane % self._depth, lengths)
+                position = dict(zip(self._order, map(int, index), strict=True))
+                places.append({**position, axes.find("Y"): rows, axes.index("X"): columns})
+        planes = [crop.reshape(len(crop), -1, crop.shape[-1]) for crop in self._fetch(places)]
+        return Crops(planes, numbers, places, total > 1)
 
-def _read(image: Any, places: list[tuple[Any, ...]]) -> list[Array]:
-    parts = [image[place] for place in places]
-    if hasattr(image, "dask"):  # Together, so that a chunk is read once.
-        import dask
+    def neighbourhoods(self, crops: Crops) -> list[Array]:
+        """Give crops of shape (colours, *joined axes), in the places of a sample."""
+        if not self._deep:
+            return crops.planes
+        shape, places = self._layout.shape, []
+        depth = round(_DEEP_PLANES ** (1 / len(self._deep)))
+        for k in _spaced(min(_DEEP_CROPS, len(crops.places)), len(crops.places)):
+            place = dict(crops.places[k])
+            for axis, index in place.items():
+                if isinstance(index, slice):
+                    middle, side = (index.start + index.stop) // 2, min(_DEEP_SIDE, shape[axis])
+                elif axis in self._deep:
+                    middle, side = index, min(depth, shape[axis])
+                else:
+                    continue
+                start = min(max(0, middle - side // 2), shape[axis] - side)
+                place[axis] = slice(start, start + side)
+            places += [place] * (place not in places)
+        return self._fetch(places)
 
-        parts = list(dask.compute(*parts))  # type: ignore[attr-defined]
-    return [np.atleast_2d(np.asarray(part)) for part in parts]
+    def _fetch(self, places: Sequence[Place]) -> list[Array]:
+        """Read crops, with the axes that are sliced in the order S, T, Z, Y, X."""
+        axes, fixed = self._layout.axes, {"C": self._channel, "S": slice(0, self._layout.colours)}
+        indices = [
+            tuple(place[k] if k in place else fixed[letter] for k, letter in enumerate(axes))
+            for place in places
+        ]
+        parts = [self._image[index] for index in indices]
+        if hasattr(self._image, "dask"):  # Together, so that a chunk is read once.
+            import dask
 
-
-def _estimate_channel(image: Any, layout: Layout, channel: int, spread: Map) -> NoiseModel:
-    transposed = layout.axes.find("Y") > layout.axes.index("X")
-    for density in _DENSER_SAMPLES:
-        planes = _read(image, _sample_places(layout, channel, density))
-        model = estimate_from_planes(
-            [plane.T for plane in planes] if transposed else planes, spread
-        )
-        covered = sum(plane.size for plane in planes) * layout.size("C") * layout.size("S")
-        if not is_silent(model) or covered > 0.9 * math.prod(layout.shape):
-            break
-    return model
-
-
-def estimate_channels(image: Any, layout: Layout, spread: Map = in_turn) -> tuple[NoiseModel, ...]:
-    """Estimate one model for each channel, which all of its planes share."""
-    return tuple(_estimate_channel(image, layout, k, spread) for k in range(layout.channels))
-
-
-def as_model(noise: Any) -> NoiseModel:
-    """Turn a sigma, or the fields of a model, into a model."""
-    if isinstance(noise, NoiseModel):
-        return noise
-    if isinstance(noise, Mapping):
-        names = [field.name for field in fields(NoiseModel)]
-        if unknown := [key for key in noise if key not in names]:
-            raise ValueError(f"A noise model has no {unknown[0]!r}. It has: {', '.join(names)}.")
-        return NoiseModel(**noise)
-    if isinstance(noise, numbers.Real):
-        return NoiseModel(base=check_number("noise", noise, 0) ** 2)
-    raise TypeError(
-        f"noise must be None, a sigma, a NoiseModel, or one for each channel; got {noise!r}."
-    )
-
-
-def given_models(noise: Noise, layout: Layout) -> tuple[NoiseModel, ...]:
-    """Turn what a user gave into one model for each channel."""
-    entries: Any = noise.tolist() if isinstance(noise, np.ndarray) else noise
-    if not isinstance(entries, list | tuple):
-        entries = [entries]
-    if len(entries) not in (1, layout.channels):
-        raise ValueError(
-            f"noise has {len(entries)} entries, but axes {layout.axes!r} give the image "
-            f"{layout.channels} channel(s). Give one for each, or name the channel axis C."
-        )
-    return tuple(map(as_model, entries)) * (layout.channels // len(entries))
-
-
-def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
-    """Estimate how one channel's noise depends on intensity, and how it is correlated.
-
-    It reads an even sample of about 0.3 megapixels, whatever the image's size.
-
-    Parameters
-    ----------
-    image : array
-        A plane or a stack of one channel, lazy or not.
-    axes : str, optional
-        As for `denoise`.
-
-    Returns
-    -------
-    NoiseModel
-        Its `notes` say when the estimate is doubtful.
-
-    Examples
-    --------
-    >>> noise = np.random.default_rng(0).normal(100, 5, (256, 256))
-    >>> round(estimate_noise(noise).sigma)
-    5
-    """
-    image, layout = read_layout(image, axes)
-    if layout.channels > 1:
-        raise ValueError(
-            f"estimate_noise takes one channel, but axes {layout.axes!r} give the image "
-            f"{layout.channels}. Call it on each channel in turn."
-        )
-    return estimate_channels(image, layout)[0]
+            parts = list(dask.compute(*parts))  # type: ignore[attr-defined]
+        left = [a for a, index in zip(axes, indices[0], strict=True) if isinstance(index, slice)]
+        order = [left.index(letter) for letter in "STZYX" if letter in left]
+        crops = [np.asarray(part).transpose(order) for part in parts]
+        return crops if "S" in axes else [crop[None] for crop in crops]

@@ -13,11 +13,12 @@ from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._nlm import build_operator, operator_bytes, response_of, series_of
 from napari_nlmsb.methods._settings import Settings
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
+from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of
 from napari_nlmsb.pipeline._denoise import check_threads
-from napari_nlmsb.pipeline._execute import Block, colour_groups
-from napari_nlmsb.pipeline._plan import Plan, Request, complete_plan, outline_plan
+from napari_nlmsb.pipeline._inputs import Noise
+from napari_nlmsb.pipeline._measuring import complete_plan, warn_of_doubts
+from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 from napari_nlmsb.pipeline._risk import Risk
-from napari_nlmsb.pipeline._sampling import Noise
 from napari_nlmsb.pipeline._sweep import TERMS, Sweep
 from napari_nlmsb.pipeline._threads import Progress, Runner
 from napari_nlmsb.spectral._chebyshev import coefficients
@@ -58,11 +59,12 @@ class Spectrum:
         self._image, self._reference, self._plan, self._request = image, reference, plan, request
         self.is_estimate = reference is None
         source = plan.layout.view(image)
-        self._groups = colour_groups(plan, plan.models)
-        self._blocks = [
-            Block(plan, [source[k] for k in group], [plan.models[k] for k in group], runner)
-            for group in self._groups
-        ]
+        self._parts, self._blocks = [], []
+        for group in colour_groups(plan, plan.models):
+            raw, models = [source[k] for k in group], [plan.models[k] for k in group]
+            for part in parts_of(plan, raw, models):
+                self._parts.append((group, part))
+                self._blocks.append(Block(plan, list(map(part.take, raw)), models, runner))
         share = portion(runner.advance, 0.15 / len(self._blocks))
         self._sweeps = [Sweep(plan, block, block.values, share) for block in self._blocks]
         self._risks = (
@@ -78,8 +80,9 @@ class Spectrum:
         self.reference_density: Array | None = None
         if reference is not None:
             clean = np.empty_like(block.values)
-            for units, colour, values in zip(block.units, self._groups[-1], clean, strict=True):
-                units.normalise(plan.layout.view(reference)[colour], values)
+            group, part = self._parts[-1]
+            for units, colour, values in zip(block.units, group, clean, strict=True):
+                units.normalise(part.take(plan.layout.view(reference)[colour]), values)
             clean = np.where(np.isfinite(clean), clean, block.values)
             self.reference_eigenvalues, _, moments = self._study(clean, count, runner, studying)
             self.reference_density = histogram(moments)
@@ -88,14 +91,14 @@ class Spectrum:
         self, values: Array, count: int, runner: Runner, share: float
     ) -> tuple[Array, Array, Array]:
         level, advance = self._blocks[-1].pyramid.levels[0], portion(runner.advance, share)
-        operator = build_operator(
-            level.stabilise(values), level, self._plan.settings, portion(advance, 0.05)
-        )
+        z = level.stabilise(values, self._blocks[-1].field).z
+        operator = build_operator(z, level, self._plan.settings, portion(advance, 0.05))
         moments = spectral_moments(operator, portion(advance, 0.25))
         pairs = leading_eigenpairs(operator, count, portion(advance, 0.7))
         vectors = pairs.vectors / pairs.root
         vectors /= np.take_along_axis(vectors, np.abs(vectors).argmax(axis=1)[:, None], axis=1)
-        return np.clip(pairs.values, 0, 1), vectors.reshape(-1, *operator.shape), moments
+        images = self._parts[-1][1].enlarge(vectors.reshape(-1, *operator.shape))
+        return np.clip(pairs.values, 0, 1), images, moments
 
     def settings(
         self, cutoff: float | None = None, order: int | None = None, response: str | None = None
@@ -121,8 +124,8 @@ class Spectrum:
     def _restore(self, results: list[Array]) -> Array:
         out = self._image.astype(result_dtype(self._image.dtype))
         view = self._plan.layout.view(out)
-        for group, block, result in zip(self._groups, self._blocks, results, strict=True):
-            block.restore(result, (slice(None),), [view[k] for k in group])
+        for (group, part), block, result in zip(self._parts, self._blocks, results, strict=True):
+            block.restore_part(result, part, [view[k] for k in group])
         return out
 
     def denoised(
@@ -225,10 +228,11 @@ def spectrum(
     vectors = 16 * TERMS * geometry.pixels * geometry.colours + eigen_bytes(geometry.pixels, count)
     check_memory(operator + vectors, "This spectrum", "Use a smaller crop, such as 128 x 128.")
     with Runner(threads, progress) as runner:
-        plan = complete_plan(image, plan)
+        plan = complete_plan(image, plan, runner)
         if not colour_groups(plan, plan.models):
             raise ValueError(
                 "The operator's width follows the noise, and there is none. Give a noise level."
             )
+        warn_of_doubts(plan, noise is None)
         clean = None if reference is None else np.array(reference)
         return Spectrum(np.array(image), clean, plan, request, min(count, geometry.pixels), runner)

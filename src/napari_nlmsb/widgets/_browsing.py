@@ -3,6 +3,7 @@
 import threading
 import uuid
 from collections import OrderedDict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -29,19 +30,21 @@ class LazyBlocks:
     next plane of a volume, which lies in the same block, is there at once.
     """
 
-    def __init__(self, plan: Plan, image: Any) -> None:
-        self._plan, self._image = plan, image
+    def __init__(
+        self, plan: Plan, image: Any, compute: Callable[..., Array] = denoise_piece
+    ) -> None:
+        self._plan, self._image, self._compute = plan, image, compute
         self._blocks: OrderedDict[tuple[int, ...], Array] = OrderedDict()
         self._lock = threading.Lock()  # One block at a time, on all cores.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._plan, self._image)
+        return type(self), (self._plan, self._image, self._compute)
 
     def _block(self, block_id: tuple[int, ...], runner: Runner, advance: Advance) -> Array:
         with self._lock:
             if block_id not in self._blocks:
                 unit, piece = locate(self._plan, block_id)
-                self._blocks[block_id] = denoise_piece(
+                self._blocks[block_id] = self._compute(
                     self._plan, self._image, unit, piece, runner, advance
                 )
             self._blocks.move_to_end(block_id)

@@ -13,15 +13,25 @@ from napari_nlmsb.files._atomic import check_target
 from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.pipeline._denoise import warm_up
 from napari_nlmsb.pipeline._lazy import is_lazy
-from napari_nlmsb.pipeline._plan import Plan, Request, complete_plan, outline_plan
-from napari_nlmsb.pipeline._threads import Progress
+from napari_nlmsb.pipeline._measuring import complete_plan, outline_noise
+from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
+from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._annotation import annotate, summarise
 from napari_nlmsb.widgets._axes_panel import read_axes
 from napari_nlmsb.widgets._comparison import ComparisonPanel, compare
 from napari_nlmsb.widgets._controls import Section, ask_save_path, choice, group, say, text
 from napari_nlmsb.widgets._dock import Dock
-from napari_nlmsb.widgets._jobs import Order, Outcome, carry_out, leave_lazy, part_of, write_out
+from napari_nlmsb.widgets._jobs import (
+    Order,
+    Outcome,
+    carry_out,
+    leave_lazy,
+    noise_level,
+    part_of,
+    write_out,
+)
 from napari_nlmsb.widgets._layers import Source, hide_if_added, image_layers, is_output, origin_of
+from napari_nlmsb.widgets._noise_details import NoiseDetails
 from napari_nlmsb.widgets._pickers import chosen_reference, reference_picker
 from napari_nlmsb.widgets._preview import LivePreview
 from napari_nlmsb.widgets._recipe_panel import RecipePanel
@@ -44,6 +54,7 @@ class MethodDock(Dock):
         super().__init__(viewer, "Denoise")
         self._form = form = RequestForm(self._viewer, stages)
         self._estimate: Plan | None = None
+        self._measured_for: tuple[Any, ...] | None = None
         self._noise_text = text(name="noise")
         self._estimator = self._add_worker(lambda message: say(self._noise_text, message))
         self._warmer = self._add_worker(self._show_error)
@@ -53,6 +64,7 @@ class MethodDock(Dock):
             self._guarded(self._compare),
             self._guarded(lambda: self._comparison.export()),
         )
+        self._details = NoiseDetails(self._viewer, self._guarded(self._add_noise_level))
         self._scope = choice(
             "scope",
             "Run on",
@@ -69,12 +81,13 @@ class MethodDock(Dock):
             advanced = []
         sections = [
             self._area,
+            self._details,
             Section("Advanced settings", [*advanced, form.noise, form.settings]),
             Section("Reference and outputs", self._output_controls(stages)),
             Section("Compare methods", [self._comparison]),
             Section("Recipe", [RecipePanel(form, self._require_layer, self._guarded)]),
         ]
-        form.edited.connect(self._preview.refresh)
+        form.edited.connect(self._settings_changed)
         form.noise_edited.connect(self._measure_noise)
         form.method.changed.connect(self._warm_up)
         camera, dims = self._viewer.scene.camera.events, self._viewer.dims.events
@@ -88,6 +101,7 @@ class MethodDock(Dock):
         ):
             self._listen(emitter, self._preview.refresh)
         self._listen(self._viewer.layers.events.removed, self._preview.layer_removed)
+        self._listen(self._viewer.events.theme, self._details.refresh)
         self._lay_out([*top, self._noise_text, self._preview, self._run_group, *sections])
         self._warm_up()
 
@@ -140,27 +154,57 @@ class MethodDock(Dock):
         self._preview.stop()
         self._comparison.leave()
 
+    def _what_is_checked(self) -> tuple[Any, ...]:
+        """Give the settings that an estimate depends on, since it checks the method."""
+        chosen = self._form.settings.chosen()
+        return self._form.method.value, chosen.get("along_time"), chosen.get("voxel_size")
+
+    def _settings_changed(self) -> None:
+        if self._measured_for not in (None, self._what_is_checked()):
+            self._measure_noise()
+        self._preview.refresh()
+
     def _measure_noise(self) -> None:
+        self._measured_for = self._what_is_checked()
+        self._details.show_models(())
         self._estimator.cancel()
         self._estimate = None
         self._preview.forget()
         try:
             layer = self._require_layer()
-            # Any method that takes every size will do: the estimate is the same for all.
-            request = replace(self._form.request(layer), method="nlm", settings={})
-            data, plan = outline_plan(Source.of(layer).data, request)
+            data, plan = outline_noise(Source.of(layer).data, self._form.request(layer))
         except (TypeError, ValueError) as error:
             say(self._noise_text, explain(error))
             return
+
+        def task(progress: Progress) -> Plan:
+            with Runner(usable_cores(), progress) as runner:
+                return complete_plan(data, plan, runner)
+
         say(self._noise_text, "Measuring the noise…")
-        self._estimator.start(lambda progress: complete_plan(data, plan), self._show_noise)
+        self._estimator.start(task, self._show_noise)
 
     def _show_noise(self, plan: Plan) -> None:
         self._estimate = plan
         twice = [_ALREADY_DENOISED] if self._layer is not None and is_output(self._layer) else []
         doubts = [f"⚠ {note}" for note in (*twice, *plan.notes())]
         say(self._noise_text, "\n".join([*describe_channels(plan.models), *doubts]))
+        self._details.show_models(plan.models)
         self._preview.refresh()
+
+    def _add_noise_level(self) -> None:
+        layer = self._require_layer()
+        if self._estimate is None:
+            raise ValueError("The noise is not measured yet. Wait for its line, at the top.")
+        if self._worker.busy:
+            return
+
+        def show(make_layer: Callable[[], Image]) -> str:
+            return f'Added "{self._viewer.add_layer(make_layer()).name}".'
+
+        plane = current_plane(self._viewer, layer)
+        task = partial(noise_level, Source.of(layer), self._estimate, plane)
+        self._start("Mapping the noise…", task, show)
 
     def _to_preview(self) -> tuple[Image, Request] | None:
         if self._layer is None or self._estimate is None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -15,20 +16,17 @@ from napari_nlmsb._types import Region
 from napari_nlmsb.files._calibration import Calibration
 from napari_nlmsb.pipeline._axes import Layout
 from napari_nlmsb.pipeline._denoise import run_request
-from napari_nlmsb.pipeline._plan import (
-    Plan,
-    Request,
-    complete_plan,
-    outline_plan,
-    request_for_region,
-)
-from napari_nlmsb.pipeline._sampling import read_layout
+from napari_nlmsb.pipeline._inputs import read_layout
+from napari_nlmsb.pipeline._measuring import complete_plan, request_for_region
+from napari_nlmsb.pipeline._noise_level import level_of_piece
+from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._browsing import LazyBlocks, write_and_open
 from napari_nlmsb.widgets._layers import Source
 from napari_nlmsb.widgets._scores import Score, score
 
 _DENOISING = 0.9  # Of the progress bar; the rest is for scores.
+_SHOWN = 2048  # The side of the corner that sets the contrast of a noise level.
 _LARGEST_PLANE = 4096**2  # Of a lazy layer that is shown at full resolution alone.
 
 
@@ -138,17 +136,17 @@ def carry_out(order: Order, progress: Progress) -> Outcome:
     return Outcome(order, plan, stages, seconds, _residual(order, noisy, stages[-1]), scores)
 
 
-def _plan_for(data: Any, request: Request) -> tuple[Any, Plan]:
+def _plan_for(data: Any, request: Request, runner: Runner) -> tuple[Any, Plan]:
     data, plan = outline_plan(data, request)
     plan.check_memory(0, usable_cores())
-    return data, complete_plan(data, plan)
+    return data, complete_plan(data, plan, runner)
 
 
 def leave_lazy(order: Order, plane: Region, progress: Progress) -> Outcome:
     """Make a lazy result, and compute the plane that the window will show first."""
     started, source = time.perf_counter(), order.source
     with Runner(usable_cores(), progress) as runner:
-        data, plan = _plan_for(source.data, order.request)
+        data, plan = _plan_for(source.data, order.request, runner)
         blocks = LazyBlocks(plan, data)
         result = blocks.array()
         if (
@@ -158,7 +156,7 @@ def leave_lazy(order: Order, plane: Region, progress: Progress) -> Outcome:
             # An overview must not need every pixel: the source's own levels stand in for it.
             result = [result]
             for level in source.levels[1:]:
-                data, coarse = _plan_for(level, replace(order.request, noise=None))
+                data, coarse = _plan_for(level, replace(order.request, noise=None), runner)
                 result.append(LazyBlocks(coarse, data).array())
                 runner.advance(0)
         else:
@@ -173,8 +171,34 @@ def write_out(order: Order, calibration: Calibration, path: Path, progress: Prog
     started = time.perf_counter()
     with Runner(usable_cores(), progress) as runner:
         order = order.narrowed()
-        data, plan = _plan_for(order.source.data, order.request)
+        data, plan = _plan_for(order.source.data, order.request, runner)
         levels = write_and_open(plan, data, calibration, path, runner)
     result, residual = levels if len(levels) > 1 else levels[0], _residual(order, data, levels[0])
     seconds = time.perf_counter() - started
     return Outcome(order, plan, [result], seconds, residual, remark=f"It is stored in {path}.")
+
+
+def noise_level(
+    source: Source, plan: Plan, plane: Region, progress: Progress
+) -> Callable[[], Image]:
+    """Find the noise's sigma at each pixel, lazily for a stack, and give what makes its layer."""
+    data = read_layout(source.data, plan.layout.axes)[0]
+    plan.check_memory(0, 1)
+    blocks = LazyBlocks(plan, data, level_of_piece)
+    with Runner(usable_cores(), progress) as runner:
+        first = tuple(slice(part.start, min(part.stop, part.start + _SHOWN)) for part in plane)
+        blocks.prepare(first, runner)
+    level = blocks.array()
+    if source.rgb:
+        level = (level[..., :3] ** 2).mean(axis=-1) ** 0.5
+    if level.npartitions == 1:
+        level = level.compute()
+    top = float(np.asarray(level[first[: level.ndim]]).max()) or 1.0
+    looks = {
+        "colormap": "viridis",
+        "gamma": 1,
+        "contrast_limits": (0, top),
+        "blending": "translucent",
+    }
+    name = f"{source.name} noise level"
+    return partial(replace(source, rgb=False).derive, level, name, "noise level", {}, **looks)

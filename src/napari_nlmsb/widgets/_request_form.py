@@ -9,8 +9,8 @@ from psygnal import Signal
 
 from napari_nlmsb.methods._level import Geometry
 from napari_nlmsb.methods._table import COMMON_DEFAULTS, DEFAULT_STRENGTH, METHODS
+from napari_nlmsb.pipeline._inputs import read_layout
 from napari_nlmsb.pipeline._plan import Request
-from napari_nlmsb.pipeline._sampling import read_layout
 from napari_nlmsb.widgets._axes_panel import AxesPanel, read_axes
 from napari_nlmsb.widgets._controls import choice, say, text
 from napari_nlmsb.widgets._layers import Source

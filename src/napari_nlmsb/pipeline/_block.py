@@ -1,0 +1,261 @@
+"""From raw pixels to what the methods filter, and back."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from napari_nlmsb._types import Advance, Array, Map, Region, in_strips, in_turn
+from napari_nlmsb.methods._level import ChannelNoise
+from napari_nlmsb.noise._field import read_field
+from napari_nlmsb.noise._lattice import Part, parts
+from napari_nlmsb.noise._measured import HEAVY_TAIL, Weights
+from napari_nlmsb.noise._model import NoiseModel, found, is_silent
+from napari_nlmsb.noise._smooth import smooth
+from napari_nlmsb.noise._stabilise import PILOT_STEPS, Stabiliser
+from napari_nlmsb.noise._stripes import find_offsets
+from napari_nlmsb.pipeline._mixing import mix, precision
+from napari_nlmsb.pipeline._pixels import Units, fill_empty_planes, mend_plane
+from napari_nlmsb.pipeline._plan import Plan
+from napari_nlmsb.pipeline._threads import Runner
+
+_LEAST_STRENGTH = 1e-4  # Below it nothing would change, and distances would overflow.
+_SIMILAR_NOISE = 2.0
+_OUTLIER_REACH = 8.0  # In sigmas, with a Gaussian tail.
+
+#: Where it is dark, a pilot is the mean of a photon or two. Its variance is not believed
+#: below that of so many photons in a pixel.
+_FEWEST_PHOTONS = 0.05
+
+
+def _stabiliser(model: NoiseModel, units: Units) -> Stabiliser:
+    """Express a model's curve in normalised units."""
+    curve, photon, direction = found(model).curve, model.gain, 1
+    if curve and not model.gain:
+        direction = 1 if curve[0][1] <= curve[-1][1] else -1
+        start = curve[::direction][0][0]
+    elif curve:
+        (start, least), (next_up, more) = curve[0], curve[:3][-1]
+        photon = max(more - least, 0) / (next_up - start or 1)  # The slope at its dark end.
+    elif model.gain:  # A nearly level line meets 0 far below anything that the table resolves.
+        lowest = units.centre - 100 * units.unit * units.base
+        start = max(found(model).darkest, -model.base / model.gain, lowest)
+    else:
+        return Stabiliser.even(model.sigma / units.unit)
+
+    def variance(values: Array) -> Array:
+        own = model.variance(values * units.unit + units.centre)
+        return np.asarray(np.maximum(own, _FEWEST_PHOTONS * photon**2) / units.unit**2)
+
+    return Stabiliser.of(variance, (start - units.centre) / units.unit, direction)
+
+
+def _channel_noise(plan: Plan, model: NoiseModel, units: Units) -> ChannelNoise:
+    lags, stabiliser = dict(zip("YX", model.correlation, strict=True)), _stabiliser(model, units)
+    measured = found(model)
+    is_gaussian = stabiliser.is_straight and measured.tail <= HEAVY_TAIL and not measured.field
+    return ChannelNoise(
+        stabiliser,
+        tuple(np.array(lags.get(axis, ()), float) for axis in plan.geometry.axes),
+        0.0 if is_gaussian or measured.is_doubtful else _outlier_sigmas(model),
+    )
+
+
+def _outlier_sigmas(model: NoiseModel) -> float:
+    """Give how far the noise's own outliers reach. A tail goes on beyond where it is measured."""
+    return _OUTLIER_REACH * found(model).tail ** 3
+
+
+def _spike_sigmas(model: NoiseModel) -> float:
+    """Give how far out a hot pixel stands: further than the noise's own outliers, anywhere."""
+    measured = found(model)
+    most = max((variance for _, variance in measured.curve if not model.gain), default=0)
+    factor = max(1, most / model.sigma**2 if most else 1) * max((1, *measured.field[1:2]))
+    return _outlier_sigmas(model) * math.sqrt(factor)
+
+
+def _weights(plan: Plan, model: NoiseModel) -> Weights:
+    """Give the check's weights. They fade where they would undo the user's choice of strength."""
+    weights, power = dict(found(model).mixing).get(plan.check_name, ()), plan.strength**2
+    return tuple((own * min(1, power), back / max(1, power), noise) for own, back, noise in weights)
+
+
+def _restore_rows(units: Units, values: Array, target: Array, rows: slice) -> None:
+    units.restore(values[rows], target[rows])
+
+
+class Block:
+    """Colours of a block that are filtered together, as clean float32 values.
+
+    Stripes and the field are read from all of `raw`, or in each cell if that is a `grid` of
+    images. All else holds only its `window`.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        raw: Sequence[Array],
+        models: Sequence[NoiseModel],
+        runner: Runner,
+        window: Region = (),
+        grid: tuple[int, int] = (1, 1),
+    ) -> None:
+        early = () if any(map(needs_whole_block, models)) else window
+        self._raw = [pixels[early] for pixels in raw]
+        self.units = list(map(Units.of, models, self._raw))
+        self.noise = tuple(map(partial(_channel_noise, plan), models, self.units))
+        self.values = np.empty((len(raw), *self._raw[0].shape), np.float32)
+        #: For each colour, the pixels that must not change, if there are any.
+        self.kept: list[Array | None] = [None] * len(raw)
+        self._depth = self._raw[0].shape[: -len(plan.geometry.axes.lstrip("TZ"))]
+        self._mend(plan, models, runner)
+        #: The factor on each pixel's variance, if that changes with place.
+        self.field: Array | None = None
+        self._stripes: Array | None = None
+        self._read_planes(plan, models, grid, runner)
+        if window and not early:
+            self._narrow(window)
+        self.pyramid = plan.pyramid(self.noise)
+        self._weights = [_weights(plan, model) for model in models]
+
+    def _mend(self, plan: Plan, models: Sequence[NoiseModel], runner: Runner) -> None:
+        shape, remove = self._raw[0].shape, plan.settings["remove_hot_pixels"]
+        sigmas = [_spike_sigmas(model) for model in models]
+
+        def mend(place: tuple[int, ...]) -> Array | None:
+            runner.advance(0)
+            plane, raw = np.atleast_2d(self.values[place], self._raw[place[0]][place[1:]])
+            return mend_plane(
+                plane, raw, self.units[place[0]], sigmas[place[0]], remove, runner.map
+            )
+
+        places = list(np.ndindex(len(self._raw), *self._depth))
+        for (colour, *index), mask in zip(places, runner.map(mend, places), strict=True):
+            if mask is not None:
+                marks = self.kept[colour]
+                self.kept[colour] = marks = np.zeros(shape, bool) if marks is None else marks
+                marks[tuple(index)] = mask
+        for values in self.values:
+            fill_empty_planes(values.reshape(math.prod(self._depth), -1, shape[-1]))
+
+    def _read_planes(
+        self, plan: Plan, models: Sequence[NoiseModel], grid: tuple[int, int], runner: Runner
+    ) -> None:
+        """Take the stripes out of each plane, and read its field."""
+        measured = [found(model) for model in models]
+        if "Y" not in plan.geometry.axes or not any(map(needs_whole_block, models)):
+            return
+        if any(each.field for each in measured):
+            self.field = np.ones_like(self.values)
+        if plan.settings["keep_stripes"] and any(any(each.stripes) for each in measured):
+            self._stripes = np.zeros_like(self.values)
+
+        def cells(plane: Array) -> Array:
+            return plane.reshape(grid[0], len(plane) // grid[0], grid[1], -1).swapaxes(1, 2)
+
+        def stacked(plane: Array) -> Array:
+            return np.ascontiguousarray(cells(plane)).reshape(-1, *cells(plane).shape[2:])
+
+        def read(place: tuple[int, ...]) -> None:
+            runner.advance(0)
+            plane, own, marks = self.values[place], measured[place[0]], self.kept[place[0]]
+            usable, view = None if marks is None else stacked(~marks[place[1:]]), cells(plane)
+            if any(own.stripes):
+                offsets = find_offsets(stacked(plane), usable, own.stripes, runner.map)
+                view -= offsets.reshape(view.shape)
+                if self._stripes is not None:
+                    cells(self._stripes[place])[...] = offsets.reshape(view.shape)
+            if own.field and self.field is not None:
+                stabiliser = self.noise[place[0]].stabiliser
+                field = read_field(stacked(plane), usable, stabiliser, own.field, runner.map)
+                cells(self.field[place])[...] = field.reshape(view.shape)
+
+        runner.map(read, np.ndindex(len(models), *self._depth))
+
+    def _narrow(self, window: Region) -> None:
+        def narrowed(image: Array | None, index: Region) -> Array | None:
+            return None if image is None else np.ascontiguousarray(image[index])
+
+        colours = (slice(None), *window)
+        self._raw = [pixels[window] for pixels in self._raw]
+        self.values = np.ascontiguousarray(self.values[colours])
+        self.kept = [narrowed(marks, window) for marks in self.kept]
+        self.field, self._stripes = narrowed(self.field, colours), narrowed(self._stripes, colours)
+
+    def fields(self) -> list[Array | None]:
+        """Give each colour's field."""
+        return [None] * len(self.values) if self.field is None else list(self.field)
+
+    def variance(self) -> Array:
+        """Give the variance of each pixel's noise."""
+        pilots = [smooth(values, PILOT_STEPS) for values in self.values]
+        return np.reciprocal(list(map(precision, self.noise, pilots, self.fields())))
+
+    def correct(self, result: Array, noisy: Array, spread: Map = in_turn) -> Array:
+        """Apply what the check found."""
+        if not any(self._weights):
+            return result
+        out, fields = np.empty_like(result), self.fields()
+        for k, weights in enumerate(self._weights):
+            mix(result[k], noisy[k], self.noise[k], fields[k], weights, out[k], spread)
+        return out
+
+    def run(self, runner: Runner, advance: Advance) -> list[Array]:
+        """Give each stage's result."""
+        results = self.pyramid.run(self.values, self.field, runner, advance)
+        return [*results[:-1], self.correct(results[-1], self.values, runner.map)]
+
+    def restore(
+        self, result: Array, inner: Region, targets: Sequence[Array], spread: Map = in_turn
+    ) -> None:
+        """Write the `inner` region of a result in the user's units, odd pixels as they were."""
+        result = result if self._stripes is None else result + self._stripes
+        for values, raw, units, marks, target in zip(
+            result, self._raw, self.units, self.kept, targets, strict=True
+        ):
+            in_strips(
+                spread,
+                partial(_restore_rows, units, values[inner], target),
+                len(target),
+                target.size,
+            )
+            if marks is not None:
+                np.copyto(target, raw[inner], where=marks[inner], casting="unsafe")
+
+    def restore_part(self, result: Array, part: Part, targets: Sequence[Array] | Array) -> None:
+        """Write all of a result into planes, of which the block is a part."""
+        values = np.empty(result.shape, targets[0].dtype)
+        self.restore(result, (), list(values))
+        for own, target in zip(values, targets, strict=True):
+            part.put(own, target)
+
+
+def needs_whole_block(model: NoiseModel) -> bool:
+    """Tell whether some of the noise is read from the pixels of a whole block."""
+    return any(found(model).stripes) or bool(found(model).field)
+
+
+def parts_of(plan: Plan, raw: Sequence[Array], models: Sequence[NoiseModel]) -> list[Part]:
+    """Split colours that are filtered together, as the first one's lattice says."""
+    measured, is_plane = found(models[0]), "Y" in plan.geometry.axes
+    return parts(raw[0], measured.repeats if is_plane else (1, 1), measured.is_mosaic and is_plane)
+
+
+def colour_groups(plan: Plan, models: Sequence[NoiseModel]) -> list[list[int]]:
+    """Group the colours that have noise to remove.
+
+    A much cleaner colour goes apart: its faint detail would stop all averaging in the others.
+    So do colours that hold the same noise, which together would pass for detail.
+    """
+    levels = {k: math.hypot(m.sigma, m.gain) for k, m in enumerate(models) if not is_silent(m)}
+    lattices = {(found(models[k]).repeats, found(models[k]).is_mosaic) for k in levels}
+    apart = len(lattices) > 1 or any(found(model).is_grey for model in models)
+    groups: list[list[int]] = []
+    for colour in (
+        sorted(levels, key=levels.__getitem__) if plan.strength >= _LEAST_STRENGTH else ()
+    ):
+        if apart or not groups or levels[colour] > _SIMILAR_NOISE * levels[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(colour)
+    return [sorted(group) for group in groups]

@@ -1,0 +1,70 @@
+"""What a user hands over: an array of any kind, and perhaps its noise."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._checks import check_image, check_number
+from napari_nlmsb.noise._model import NoiseModel, from_fields
+from napari_nlmsb.pipeline._axes import Layout, axes_from_names, check_axes
+
+Noise = (
+    float | NoiseModel | Mapping[str, Any] | Sequence[float | NoiseModel | Mapping[str, Any]] | None
+)
+
+
+def is_multiscale(image: Any) -> bool:
+    """Tell napari's pyramids, and lists of ever smaller arrays, from other input."""
+    if hasattr(image, "shapes"):
+        return True
+    if not isinstance(image, list | tuple) or not all(
+        getattr(level, "ndim", 0) > 1 for level in image
+    ):
+        return False
+    sizes = [math.prod(level.shape) for level in image]
+    return len(sizes) > 1 and all(a > b for a, b in itertools.pairwise(sizes))
+
+
+def finest_level(image: Any) -> Any:
+    """Give a pyramid's full resolution, and anything else as it is."""
+    return image[0] if is_multiscale(image) else image
+
+
+def read_layout(image: Any, axes: Any, along_time: bool = False) -> tuple[Any, Layout]:
+    """Check an image, and name its axes as told, or else as it names them itself."""
+    image = finest_level(image)
+    if axes is None:
+        axes = axes_from_names(getattr(image, "dims", ()))
+    image = check_image(image)
+    shape = tuple(int(n) for n in image.shape)
+    return image, Layout(check_axes(axes, shape), shape, along_time)
+
+
+def as_model(noise: Any) -> NoiseModel:
+    """Turn a sigma, or the fields of a model, into a model."""
+    if isinstance(noise, NoiseModel):
+        return noise
+    if isinstance(noise, Mapping):
+        return from_fields(noise)
+    if isinstance(noise, numbers.Real):
+        return NoiseModel(base=check_number("noise", noise, 0) ** 2)
+    raise TypeError(
+        f"noise must be None, a sigma, a NoiseModel, or one for each channel; got {noise!r}."
+    )
+
+
+def given_models(noise: Noise, layout: Layout) -> tuple[NoiseModel, ...]:
+    """Turn what a user gave into one model for each channel."""
+    entries: Any = noise.tolist() if isinstance(noise, np.ndarray) else noise
+    if not isinstance(entries, list | tuple):
+        entries = [entries]
+    if len(entries) not in (1, layout.channels):
+        raise ValueError(
+            f"noise has {len(entries)} entries, but axes {layout.axes!r} give the image "
+            f"{layout.channels} channel(s). Give one for each, or name the channel axis C."
+        )
+    return tuple(map(as_model, entries)) * (layout.channels // len(entries))
