@@ -13,6 +13,7 @@ from napari_nlmsb._types import Array, Map, Shape, in_strips, in_turn
 
 _TAPS = 12
 _BORDER = _TAPS // 2
+_AVERAGED = 6
 
 #: The share of a coarse level's band that replaces the finer result. Above it, the
 #: coarse result carries the ringing and aliases of its own edges.
@@ -27,16 +28,9 @@ def _windowed_sinc(offsets: Array, band: float) -> Array:
 HALVING_FILTER = _windowed_sinc(np.arange(_TAPS) - (_TAPS - 1) / 2, 0.5)
 
 
-def _mirrored(pixels: Array, length: int, is_halved: bool) -> Array:
-    """Bring indices within an axis.
-
-    An odd axis that is halved gains its last pixel but one. With the last pixel twice, the
-    last coarse one would average nothing, and its stronger noise would pass for detail.
-    """
-    whole = length + length % 2 * is_halved
-    wrapped = pixels % (2 * whole)
-    inside = np.minimum(wrapped, 2 * whole - 1 - wrapped)
-    return np.asarray(np.where(inside < length, inside, max(0, length - 2)), np.uint32)
+def _mirrored(pixels: Array, length: int) -> Array:
+    wrapped = pixels % (2 * length)
+    return np.asarray(np.minimum(wrapped, 2 * length - 1 - wrapped), np.uint32)
 
 
 @lru_cache(maxsize=64)
@@ -49,8 +43,7 @@ def _table(source: int, target: int) -> tuple[Array, Array]:
     ratio, band = (2.0, 0.5) if target < source else (0.5, _KEPT_BAND)
     centres = (np.arange(target)[:, None] + 0.5) * ratio - 0.5
     pixels = np.floor(centres).astype(np.int64) + np.arange(1 - _BORDER, 1 + _BORDER)
-    weights = _windowed_sinc(pixels - centres, band).astype(np.float32)
-    return _mirrored(pixels, source, target < source), weights
+    return _mirrored(pixels, source), _windowed_sinc(pixels - centres, band).astype(np.float32)
 
 
 @kernel
@@ -108,7 +101,7 @@ def _add_planes(source: Array, out: Array, spread: Map) -> None:
     width = source.shape[2]
     table = _table(source.shape[1], out.shape[1])
     taps = _table(width, out.shape[2])[1][:2] if width != out.shape[2] else table[1]
-    border = _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width, out.shape[2] < width)
+    border = _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width)
 
     def work(rows: slice) -> None:
         _add_rows(source, *table, taps, border, (rows.start, rows.stop), out)
@@ -130,8 +123,22 @@ def _match_depth(image: Array, shape: Shape, spread: Map) -> Array:
     return out
 
 
+def _made_even(image: Array, shape: Shape) -> Array:
+    """Lengthen each odd axis that is to be halved by the mean of its last pixels.
+
+    With the last pixel twice, the last coarse one would average nothing, and its stronger
+    noise would pass for detail.
+    """
+    for axis, size in enumerate(shape, 1):
+        if image.shape[axis] == 2 * size - 1 > size:
+            last = image[(slice(None),) * axis + (slice(-_AVERAGED, None),)]
+            image = np.concatenate([image, last.mean(axis, keepdims=True)], axis)
+    return image
+
+
 def halve(image: Array, shape: Shape, spread: Map = in_turn) -> Array:
     """Shrink a float32 image of shape (channels, ...): each axis is kept or halved."""
+    image = _made_even(image, shape)
     out = np.zeros((*image.shape[: -len(shape[-2:])], *shape[-2:]), np.float32)
     _add_planes(_as_planes(image), _as_planes(out), spread)
     return _match_depth(out, shape, spread)

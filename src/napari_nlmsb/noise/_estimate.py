@@ -56,7 +56,7 @@ def _from_blocks(blocks: Blocks, is_compressed: bool) -> _Fit:
     """Measure as if the noise were white, and again in a better band if it proves not to be."""
     band = WHITE
     for is_last in (False, True):
-        curve = fit_curve(blocks, band)
+        curve = fit_curve(blocks, band, may_fall=not is_compressed)
         if is_compressed:  # That evens fine texture out, until it passes for correlated noise.
             return _Fit(curve.as_line(), Correlation(((), ()), 1.0), (), 1.0)
         flat = flattest(blocks, curve)
@@ -64,7 +64,7 @@ def _from_blocks(blocks: Blocks, is_compressed: bool) -> _Fit:
         correlation = fit_correlation(blocks, flat, curve, band, evenness.plain)
         is_plain = evenness.plain is not None and not correlation.is_doubtful
         if not (is_plain or curve.is_line):  # The departure may be texture's.
-            curve = curve.as_line()
+            curve = fit_curve(blocks, band, may_fall=not correlation.is_doubtful).as_line()
             correlation = fit_correlation(blocks, flattest(blocks, curve), curve, band, None)
         if is_last or (band := _band_for(correlation.lags)) is WHITE:
             break

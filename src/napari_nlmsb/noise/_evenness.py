@@ -9,12 +9,12 @@ from napari_nlmsb.noise._variance import WHITE, Band, Curve
 _HIGH, _MIDDLE = WHITE.measured, (FREQUENCY >= 4) & (FREQUENCY < 8)
 _LIKE_SLOPE = 1.35  # Two standard errors of the slope in the blocks around one.
 _NOISY_SHARE = 0.45  # Microscope frames have 0.5 to 0.95, and photographs under 0.4.
-_UNEVEN = 0.01  # The variance of the field's logarithm below which it changes no result.
+_UNEVEN = 0.015  # The variance of the field's logarithm below which it changes no result.
 _EVIDENCE = 4.0  # Standard errors.
 _MARGIN = 1.5  # On the field's range: a sample does not hold its extremes.
 _TAIL_SHARE, _GAUSSIAN_TAIL, _LONGEST_TAIL = 0.999, 3.29, 2.5
 _FEWEST_BLOCKS = 32
-_MIDDLE_LIFT = (1.05, 1.3)  # In the plain blocks, and in all. A field gives 1.
+_MIDDLE_LIFT = (0.05, 0.3)  # In the plain blocks, and in all. A field gives 0.
 _TAIL_BLOCKS = 1000
 
 
@@ -58,9 +58,9 @@ class Evenness:
         plain, every = (x - x.mean(axis=1, keepdims=True) for x in (logs[:, chosen], logs))
         products = plain[0] * plain[1]
         error = products.std() * np.sqrt(self._blocks.overlap / len(products))
-        # So does texture, but that lifts the middle frequencies more than the high ones.
+        # So does texture, but that lifts some frequencies more than others.
         is_texture = all(
-            (own * middle).sum() > most * (own * around).sum()
+            abs((own * middle).sum() - (own * around).sum()) > most * (own * around).sum()
             for (own, around, middle), most in zip((plain, every), _MIDDLE_LIFT, strict=True)
         )
         return products.mean() > max(_UNEVEN, _EVIDENCE * error) and not is_texture

@@ -161,12 +161,12 @@ def _fit_rising(
     return Curve(gain, base, intensity, power, line, fitted)
 
 
-def fit_curve(blocks: Blocks, band: Band) -> Curve:
+def fit_curve(blocks: Blocks, band: Band, may_fall: bool = True) -> Curve:
     """Fit the power in a band. If it does not rise, try it as that of an inverted image."""
     powers = (band_power(blocks.power, band.measured), band_power(blocks.power, band.below))
     count = int(band.measured.sum())
     rising = _fit_rising(blocks, blocks.mean, *powers, count, _GAIN_EVIDENCE)
-    if rising.gain:
+    if rising.gain or not may_fall:
         return rising
     falling = _fit_rising(blocks, -blocks.mean, *powers, count, _FALL_EVIDENCE)
     if not falling.gain:

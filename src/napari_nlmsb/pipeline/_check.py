@@ -28,7 +28,7 @@ from napari_nlmsb.pipeline._threads import Runner
 _FEWEST_SAMPLES = 64**2
 _SIDE = 64  # Of the windows that a larger image is sampled by.
 _SEAM = 3  # Pixels beside the join of two windows, which are not scored.
-_NUDGE = 0.3  # Of the noise. The Wiener stage's groups change in steps, which this averages.
+_NUDGE = 0.2  # Of the noise. The Wiener stage's groups change in steps, which this averages.
 
 #: How far off a model's variance may be, in white and in correlated noise, and where a
 #: field is read. A weight has to earn more than that error could give it.
