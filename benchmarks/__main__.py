@@ -2,11 +2,13 @@
 
 import argparse
 import importlib
+import warnings
 from pathlib import Path
 
 from benchmarks.report import Report
+from napari_nlmsb import NoiseWarning
 
-_USUAL = ("speed", "peers", "parts", "trust", "memory")
+_USUAL = ("speed", "peers", "cameras", "parts", "trust", "memory")
 
 
 def main() -> None:
@@ -20,6 +22,7 @@ def main() -> None:
         parser.error(f"there is no part named {unknown.pop()}")
     if not options.data.is_dir():
         parser.error(f"{options.data} is not a folder of images")
+    warnings.simplefilter("ignore", NoiseWarning)  # Some real frames are clipped.
     report = Report(options.write_docs)
     for part in options.parts or _USUAL:
         importlib.import_module(f"benchmarks.{part}").run(options.data, report)

@@ -1,0 +1,70 @@
+"""The automatic result on any kind of noise, beside the best Gaussian blur."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks import kinds
+from benchmarks.images import mean_score, read, real_pairs
+from benchmarks.report import Report
+from napari_nlmsb import NoiseWarning, denoise, estimate_noise
+
+_METHODS = ("nlm-sb", "sb-wiener")
+_SCENES = 8
+
+
+def _kinds(name: str, chosen: tuple, report: Report) -> None:
+    rows = []
+    for kind in chosen:
+        scores, warned = [], 0
+        for seed in range(_SCENES):
+            truth, noisy, axes = kind(kinds.cells(seed=seed), np.random.default_rng(100 + seed))
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", NoiseWarning)
+                gains = [kinds.gain(truth, noisy, denoise(noisy, m, axes=axes)) for m in _METHODS]
+            scores.append([kinds.best_blur(truth, noisy, axes), *gains])
+            warned += bool(caught)
+        blur, *ours = np.transpose(scores)
+        leads = [f"{(own - blur).mean():+.1f} ({(own - blur).min():+.1f})" for own in ours]
+        rows.append((kind.__name__.replace("_", " "), f"{blur.mean():.1f}", *leads, warned or ""))
+    report.table(name, ["Kind", "Best blur", *(f"`{m}`" for m in _METHODS), "Warnings"], rows)
+
+
+def _dots(result: np.ndarray, sigma: float) -> float:
+    """Count, per megapixel, those darker than all eight neighbours by half a sigma."""
+    ring = np.arange(9).reshape(3, 3) != 4
+    darkest = ndimage.minimum_filter(result, footprint=ring, mode="mirror")
+    return 1e6 * float(np.mean(result < darkest - sigma / 2))
+
+
+def _real(data: Path, report: Report) -> None:
+    sets, scores = real_pairs(data), []
+    stack = np.array([case.noisy for case in sets["FMD"]])
+    movie = read(data / "cameras" / "tirf_200hz_20_frames.tif")
+    for method in _METHODS:
+        together = zip(sets["FMD"], denoise(stack, method), strict=True)
+        frames = [(denoise(c.noisy, method), estimate_noise(c.noisy)) for c in sets["CAMERAS"]]
+        model = estimate_noise(movie)
+        frames += [(frame, model) for frame in denoise(movie, method, axes="TYX")]
+        scores.append(
+            (
+                mean_score(sets["FMD"], lambda case, m=method: denoise(case.noisy, m)),
+                float(np.mean([case.score(plane) for case, plane in together])),
+                round(max(_dots(frame, own.sigma) for frame, own in frames)),
+            )
+        )
+    names = (
+        "FMD, frame by frame (dB)",
+        "FMD, its 12 unlike frames as one stack (dB)",
+        "Black dots per megapixel, in the worst of 25 dim frames",
+    )
+    report.table("real", ["", *(f"`{m}`" for m in _METHODS)], zip(names, *scores, strict=True))
+
+
+def run(data: Path, report: Report) -> None:
+    """Score the generated kinds, and real frames for what a mean PSNR hides."""
+    _kinds("kinds", kinds.DESIGNED_ON, report)
+    _kinds("held-out", kinds.HELD_OUT, report)
+    _real(data, report)
