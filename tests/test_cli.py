@@ -22,6 +22,7 @@ from napari_nlmsb import NoiseModel, denoise, load_recipe, save_recipe
 from napari_nlmsb.cli import main
 from napari_nlmsb.files import _zarr
 from napari_nlmsb.files._csv import write_csv
+from napari_nlmsb.files._recipe import recipe_text
 from napari_nlmsb.files._stream import cast
 from napari_nlmsb.pipeline import _plan
 
@@ -320,6 +321,29 @@ def test_a_rerun_skips_what_is_finished(capsys):
     assert run("a.tif -o . --skip-existing --strength 2") == 1
     assert "other settings" in capsys.readouterr().err
     assert Path("a_denoised.ome.tif").stat().st_mtime_ns == stamp
+
+
+def test_a_result_of_version_1_is_finished(monkeypatch):
+    def version_1(request):
+        recipe = json.loads(recipe_text(request)) | {"version": 1}
+        del recipe["settings"]["keep_stripes"], recipe["noise"][0]["measured"]
+        return json.dumps(recipe)
+
+    tifffile.imwrite("a.tif", PLANE)
+    monkeypatch.setattr("napari_nlmsb.files._stream.recipe_text", version_1)
+    assert run("a.tif -o b.tif") == 0
+    assert "keep_stripes" not in load_recipe("b.tif")
+    assert run("a.tif -o b.tif --skip-existing") == 0
+
+
+def test_findings_and_doubts_are_printed(capsys):
+    image = noisy((128, 128)) + gaussian(128, 8, seed=4)
+    tifffile.imwrite("a.tif", image.clip(None, 170))
+    assert main(["estimate", "a.tif"]) == run("a.tif -o b.tif") == 0
+    printed = capsys.readouterr()
+    assert "Whole columns have offsets" in printed.out
+    assert "brightest pixels are clipped" in printed.out
+    assert "note: a.tif: The brightest pixels are clipped" in printed.err
 
 
 @pytest.mark.parametrize(

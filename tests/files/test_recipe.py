@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scenes import noisy
 
-from napari_nlmsb import NoiseModel, denoise, load_recipe, save_recipe
+from napari_nlmsb import NoiseModel, denoise, estimate_noise, load_recipe, save_recipe
 from napari_nlmsb.files._recipe import python_call
 from napari_nlmsb.pipeline._plan import Request
 
@@ -81,3 +81,21 @@ def test_the_python_call_keeps_a_name_as_text():
     np.testing.assert_array_equal(
         scope["result"], denoise(noisy(), "nlm", noise=noise, strength=1.5, scales=2)
     )
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"line": [1]}, {"curve": [[1, -2]]}, {"field": [1, 2]}, {"repeats": [0, 1]},
+        {"stripes": "no"}, {"mixing": [["nlm-sb YX", [[0, 0, 0]] * 4]]}, {"tail": None},
+        {"others": [3]}, {"colour": 1},
+    ],
+)  # fmt: skip
+def test_a_damaged_measurement_is_refused(tmp_path, damage):
+    save_recipe(path := tmp_path / "r.json", noise=estimate_noise(noisy()))
+    recipe = json.loads(path.read_text())
+    assert recipe["version"] == 2
+    recipe["noise"]["measured"] |= damage
+    path.write_text(json.dumps(recipe))
+    with pytest.raises(ValueError, match=r"r.json.*noise model"):
+        load_recipe(path)

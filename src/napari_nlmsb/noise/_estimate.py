@@ -22,7 +22,9 @@ _FEWEST_DIFFERENCES = 8
 _FEWEST_PIXELS = 48  # In a plane. In fewer, detail cannot be told from noise.
 _ROUNDING = 1e-6  # Noise under this share of the image's range is the arithmetic's own.
 _FEWEST_IN_BLOCKS = 0.15  # Of the usable pixels. Scattered NaN leaves only untypical blocks.
+_BETTER = 0.005  # A smaller fall of the misfit is chance.
 _CANCELLED = 0.9  # Differences between planes are used if they have this share of the power.
+_TEXTURED = 1.1  # Of the middle frequencies over the high ones, beyond the noise's own.
 _MOST_SHARED = 4.0  # Of the noise in a plane over that in a difference.
 
 
@@ -35,7 +37,6 @@ class _Fit:
     field: tuple[float, ...]
     tail: float
     notes: tuple[str, ...] = ()
-    is_from_frames: bool = False
 
 
 def _from_differences(crops: Array, is_signal: bool) -> tuple[float, tuple[str, ...]]:
@@ -69,13 +70,14 @@ def _from_blocks(blocks: Blocks, is_compressed: bool) -> _Fit:
         if is_last or (band := _band_for(correlation.lags)) is WHITE:
             break
     typical, field = 1.0, tuple[float, ...]()
-    if is_plain and (not curve.is_line or evenness.has_field()):
+    has_field = is_plain and evenness.has_field()
+    if has_field or (is_plain and not curve.is_line):
         # A field also scatters the blocks' means, which can pass for a dependence on intensity.
-        options = [
-            (c, Evenness(blocks, flat, c, band)) for c in (curve.as_level(), curve.as_line())
-        ]
-        curve, evenness = min([*options, (curve, evenness)], key=lambda pair: pair[1].misfit())
-    if is_plain and evenness.has_field():
+        for simpler in (curve.as_line(), curve.as_level()):
+            other = Evenness(blocks, flat, simpler, band)
+            if other.misfit() < evenness.misfit() - _BETTER:
+                curve, evenness, has_field = simpler, other, other.has_field()
+    if has_field:
         typical, (least, most, unit) = evenness.field()
         field = (least, most, unit / correlation.variance)
     tail = evenness.tail() if is_plain else 1.0
@@ -98,17 +100,22 @@ def _from_frames(sample: Sample, blocks: Blocks, spread: Map) -> _Fit | None:
         return None
     if np.median(apart.pixels(np.arange(len(apart.mean))).mean(axis=(1, 2)) ** 2 - apart.total) > 0:
         return None  # The planes differ in brightness by more than their noise.
-    fit = replace(_from_blocks(apart, sample.is_blocky), is_from_frames=True)
+    fit = _from_blocks(apart, sample.is_blocky)
 
     # What the planes share cancels too. If it has the spectrum of their noise, it is noise: a
     # fixed pattern, or the mark of averaging. Texture has more at the lower frequencies.
-    gains = []
-    for band in (WHITE.measured, WHITE.below):
-        powers = [np.median(band_power(b.power, band) / fit.curve(b.mean)) for b in (blocks, apart)]
-        gains.append(powers[0] / max(powers[1], 1e-30))
-    shared = gains[0] - max(gains[1] - gains[0], 0)
+    flat, gains = flattest(blocks, fit.curve), np.empty((2, 2))
+    for row, band in zip(gains.T, (WHITE.measured, WHITE.below), strict=True):
+        whole, changing = (band_power(b.power, band) / fit.curve(b.mean) for b in (blocks, apart))
+        row[:] = np.array([np.median(whole[flat]), np.median(whole)]) / max(
+            np.median(changing), 1e-30
+        )
+    (high, middle), anywhere = gains
+    shared = high - max(middle - high, 0)
     if shared > _MOST_SHARED:
         return replace(fit, notes=(*fit.notes, _notes.SHARED_GRAIN))
+    if anywhere[1] < _TEXTURED * anywhere[0]:
+        return None  # Then the planes tell the same, from twice the pixels.
     return replace(fit, curve=fit.curve.times(max(1.0, float(shared))))
 
 
@@ -129,7 +136,6 @@ def _as_model(fit: _Fit, sample: Sample, typical: float) -> NoiseModel:
         darkest=intensities[0],
         tail=round(fit.tail, 2),
         field=tuple(map(float, fit.field)),
-        is_from_frames=fit.is_from_frames,
         is_doubtful=sample.is_blocky or fit.correlation.is_doubtful,
     )
     return NoiseModel(
@@ -198,7 +204,7 @@ def estimate_from_planes(
     darkest = max(0.0, float(model.gain * sample.values[0] + model.base))  # Clipping bends a curve.
     doubts = {
         _notes.SATURATED: sample.is_saturated,
-        _notes.CLIPPED_DARK: sample.is_clipped(0.3 * max(model.gain, darkest**0.5)),
+        _notes.CLIPPED_DARK: sample.is_clipped(max(model.gain, darkest**0.5)),
         _notes.COMPRESSED: sample.is_blocky,
     }
     notes = (*(note for note, holds in doubts.items() if holds), *model.notes)

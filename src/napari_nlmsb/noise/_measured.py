@@ -41,7 +41,6 @@ class Measured:
     repeats: tuple[int, int] = (1, 1)
     is_mosaic: bool = False
     is_grey: bool = False  # The colours hold the same noise.
-    is_from_frames: bool = False
     #: Whether what was measured may be mostly detail. Nothing is then built on the model.
     is_doubtful: bool = False
     #: What `_likeness.py` reads in the planes that the model was measured on. If there is
@@ -116,7 +115,6 @@ _READERS = {
     "repeats": _each(_number(1, MOST_REPEATS, whole=True), 2),
     "is_mosaic": _FLAG,
     "is_grey": _FLAG,
-    "is_from_frames": _FLAG,
     "is_doubtful": _FLAG,
     "signature": _each(_number(), 0, 4),
     "planes_differ": _FLAG,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from napari_nlmsb._checks import finite_values
 from napari_nlmsb._types import Array
@@ -13,6 +14,7 @@ _LARGEST = 1e12  # Keeps squares within float32.
 _SPARSE_FROM = 64  # The side from which one pixel in 16 tells enough of the values.
 _SATURATED_SHARE = 0.004
 _FLOOR_SHARE = 0.05
+_NEAR, _LEAST_NEAR = 0.3, 0.2  # In sigmas; and the share of what a Gaussian has there.
 _FEWEST_LEVELS = 8  # With fewer distinct values, a pile at the top is just a count.
 _BLOCKY = 1.12
 
@@ -31,16 +33,17 @@ class Sample:
     values: Array  # Some of the pixels, sorted, in the image's units.
     lowest: float  # Of all pixels, in the units of the stack.
 
-    def is_clipped(self, step: float) -> bool:
-        """Tell whether pixels pile up at the lowest value, with many others within a step.
+    def is_clipped(self, sigma: float) -> bool:
+        """Tell whether pixels pile up at the lowest value as a Gaussian's tail would.
 
-        Counted photons pile up at zero too, but a whole photon from the next value.
+        Counted photons pile up at zero too, but have next to no values just above it.
         """
-        floor = self.values[0]
-        at_floor, near = np.searchsorted(self.values, [floor, floor + step], side="right")
+        floor, count = self.values[0], len(self.values)
+        piled, near = np.searchsorted(self.values, [floor, floor + _NEAR * sigma], side="right")
+        expected = special.ndtr(special.ndtri(piled / count) + _NEAR) * count - piled
         return bool(
-            at_floor > 4 + _FLOOR_SHARE * len(self.values)
-            and near > 1.04 * at_floor
+            piled > 4 + _FLOOR_SHARE * count
+            and near - piled > _LEAST_NEAR * expected
             and self.lowest > (floor - self.origin) / self.unit - 1e-5
         )
 

@@ -76,13 +76,14 @@ def _profile(planes: Array, usable: Array | None) -> tuple[Array, Array]:
         own = weights[:, part]
         return np.asarray((own * above[:, part]).sum(axis=1) / (own.sum(axis=1) + 1e-30))
 
-    weights = shares.astype(float)
+    profile = np.median(above, axis=1)
     for _ in range(2):  # A stretch counts by how well it agrees: little, in bright or busy places.
-        misfit = np.abs(ndimage.uniform_filter1d((above - mean(slice(None))[:, None]) ** 2, 9))
+        misfit = np.abs(ndimage.uniform_filter1d((above - profile[:, None]) ** 2, 9))
         floor = _sigma(misfit.reshape(len(misfit), 1, -1)[..., ::3]) / 4 + 1e-12
         weights = shares / (misfit + floor)
+        profile = mean(slice(None))
     apart = mean(slice(0, None, 2)) - mean(slice(1, None, 2))
-    return mean(slice(None)), _sigma(np.diff(apart)) ** 2 / 8
+    return profile, _sigma(np.diff(apart)) ** 2 / 8
 
 
 def _column_offsets(planes: Array, usable: Array | None) -> Array:
@@ -97,7 +98,8 @@ def _column_offsets(planes: Array, usable: Array | None) -> Array:
     share = np.maximum(level - error, 0) / np.maximum(power / _CHANCE, level)
     finest = np.s_[:, int(_FINEST * power.shape[1]) :]
     share[finest] = np.maximum(share[finest], 1 - _CHANCE * error / power[finest])
-    return np.asarray(np.where(objects, 0, fft.idct(spectrum * share, norm="ortho")), np.float32)
+    offsets = np.where(objects, 0, fft.idct(spectrum * share, norm="ortho"))
+    return np.asarray(offsets - offsets.mean(axis=1, keepdims=True), np.float32)
 
 
 def find_offsets(

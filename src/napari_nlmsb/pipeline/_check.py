@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from napari_nlmsb._types import Array, Region, Shape
 from napari_nlmsb.methods._level import ChannelNoise
-from napari_nlmsb.methods._resolve import check_settings, resolve_settings
+from napari_nlmsb.methods._resolve import check_settings
 from napari_nlmsb.noise._measured import BANDS, Weights
 from napari_nlmsb.noise._model import NoiseModel, found, with_found
 from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of
@@ -25,7 +25,7 @@ from napari_nlmsb.pipeline._mixing import Bands, precision, smoothings
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 
-_FEWEST_SAMPLES = 64**2
+_FEWEST_SAMPLES, _SHORTEST = 64**2, 32
 _SIDE = 64  # Of the windows that a larger image is sampled by.
 _SEAM = 3  # Pixels beside the join of two windows, which are not scored.
 _NUDGE = 0.2  # Of the noise. The Wiener stage's groups change in steps, which this averages.
@@ -93,14 +93,9 @@ def _windows(shapes: Sequence[Shape], samples: int) -> list[list[tuple[int, Regi
 
 
 def _sample(
-    plan: Plan, crops: Sequence[Sequence[Array]], models: Sequence[NoiseModel], runner: Runner
+    plan: Plan, images: Sequence[Sequence[Array]], models: Sequence[NoiseModel], runner: Runner
 ) -> tuple[Block, Array]:
-    """Join windows of crops into one block, and mark the pixels that are to be scored."""
-    images = [
-        [part.take(colour) for colour in crop]
-        for crop in crops
-        for part in parts_of(plan, crop, models)
-    ]
+    """Join windows of images into one block, and mark the pixels that are to be scored."""
     rows = _windows([image[0].shape for image in images], plan.method.checked_on)
     mosaics = [
         np.block([[images[k][colour][window] for k, window in row] for row in rows])
@@ -184,15 +179,23 @@ def check(
     The method runs with its defaults, so that the check never undoes a user's settings.
     """
     common = {name: plan.settings[name] for name in ("voxel_size", "along_time")}
-    settings = resolve_settings(plan.method, check_settings(plan.method, common), plan.geometry)
-    plan, checked = replace(plan, settings=settings, strength=1.0), list(models)
-    if sum(crop[0].size for crop in crops) < _FEWEST_SAMPLES or min(crops[0].shape[-2:]) < 32:
-        return tuple(models)
+    defaults = replace(plan, chosen=check_settings(plan.method, common), strength=1.0)
+    plan, checked = defaults.with_models(models), list(models)
     for group in colour_groups(plan, models):
         own = [models[k] for k in group]
-        if all(is_due(plan, model) for model in own):
-            sample = _sample(plan, [[crop[k] for k in group] for crop in crops], own, runner)
-            for k, weights in zip(group, _fit(*sample, runner), strict=True):
-                mixing = (*found(models[k]).mixing, (plan.check_name, weights))
-                checked[k] = with_found(models[k], mixing=mixing)
+        if not all(is_due(plan, model) for model in own):
+            continue
+        images = [
+            [part.take(crop[k]) for k in group]
+            for crop in crops
+            for part in parts_of(plan, [crop[group[0]]], own)
+        ]
+        # A crop of a blank area can shrink to nothing, where pixels are repeated.
+        images = [image for image in images if min(image[0].shape[-2:]) >= _SHORTEST]
+        if sum(image[0].size for image in images) < _FEWEST_SAMPLES:
+            continue
+        fitted = _fit(*_sample(plan, images, own, runner), runner)
+        for k, weights in zip(group, fitted, strict=True):
+            mixing = (*found(models[k]).mixing, (plan.check_name, weights))
+            checked[k] = with_found(models[k], mixing=mixing)
     return tuple(checked)

@@ -26,14 +26,13 @@ Models = tuple[NoiseModel, ...]  # One for each colour.
 _DENSER_SAMPLES = (1, 4, 16)  # For images that are mostly blank.
 
 
-def _measure(crops: Crops, runner: Runner) -> Models:
+def _measure(planes: Sequence[Array], are_paired: bool, runner: Runner) -> Models:
     runner.advance(0)
-    colours = range(len(crops.planes[0]))
+    colours = range(len(planes[0]))
     models = [
-        estimate_from_planes([crop[k] for crop in crops.planes], crops.are_paired, runner.map)
-        for k in colours
+        estimate_from_planes([crop[k] for crop in planes], are_paired, runner.map) for k in colours
     ]
-    if len(colours) > 1 and is_grey(crops.planes):
+    if len(colours) > 1 and is_grey(planes):
         return tuple(with_found(model, is_grey=True) for model in models)
     return tuple(models)
 
@@ -41,7 +40,7 @@ def _measure(crops: Crops, runner: Runner) -> Models:
 def _measure_enough(sampler: Sampler, runner: Runner) -> tuple[Crops, Models]:
     for density in _DENSER_SAMPLES:
         crops = sampler.read(density=density)
-        models = _measure(crops, runner)
+        models = _measure(crops.planes, crops.are_paired, runner)
         if not any(map(is_silent, models)) or sampler.share(crops) > 0.9:
             break
     return crops, models
@@ -83,14 +82,14 @@ def _groups(plan: Plan, sampler: Sampler, units: Sequence[int], runner: Runner) 
     while waiting:
         first = list(waiting)[len(waiting) // 2]
         crops = waiting.pop(first)
-        models = _signed(_measure(crops, runner), crops.planes)
+        models = _signed(_measure(crops.planes, crops.are_paired, runner), crops.planes)
         if all(model.measured is None for model in models):
             continue
         like = [unit for unit, own in waiting.items() if _unlikeness(own.planes, models) < 1]
         waiting = {unit: own for unit, own in waiting.items() if unit not in like}
         if like:
             crops = sampler.read(sorted([first, *like]))
-            models = _signed(_measure(crops, runner), crops.planes)
+            models = _signed(_measure(crops.planes, crops.are_paired, runner), crops.planes)
         if like or not groups:
             models = _checked(plan, sampler, crops, models, runner)
         groups.append((len(like), models))
@@ -111,7 +110,12 @@ def _channel_models(plan: Plan, sampler: Sampler, runner: Runner) -> Models:
     crops, models = _measure_enough(sampler, runner)
     if sampler.units > 1:
         signed, units = _signed(models, crops.planes), sorted(set(crops.units))
-        if any(_unlikeness(crops.of(unit), signed) > 1 for unit in units):
+        references = [signed]
+        if any(found(model).curve or found(model).field for model in models):
+            # Those can be bent to fit unlike planes, so hold the planes against one of them too.
+            middle = crops.of(units[len(units) // 2])
+            references.append(_signed(_measure(middle, False, runner), middle))
+        if any(_unlikeness(crops.of(unit), each) > 1 for unit in units for each in references):
             return _groups(plan, sampler, units, runner) or models
         if len(units) < sampler.units:  # Those that were not seen may yet differ.
             models = signed
@@ -130,7 +134,7 @@ def complete_plan(image: Any, plan: Plan, runner: Runner) -> Plan:
             models += given  # Each block is checked, if it comes to that.
         else:
             models += _checked(plan, sampler, None, given, runner)
-    return replace(plan, models=tuple(models))
+    return plan.with_models(models)
 
 
 def models_for_block(plan: Plan, unit: Region, block: Array, runner: Runner) -> Models:
@@ -148,7 +152,7 @@ def models_for_block(plan: Plan, unit: Region, block: Array, runner: Runner) -> 
     gaps = [_unlikeness(crops.planes, models, is_whole) for models in groups]
     models = groups[int(np.argmin(gaps))]
     if min(gaps) > 1:
-        own = _measure(crops, runner)
+        own = _measure(crops.planes, crops.are_paired, runner)
         models = tuple(b if is_silent(a) else a for a, b in zip(own, models, strict=True))
     elif not any(found(model).planes_differ for model in shared):
         return models

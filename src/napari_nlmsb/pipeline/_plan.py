@@ -1,8 +1,8 @@
 """A run with nothing left open: axes, method, settings and noise."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from napari_nlmsb.methods._level import ChannelNoise, Geometry, Level
 from napari_nlmsb.methods._resolve import check_settings, check_size, find_method, resolve_settings
 from napari_nlmsb.methods._table import COMMON_DEFAULTS, DEFAULT_METHOD, DEFAULT_STRENGTH, Method
 from napari_nlmsb.noise._describe import by_channel
-from napari_nlmsb.noise._model import NoiseModel, found
+from napari_nlmsb.noise._model import NoiseModel, found, is_silent
 from napari_nlmsb.noise._notes import UNNAMED_COLOUR
 from napari_nlmsb.noise._stabilise import Stabiliser
 from napari_nlmsb.pipeline._axes import Layout
@@ -49,6 +49,7 @@ class Plan:
     strength: float
     models: tuple[NoiseModel, ...] = ()
     axes_notes: tuple[str, ...] = ()  # Doubts about how the axes were read.
+    chosen: Mapping[str, Any] = field(default_factory=dict)  # The settings that the user gave.
 
     def __reduce__(self) -> tuple[Any, ...]:  # A method holds functions: send its name.
         return _rebuild, (self.layout, self.method.name, self.settings, self.strength, self.models)
@@ -57,6 +58,14 @@ class Plan:
     def geometry(self) -> Geometry:
         """The geometry of one unit."""
         return self.layout.geometry(self.settings["voxel_size"])
+
+    def with_models(self, models: Sequence[NoiseModel]) -> "Plan":
+        """Fill in the noise, and the defaults: grey that is saved as RGB gets those of grey."""
+        geometry = self.layout.geometry(self.chosen.get("voxel_size"))
+        if models and all(found(model).is_grey or is_silent(model) for model in models):
+            geometry = replace(geometry, colours=1)
+        settings = resolve_settings(self.method, self.chosen, geometry)
+        return replace(self, settings=settings, models=tuple(models))
 
     def pyramid(self, noise: tuple[ChannelNoise, ...]) -> Pyramid:
         """Plan the jobs for channels that are filtered together."""
@@ -150,5 +159,4 @@ def outline_plan(image: Any, request: Request) -> tuple[Any, Plan]:
     models = () if request.noise is None else given_models(request.noise, layout)
     is_colour = layout.axes.endswith("QYX") and layout.shape[-1] in (3, 4)
     notes = (UNNAMED_COLOUR.format(layout.shape[-1]),) * is_colour
-    settings = resolve_settings(method, chosen, geometry)
-    return image, Plan(layout, method, settings, strength, models, notes)
+    return image, Plan(layout, method, {}, strength, (), notes, chosen).with_models(models)

@@ -114,7 +114,7 @@ class Spectrum:
             **{k: v for k, v in changes.items() if v is not None},
         }
         resolved = outline_plan(
-            self._image, Request(_METHOD, self._plan.layout.axes, settings=given)
+            self._image, Request(_METHOD, self._plan.layout.axes, self._plan.models, settings=given)
         )[1].settings
         return {**resolved, "terms": min(resolved["terms"], TERMS)}
 

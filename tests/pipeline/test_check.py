@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from scenes import gaussian, scene
+from scipy import ndimage, optimize
+
+from napari_nlmsb._types import in_turn
+from napari_nlmsb.methods._level import ChannelNoise
+from napari_nlmsb.noise._stabilise import Stabiliser
+from napari_nlmsb.pipeline._check import _BOUNDS, _least, probes
+from napari_nlmsb.pipeline._mixing import mix
+
+WEIGHTS = ((-1, 0.1, 0.64), (0.5, 0.2, 0.075), (-0.7, 0.6, 0.014), (0.3, 1, 0.0034))
+
+
+def white(sigma, lags=((), ())):
+    return ChannelNoise(Stabiliser.even(sigma), tuple(map(np.array, lags)))
+
+
+def smoothed(image, *steps):
+    for step in steps:
+        taps = np.zeros(2 * step + 1)
+        taps[[0, step, -1]] = 0.25, 0.5, 0.25
+        image = ndimage.correlate1d(ndimage.correlate1d(image, taps, -1), taps, -2)
+    return image
+
+
+def band(image, k):
+    steps = (1, 2, 4, 8)
+    return smoothed(image, *steps[:k]) - smoothed(image, *steps[: k + 1])
+
+
+@pytest.mark.parametrize("shape", [(40, 50), (700, 400), (3, 300, 200)])
+def test_mixing_matches_the_plain_version(shape):
+    result = (scene(shape) - 100 + gaussian(shape, 2)).astype("f4")
+    image, field = (
+        (result + gaussian(shape, 8, 2)).astype("f4"),
+        (scene(shape, 3) / 100).astype("f4"),
+    )
+    expected = result.astype(float)
+    for k, (own, back, _) in enumerate(WEIGHTS):
+        judge, share = (2, 0.2) if k else (0, 0.8)
+        power = smoothed(band(result, judge) ** 2, 2, 4) / (64 * field * WEIGHTS[judge][2])
+        expected += own * band(result, k) / (1 + (power / share) ** 4) + back * band(
+            image - result, k
+        )
+    mixed = np.empty_like(result)
+    mix(result, image, white(8), field, WEIGHTS, mixed, in_turn)
+    np.testing.assert_allclose(mixed, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_weights_are_the_bounded_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    terms, target = rng.normal(size=(30, 8)), rng.normal(0, 4, 30)
+    expected = optimize.lsq_linear(terms, target, np.transpose(_BOUNDS)).x
+    gram, gain = terms.T @ terms, terms.T @ target
+    np.testing.assert_allclose(_least(gram, gain, np.zeros(8)), expected, atol=2e-3)
+    assert not _least(gram, gain, np.abs(gain)).any()
+
+
+def test_a_probe_has_the_noises_correlation():
+    (probe,) = probes((300, 400), [white(1, ((), (0.6, 0.36, 0.2, 0.1)))])
+    seen = [np.mean(probe[:, k:] * probe[:, : 400 - k]) for k in range(4)]
+    assert seen == pytest.approx([1, 0.6, 0.36, 0.2], abs=0.03)
+    assert abs(np.mean(probe[1:] * probe[:-1])) < 0.02

@@ -1,0 +1,67 @@
+import dask.array as da
+import numpy as np
+import pytest
+from scenes import gaussian, noisy, scene
+
+from benchmarks import kinds
+from napari_nlmsb import denoise, estimate_noise
+
+
+def made(kind):
+    return kind(kinds.cells(), np.random.default_rng(0))[1]
+
+
+def test_the_plot_shows_the_points_and_the_fit_of_the_chosen_channel(viewer, open_dock):
+    stack = np.array([made(kinds.plain_camera), made(kinds.inverted)])
+    viewer.add_image(stack, axis_labels=("c", "y", "x"))
+    dock = open_dock()
+    assert "less where it is brighter" in dock.noise_text()
+    details = dock.dock._details
+    assert (details.is_open, details.plot) == (False, None)
+    details.set_open(True)
+    for channel, model in enumerate(map(estimate_noise, stack)):
+        dock.set(noise_channel=channel)
+        np.testing.assert_allclose(
+            np.transpose(details.plot.points.getData()), model.measured.points
+        )
+        x, y = details.plot.fit.getData()
+        np.testing.assert_allclose(y, model.variance(x))
+    dock.set(noise_model="Known sigma").noise_text()
+    assert details.plot.isHidden()
+    assert "was given" in dock["noise_note"].value
+
+
+@pytest.mark.parametrize("shape", [(200, 200), (3, 200, 200), (200, 200, 3)])
+def test_the_noise_level_becomes_a_layer(viewer, open_dock, shape):
+    rgb = shape[-1] == 3
+    sigma = np.geomspace(4, 16, 200)
+    image = scene(shape) + gaussian(shape) * (sigma[:, None] if rgb else sigma)
+    source = viewer.add_image(image, name="a", rgb=rgb, scale=[2] * (len(shape) - rgb))
+    dock = open_dock()
+    assert "stronger in some places" in dock.noise_text()
+    assert dock.press("noise_level") == 'Added "a noise level".'
+    layer = viewer.layers["a noise level"]
+    assert isinstance(layer.data, da.Array) == (shape[0] == 3)
+    profile = np.asarray(layer.data).reshape(-1, 200).mean(axis=0)
+    np.testing.assert_allclose(profile[30:-30], sigma[30:-30], rtol=0.15)
+    np.testing.assert_array_equal(layer.scale, source.scale)
+    assert dock["image"].value is source
+
+
+def test_stripes_can_be_kept(viewer, open_dock):
+    viewer.add_image(image := made(kinds.column_offsets), name="a")
+    dock = open_dock()
+    assert "Whole columns have offsets" in dock.noise_text()
+    dock.set(keep_stripes=True).press()
+    np.testing.assert_array_equal(
+        viewer.layers["a denoised"].data, denoise(image, keep_stripes=True)
+    )
+
+
+def test_the_estimate_follows_the_method_so_that_the_preview_is_checked(viewer, open_dock):
+    viewer.add_image(noisy())
+    dock = open_dock("Two-Stage Denoise").set(method="nlm-sb2")
+    dock.noise_text()
+    assert dock.dock._estimate.models[0].measured.mixing == ()
+    dock.set(method="sb-wiener").noise_text()
+    assert dock.dock._estimate.models[0].measured.mixing[0][0] == "sb-wiener YX"
