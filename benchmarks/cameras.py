@@ -45,7 +45,7 @@ def _real(data: Path, report: Report) -> None:
     movie = read(data / "cameras" / "tirf_200hz_20_frames.tif")
     for method in _METHODS:
         together = zip(sets["FMD"], denoise(stack, method), strict=True)
-        frames = [(denoise(c.noisy, method), estimate_noise(c.noisy)) for c in sets["CAMERAS"]]
+        frames = [(denoise(c.noisy, method), estimate_noise(c.noisy)) for c in sets["Cameras"]]
         model = estimate_noise(movie)
         frames += [(frame, model) for frame in denoise(movie, method, axes="TYX")]
         scores.append(

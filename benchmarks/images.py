@@ -47,7 +47,8 @@ def real_pairs(data: Path) -> dict[str, list[Case]]:
         for row in csv.DictReader(file):
             numbers = {key: float(row[key]) for key in ("peak", "gain", "offset")}
             case = Case(read(data / row["noisy"]), read(data / row["truth"]), **numbers)
-            sets.setdefault(row["set"].upper(), []).append(case)
+            name = row["set"].upper() if len(row["set"]) <= 3 else row["set"].capitalize()
+            sets.setdefault(name, []).append(case)
     return sets
 
 

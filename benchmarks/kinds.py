@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 Rng = np.random.Generator
 Case = tuple[np.ndarray, np.ndarray, str]  # The truth, the noisy image, and the axes.
 
-_WIDTHS = (0.5, 0.7, 0.85, 1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4)
+WIDTHS = (0.5, 0.7, 0.85, 1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4)
 
 
 def cells(side: int = 256, seed: int = 0) -> np.ndarray:
@@ -195,7 +195,7 @@ def blurs(noisy: np.ndarray, axes: str = "YX") -> list[np.ndarray]:
     """Give Gaussian blurs in Y and X, of all the widths that could be the best."""
     return [
         ndimage.gaussian_filter(noisy.astype(float), [width * (axis in "YX") for axis in axes])
-        for width in _WIDTHS
+        for width in WIDTHS
     ]
 
 

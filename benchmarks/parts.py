@@ -10,14 +10,19 @@ import numpy as np
 from benchmarks.images import Case, mean_score, real_pairs, set12, volume
 from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise, estimate_noise
+from napari_nlmsb.noise._model import with_found
 
 
 def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.ndarray:
     noise = NoiseModel(base=case.sigma**2) if case.sigma else estimate_noise(case.noisy)
     if model == "even":
         noise = replace(noise, gain=0, base=float(noise.variance(case.noisy).mean()))
+    elif model == "line":
+        noise = replace(noise, measured=None)
     elif model == "white":
         noise = replace(noise, correlation=((), ()))
+    if model != "checked":
+        noise = with_found(noise, mixing=((f"{method} YX", ()),))
     return denoise(case.noisy, method, noise=noise, **settings)
 
 
@@ -29,13 +34,18 @@ def run(data: Path, report: Report) -> None:
     ]
     variants = {
         "`nlm-sb`": [partial(_run, "nlm-sb", "full", {})],
+        "with the check": [partial(_run, "nlm-sb", "checked", {})],
+        "with a line and a correlation for the whole noise model": [
+            partial(_run, "nlm-sb", "line", {})
+        ],
         "without the spectral filter (`nlm` at its best width for the set)": plain,
         "without the noise's dependence on intensity": [partial(_run, "nlm-sb", "even", {})],
         "without the noise's correlation": [partial(_run, "nlm-sb", "white", {})],
         "without the pyramid": [partial(_run, "nlm-sb", "full", {"scales": 1})],
         "with the paper's second stage (`nlm-sb2`)": [partial(_run, "nlm-sb2", "full", {})],
         "with one Wiener pass": [partial(_run, "sb-wiener", "full", {"passes": 1})],
-        "with three (`sb-wiener`)": [partial(_run, "sb-wiener", "full", {})],
+        "with three": [partial(_run, "sb-wiener", "full", {})],
+        "with three, and the check (`sb-wiener`)": [partial(_run, "sb-wiener", "checked", {})],
     }
     scores = np.array(
         [
@@ -45,7 +55,7 @@ def run(data: Path, report: Report) -> None:
     )
     changes = [[f"{value:+.2f}" for value in row] for row in scores[1:] - scores[0]]
     rows = [(name, *row) for name, row in zip(list(variants)[1:], changes, strict=True)]
-    report.table("parts", ["Change in PSNR from `nlm-sb` (dB)", *sets], rows)
+    report.table("parts", ["Change in PSNR from unchecked `nlm-sb` (dB)", *sets], rows)
 
     rows = []
     for name, axes in (("golgi_3d", "ZYX"), ("mitocheck_timelapse", "TYX")):

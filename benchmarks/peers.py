@@ -1,6 +1,7 @@
 """Quality and time beside other denoisers, as a user would run them and at their best."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,12 +10,17 @@ import bm4d
 import cv2
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
 from skimage.restoration import denoise_nl_means, estimate_sigma
 
 from benchmarks.images import Case, mean_score, real_pairs, set12, volume
+from benchmarks.kinds import WIDTHS, blurs
 from benchmarks.report import Report, timed
-from napari_nlmsb import NoiseModel, denoise, estimate_noise
-from napari_nlmsb.noise._stabilise import Stabiliser
+from napari_nlmsb import NoiseModel, denoise
+from napari_nlmsb.pipeline._block import Block
+from napari_nlmsb.pipeline._measuring import complete_plan
+from napari_nlmsb.pipeline._plan import Request, outline_plan
+from napari_nlmsb.pipeline._threads import Runner
 
 Run = Callable[[Case], np.ndarray]
 _PIXELS = 512**2
@@ -29,13 +35,26 @@ def _sigma(case: Case) -> float:
 
 def _stabilised(run: Callable[[np.ndarray, NoiseModel], np.ndarray], case: Case) -> np.ndarray:
     """Run a peer on noise of variance 1, through this project's model and transform."""
-    model = NoiseModel(base=case.sigma**2) if case.sigma else estimate_noise(case.noisy)
-    transform = Stabiliser(model.gain, model.sigma**2)
-    z = case.noisy.astype(np.float32) - np.float32(model.intensity)
-    transform.forward(z.reshape(-1))
-    result = np.array(run(z, model), np.float32, order="C")
-    transform.inverse_mean(result.reshape(-1))
-    return result + model.intensity
+    with Runner(1) as runner:
+        plan = complete_plan(*outline_plan(case.noisy, Request("nlm", noise=case.sigma)), runner)
+        block = Block(plan, [case.noisy], plan.models, runner)
+    line = block.pyramid.levels[0].stabilise(block.values, block.field)
+    result = line.back(run(line.z[0], plan.models[0])[None].astype(np.float32))
+    if not case.sigma:  # As the pyramid does, restore the local mean that stabilising shifts.
+        result += ndimage.gaussian_filter(block.values - result, (0, 16, 16))
+    out = np.empty(case.noisy.shape)
+    block.restore(result, (), [out])
+    return out
+
+
+def _blur(widths: dict[int, float], case: Case) -> np.ndarray:
+    return ndimage.gaussian_filter(case.noisy.astype(np.float32), widths[id(case)])
+
+
+def _best_blur(cases: Sequence[Case]) -> Run:
+    """Choose the width for each image, with its truth in hand."""
+    best = {id(c): WIDTHS[np.argmax([c.score(b) for b in blurs(c.noisy)])] for c in cases}
+    return partial(_blur, best)
 
 
 def _skimage(case: Case) -> np.ndarray:
@@ -48,6 +67,8 @@ def _skimage_tuned(patch: int, h: float, z: np.ndarray, model: NoiseModel) -> np
 
 
 def _opencv(case: Case) -> np.ndarray:
+    if case.noisy.dtype == np.uint16:  # OpenCV takes 16 bits only with this norm.
+        return cv2.fastNlMeansDenoising(case.noisy, h=[_sigma(case)], normType=cv2.NORM_L1)
     return cv2.fastNlMeansDenoising(
         case.noisy.clip(0, 255).round().astype(np.uint8), h=_sigma(case)
     )
@@ -72,21 +93,25 @@ def _bm3d_tuned(z: np.ndarray, model: NoiseModel) -> np.ndarray:
 def _best(tuned: Callable[..., np.ndarray], widths: Sequence[float], cases: Sequence[Case]) -> Run:
     """Choose a peer's patch size and width with the truth in hand, on the images' middles."""
     middle = (slice(128, 256),) * 2
-    crops = [Case(c.noisy, c.truth[middle], c.sigma, c.peak, c.gain, c.offset) for c in cases]
+    crops = [replace(c, truth=c.truth[middle]) for c in cases]
 
     def on_middle(run: Callable[..., np.ndarray], z: np.ndarray, model: NoiseModel) -> np.ndarray:
-        return run(np.ascontiguousarray(z[middle]), model)
+        result = z.copy()
+        result[middle] = run(np.ascontiguousarray(z[middle]), model)
+        return result
 
-    runs = [partial(tuned, patch, h) for patch in (3, 5, 7) for h in widths]
-    best = max(
-        runs, key=lambda run: mean_score(crops, partial(_stabilised, partial(on_middle, run)))
-    )
+    def score(run: Callable[..., np.ndarray]) -> float:
+        results = (_stabilised(partial(on_middle, run), case)[middle] for case in cases)
+        return sum(crop.score(result) for crop, result in zip(crops, results, strict=True))
+
+    best = max((partial(tuned, patch, h) for patch in (3, 5, 7) for h in widths), key=score)
     return partial(_stabilised, best)
 
 
 def _contestants(cases: Sequence[Case]) -> dict[str, Run]:
     runs: dict[str, Run] = {
         "noisy": lambda case: case.noisy,
+        "Gaussian blur, best width": _best_blur(cases),
         "OpenCV NLM": _opencv,
         "OpenCV NLM, tuned": _best(_opencv_tuned, (0.8, 1.0, 1.2, 1.5, 1.9), cases),
         "scikit-image NLM": _skimage,

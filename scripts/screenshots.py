@@ -39,6 +39,30 @@ def denoise() -> None:
     finish(viewer, "denoise")
 
 
+def noise() -> None:
+    """Show what is found in a generated frame with a vignette and column offsets."""
+    import napari
+    import numpy as np
+
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from benchmarks.kinds import cells
+
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[-1:1:512j, -1:1:512j]
+    light = np.exp(-0.8 * (y**2 + x**2))
+    counts = rng.poisson((6 + 60 * cells(512)) * light) / light + rng.normal(0, 2, 512)
+    viewer = napari.Viewer()
+    viewer.window.resize(1400, 860)
+    viewer.add_image(counts, name="flat-fielded")
+    dock = open_dock(viewer, "NLM-SB Denoise")
+    wait(lambda: "about" in control(dock, "noise").value)
+    unfold(dock, "Measured noise")
+    press(dock, "noise_level")
+    viewer.canvas.grid.enabled = True
+    settle()
+    viewer.reset_view()
+    finish(viewer, "noise")
+
+
 def volume() -> None:
     """Show the two-stage dock on a stack."""
     import napari
@@ -92,6 +116,7 @@ def comparison() -> None:
 if __name__ == "__main__":
     ensure_screen()
     denoise()
+    noise()
     volume()
     preview()
     spectrum("dark", "remembered")
