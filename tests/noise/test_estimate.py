@@ -1,4 +1,6 @@
 import io
+import json
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -93,7 +95,9 @@ def jpeg(image):
 )
 def test_doubts_are_put_into_words(spoil, words):
     assert estimate_noise(noisy(SHAPE)).notes == ()
-    assert words in " ".join(estimate_noise(spoil(noisy(SHAPE))).notes)
+    model = estimate_noise(spoil(noisy(SHAPE)))
+    assert words in " ".join(model.notes)
+    assert NoiseModel(**json.loads(json.dumps(asdict(model)))) == model
 
 
 @pytest.mark.filterwarnings("ignore:The last axis has 3")

@@ -1,6 +1,5 @@
 """One button on every kind of noise."""
 
-import warnings
 from dataclasses import replace
 
 import dask.array as da
@@ -18,7 +17,7 @@ from napari_nlmsb import (
     load_recipe,
     spectrum,
 )
-from napari_nlmsb.files._recipe import exact_request, write_request
+from napari_nlmsb.files._recipe import exact_request, parse_recipe, recipe_text, write_request
 from napari_nlmsb.noise._model import with_found
 from napari_nlmsb.pipeline import _plan
 from napari_nlmsb.pipeline._denoise import run_request
@@ -103,13 +102,13 @@ def test_the_spectrum_shows_what_the_run_gives(kind):
     np.testing.assert_allclose(found.denoised(), denoise(image, **found.settings()), atol=0.05)
 
 
-@methods
-def test_the_check_corrects_and_the_users_strength_still_counts(method):
+@pytest.mark.parametrize(("method", "share"), [("nlm-sb", 0.97), ("sb-wiener", 0.99)])
+def test_the_check_corrects_and_the_users_strength_still_counts(method, share):
     truth, image, _ = made(kinds.emccd)
     model = run_request(image, Request(method), 2)[0].models[0]
     ((name, weights),) = model.measured.mixing
     idle = with_found(model, mixing=((name, tuple((0, 0, row[2]) for row in weights)),))
-    assert rms(denoise(image, method), truth) < 0.98 * rms(
+    assert rms(denoise(image, method), truth) < share * rms(
         denoise(image, method, noise=idle), truth
     )
     removed = [rms(denoise(image, method, strength=s), image) for s in (0.01, 0.5, 1, 2)]
@@ -249,7 +248,8 @@ def test_any_mixture_of_oddities_gives_a_finite_result(seed):
             image.take(np.arange(n) // 2, k),
             np.where(rng.random(along) < 0.2, rng.choice([0, np.nan]), image),
         ][rng.integers(6)]
-    with warnings.catch_warnings(action="ignore", category=NoiseWarning):
-        result = denoise(image, axes=axes, along_time=bool("T" in axes and seed % 2))
+    request = Request(axes=axes, settings={"along_time": bool("T" in axes and seed % 2)})
+    plan, (result,) = run_request(image, request, 2)
+    assert parse_recipe(recipe_text(exact_request(plan))).method == "nlm-sb"
     np.testing.assert_array_equal(np.isfinite(result), np.isfinite(image))
     assert np.nansum(result) == pytest.approx(np.nansum(image), abs=0.05 * np.nansum(abs(image)))

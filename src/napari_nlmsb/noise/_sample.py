@@ -75,7 +75,7 @@ def _is_blocky(stack: Array) -> bool:
             most = np.quantile(steps[::5], 0.9)  # With roots too, straight edges count little.
             by_phase = np.sort(np.sqrt(np.minimum(steps, most)).sum(axis=0))
             ratios += [by_phase[-1] / by_phase[4]] if by_phase[0] > 0 else []
-    return bool(ratios) and sorted(ratios)[(len(ratios) - 1) // 2] > _BLOCKY
+    return bool(ratios and sorted(ratios)[(len(ratios) - 1) // 2] > _BLOCKY)
 
 
 def _largest_usual_step(sparse: Array) -> float:

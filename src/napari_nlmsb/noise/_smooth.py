@@ -19,7 +19,8 @@ def _mirror(index: int, length: int) -> int:
 
 
 @kernel
-def _smooth_once(source: Array, step: int, out: Array) -> None:
+def smooth_into(source: Array, step: int, out: Array) -> None:
+    """Smooth contiguous float32 planes once."""
     count, height, width = source.shape
     line = np.empty(width + 2 * step, np.float32)
     middle, right = line[step:], line[2 * step :]
@@ -51,6 +52,6 @@ def smooth(image: Array, steps: Sequence[int]) -> Array:
     source = as_planes(image)
     buffers = [np.empty_like(source) for _ in steps[:2]]
     for k, step in enumerate(steps):
-        _smooth_once(source, step, buffers[k % 2])
+        smooth_into(source, step, buffers[k % 2])
         source = buffers[k % 2]
     return source.reshape(image.shape)

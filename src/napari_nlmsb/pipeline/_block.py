@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 
 from napari_nlmsb._types import Advance, Array, Map, Region, in_strips, in_turn
-from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.noise._field import read_field
 from napari_nlmsb.noise._lattice import Part, parts
-from napari_nlmsb.noise._measured import HEAVY_TAIL, Weights
 from napari_nlmsb.noise._model import NoiseModel, found, is_silent
 from napari_nlmsb.noise._smooth import smooth
-from napari_nlmsb.noise._stabilise import PILOT_STEPS, Stabiliser
+from napari_nlmsb.noise._stabilise import PILOT_STEPS
 from napari_nlmsb.noise._stripes import find_offsets
+from napari_nlmsb.pipeline._channel import channel_noise, mixing_weights, spike_sigmas
 from napari_nlmsb.pipeline._mixing import mix, precision
 from napari_nlmsb.pipeline._pixels import Units, fill_empty_planes, mend_plane
 from napari_nlmsb.pipeline._plan import Plan
@@ -22,63 +21,6 @@ from napari_nlmsb.pipeline._threads import Runner
 
 _LEAST_STRENGTH = 1e-4  # Below it nothing would change, and distances would overflow.
 _SIMILAR_NOISE = 2.0
-_OUTLIER_REACH = 8.0  # In sigmas, with a Gaussian tail.
-
-#: Where it is dark, a pilot is the mean of a photon or two. Its variance is not believed
-#: below that of so many photons in a pixel.
-_FEWEST_PHOTONS = 0.05
-
-
-def _stabiliser(model: NoiseModel, units: Units) -> Stabiliser:
-    """Express a model's curve in normalised units."""
-    curve, photon, direction = found(model).curve, model.gain, 1
-    if curve and not model.gain:
-        direction = 1 if curve[0][1] <= curve[-1][1] else -1
-        start = curve[::direction][0][0]
-    elif curve:
-        (start, least), (next_up, more) = curve[0], curve[:3][-1]
-        photon = max(more - least, 0) / (next_up - start or 1)  # The slope at its dark end.
-    elif model.gain:  # A nearly level line meets 0 far below anything that the table resolves.
-        lowest = units.centre - 100 * units.unit * units.base
-        start = max(found(model).darkest, -model.base / model.gain, lowest)
-    else:
-        return Stabiliser.even(model.sigma / units.unit)
-
-    def variance(values: Array) -> Array:
-        own = model.variance(values * units.unit + units.centre)
-        return np.asarray(np.maximum(own, _FEWEST_PHOTONS * photon**2) / units.unit**2)
-
-    return Stabiliser.of(variance, (start - units.centre) / units.unit, direction)
-
-
-def _channel_noise(plan: Plan, model: NoiseModel, units: Units) -> ChannelNoise:
-    lags, stabiliser = dict(zip("YX", model.correlation, strict=True)), _stabiliser(model, units)
-    measured = found(model)
-    is_gaussian = stabiliser.is_straight and measured.tail <= HEAVY_TAIL and not measured.field
-    return ChannelNoise(
-        stabiliser,
-        tuple(np.array(lags.get(axis, ()), float) for axis in plan.geometry.axes),
-        0.0 if is_gaussian or measured.is_doubtful else _outlier_sigmas(model),
-    )
-
-
-def _outlier_sigmas(model: NoiseModel) -> float:
-    """Give how far the noise's own outliers reach. A tail goes on beyond where it is measured."""
-    return _OUTLIER_REACH * found(model).tail ** 3
-
-
-def _spike_sigmas(model: NoiseModel) -> float:
-    """Give how far out a hot pixel stands: further than the noise's own outliers, anywhere."""
-    measured = found(model)
-    most = max((variance for _, variance in measured.curve if not model.gain), default=0)
-    factor = max(1, most / model.sigma**2 if most else 1) * max((1, *measured.field[1:2]))
-    return _outlier_sigmas(model) * math.sqrt(factor)
-
-
-def _weights(plan: Plan, model: NoiseModel) -> Weights:
-    """Give the check's weights. They fade where they would undo the user's choice of strength."""
-    weights, power = dict(found(model).mixing).get(plan.check_name, ()), plan.strength**2
-    return tuple((own * min(1, power), back / max(1, power), noise) for own, back, noise in weights)
 
 
 def _restore_rows(units: Units, values: Array, target: Array, rows: slice) -> None:
@@ -104,7 +46,7 @@ class Block:
         early = () if any(map(needs_whole_block, models)) else window
         self._raw = [pixels[early] for pixels in raw]
         self.units = list(map(Units.of, models, self._raw))
-        self.noise = tuple(map(partial(_channel_noise, plan), models, self.units))
+        self.noise = tuple(map(partial(channel_noise, plan), models, self.units))
         self.values = np.empty((len(raw), *self._raw[0].shape), np.float32)
         #: For each colour, the pixels that must not change, if there are any.
         self.kept: list[Array | None] = [None] * len(raw)
@@ -117,11 +59,11 @@ class Block:
         if window and not early:
             self._narrow(window)
         self.pyramid = plan.pyramid(self.noise)
-        self._weights = [_weights(plan, model) for model in models]
+        self._weights = [mixing_weights(plan, model) for model in models]
 
     def _mend(self, plan: Plan, models: Sequence[NoiseModel], runner: Runner) -> None:
         shape, remove = self._raw[0].shape, plan.settings["remove_hot_pixels"]
-        sigmas = [_spike_sigmas(model) for model in models]
+        sigmas = [spike_sigmas(model) for model in models]
 
         def mend(place: tuple[int, ...]) -> Array | None:
             runner.advance(0)

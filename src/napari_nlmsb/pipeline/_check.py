@@ -10,7 +10,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -21,7 +20,7 @@ from napari_nlmsb.methods._resolve import check_settings
 from napari_nlmsb.noise._measured import BANDS, Weights
 from napari_nlmsb.noise._model import NoiseModel, found, with_found
 from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of
-from napari_nlmsb.pipeline._mixing import Bands, precision, smoothings
+from napari_nlmsb.pipeline._mixing import Bands, band_powers, precision
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 
@@ -127,10 +126,7 @@ def _least(gram: Array, gain: Array, doubt: Array) -> Array:
 def _fit(block: Block, scored: Array, runner: Runner) -> list[Weights]:
     noisy, shapes = block.values, probes(block.values.shape[1:], block.noise)
     probe = shapes * np.sqrt(block.variance())
-    powers = [
-        [max(float(np.square(a - b).mean()), 1e-6) for a, b in pairwise(smoothings(shape))]
-        for shape in shapes
-    ]
+    powers = [band_powers(shape) for shape in shapes]
 
     def run(image: Array) -> list[tuple[Array, Array]]:
         results = block.pyramid.run(image, block.field, runner, lambda _: runner.advance(0))[-1]

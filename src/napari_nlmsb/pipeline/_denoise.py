@@ -45,7 +45,9 @@ def denoise(
         ``along_time=True``. By default an xarray's names are read; otherwise the last two
         axes are Y and X, and the others are separate planes of one channel.
     noise : float, NoiseModel, or a sequence with one for each channel, optional
-        A number is a Gaussian sigma in the image's units. By default it is estimated.
+        A number is a Gaussian sigma in the image's units. What you give is obeyed. By
+        default the noise is measured, stripes are taken out, and the result of ``nlm-sb``
+        and ``sb-wiener`` is checked against the image and corrected.
     strength : float
         A factor on the noise level that is filtered for. Raising it smooths more, and 0
         changes nothing.

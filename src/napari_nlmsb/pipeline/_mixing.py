@@ -15,7 +15,7 @@ from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array, Map, in_strips
 from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.noise._measured import BANDS, Weights
-from napari_nlmsb.noise._smooth import as_planes, smooth
+from napari_nlmsb.noise._smooth import as_planes, smooth, smooth_into
 
 STEPS = tuple(2**k for k in range(BANDS))
 
@@ -24,32 +24,51 @@ STEPS = tuple(2**k for k in range(BANDS))
 #: read, and the share of the noise's power that is half faint.
 #: An object's dim skirt holds much of its light, so the others are left alone well around it.
 _JUDGES = ((0, 0.8), (2, 0.2))
-_NEIGHBOURHOOD = (2, 4)
+_NEIGHBOURHOOD = (1, 2)  # In cells of 2 x 2 pixels.
 
-REACH = sum(STEPS)
-
-
-@kernel
-def _add_band(
-    fine: Array, coarse: Array, faintness: Array, own: float, back: float, out: Array
-) -> None:
-    """Add a band. `fine` and `coarse` are the result and the residual, on either side of it."""
-    result, residual, smooth_result, smooth_residual = fine[0], fine[1], coarse[0], coarse[1]
-    for i in range(len(out)):
-        out[i] += np.float32(own) * faintness[i] * (result[i] - smooth_result[i])
-        out[i] += np.float32(back) * (residual[i] - smooth_residual[i])
+REACH = sum(STEPS) + 1
 
 
 @kernel
-def _to_faintness(power: Array, precision: Array, half: float) -> None:
-    for i in range(len(power)):
-        strength = power[i] * precision[i] * np.float32(1 / half)
-        power[i] = np.float32(1) / (np.float32(1) + (strength * strength) ** 2)
+def _add_power(fine: Array, coarse: Array, precision: Array, cells: Array) -> None:
+    """Add a band's power, in units of the noise's variance, to the cells."""
+    width, line = fine.shape[2], np.empty(2 * cells.shape[2], np.float32)
+    for k in range(len(fine)):
+        for y in range(2 * cells.shape[1]):
+            row = min(y, fine.shape[1] - 1)
+            a, b, scale, out = fine[k, row], coarse[k, row], precision[k, row], cells[k, y // 2]
+            for x in range(width):
+                line[x] = (a[x] - b[x]) * (a[x] - b[x]) * scale[x]
+            line[-1] = line[width - 1]
+            for x in range(len(out)):
+                out[x] += line[2 * x] + line[2 * x + 1]
 
 
-def smoothings(image: Array) -> list[Array]:
-    """Give an image, and ever smoother copies. Each band is the difference of two."""
-    return list(itertools.accumulate(STEPS, lambda x, step: smooth(x, (step,)), initial=image))
+@kernel
+def _add_bands(images: Array, faintness: Array, weights: Array, top: int, out: Array) -> None:
+    """Add bands to the rows from `top` on. `images` is (smoothing, result or residual, ...)."""
+    width, lines = out.shape[2], np.empty((2, 2 * faintness.shape[3]), np.float32)
+    for k in range(len(out)):
+        for row in range(out.shape[1]):
+            y, target = top + row, out[k, row]
+            for judge in range(2):
+                cells, line = faintness[judge, k, y // 2], lines[judge]
+                for x in range(len(cells)):
+                    line[2 * x] = line[2 * x + 1] = cells[x]
+            for band in range(len(weights)):
+                own, back, faint = weights[band, 0], weights[band, 1], lines[min(band, 1)]
+                a, b = images[band, 0, k, y], images[band + 1, 0, k, y]
+                for x in range(width if own else 0):
+                    target[x] += own * faint[x] * (a[x] - b[x])
+                a, b = images[band, 1, k, y], images[band + 1, 1, k, y]
+                for x in range(width if back else 0):
+                    target[x] += back * (a[x] - b[x])
+
+
+def band_powers(image: Array) -> list[float]:
+    """Give an image's mean power in each band."""
+    images = itertools.accumulate(STEPS, lambda x, step: smooth(x, (step,)), initial=image)
+    return [max(float(np.square(a - b).mean()), 1e-6) for a, b in itertools.pairwise(images)]
 
 
 class Bands:
@@ -58,35 +77,36 @@ class Bands:
     def __init__(
         self, result: Array, noisy: Array, precision: Array, powers: Sequence[float]
     ) -> None:
-        both = np.empty((2, *result.shape), np.float32)
-        both[0] = result
-        np.subtract(noisy, result, out=both[1])
-        images = smoothings(both)
-        self._images = [image.reshape(2, -1) for image in images]
-        self._faintness = []
-        for band, share in _JUDGES:
-            detail = images[band][0] - images[band + 1][0]
-            self._faintness.append(smooth(np.square(detail, out=detail), _NEIGHBOURHOOD).ravel())
-            _to_faintness(self._faintness[-1], precision.ravel(), share * powers[band])
+        count, height, width = (precision := as_planes(precision)).shape
+        self._images = images = np.empty((BANDS + 1, 2, count, height, width), np.float32)
+        images[0, 0] = as_planes(result)
+        np.subtract(as_planes(noisy), images[0, 0], out=images[0, 1])
+        for (fine, coarse), step in zip(itertools.pairwise(images), STEPS, strict=True):
+            smooth_into(as_planes(fine), step, as_planes(coarse))
+        cells = np.zeros((2, count, (height + 1) // 2, (width + 1) // 2), np.float32)
+        for (band, share), own in zip(_JUDGES, cells, strict=True):
+            _add_power(images[band, 0], images[band + 1, 0], precision, own)
+            own *= 1 / (4 * share * powers[band])
+        strength = np.minimum(smooth(cells, _NEIGHBOURHOOD), 100)
+        self._faintness = 1 / (1 + np.square(np.square(strength)))
 
-    def add(self, band: int, own: float, back: float, out: Array) -> None:
-        """Add shares of a band's faint detail, and of its residual, to a vector."""
-        fine, coarse = self._images[band : band + 2]
-        _add_band(fine, coarse, self._faintness[band > 0], float(own), float(back), out)
+    def add(self, weights: Array, out: Array, top: int = 0) -> None:
+        """Add shares of each band's faint detail, and of its residual, to contiguous planes."""
+        _add_bands(self._images, self._faintness, np.array(weights, np.float32), top, out)
 
     def terms(self) -> Array:
         """Give the images that the weights multiply, two for each band."""
-        out = np.zeros((BANDS, 2, len(self._faintness[0])), np.float32)
-        for band, (own, back) in enumerate(out):
-            self.add(band, 1, 0, own)
-            self.add(band, 0, 1, back)
+        out = np.zeros((2 * BANDS, *self._images.shape[2:]), np.float32)
+        for weights, term in zip(np.eye(2 * BANDS), out, strict=True):
+            self.add(weights.reshape(BANDS, 2), term)
         return out.reshape(2 * BANDS, -1)
 
 
 def precision(noise: ChannelNoise, pilot: Array, field: Array | None) -> Array:
     """Give 1 / the noise's variance, at the intensities of a smooth image."""
     slope = noise.stabiliser.tangents(pilot)[0]
-    return np.asarray(slope**2 if field is None else slope**2 / field)
+    slope *= slope
+    return np.asarray(slope if field is None else slope / field)
 
 
 def mix(
@@ -108,13 +128,12 @@ def mix(
 
     def work(part: tuple[slice, slice]) -> None:
         depth, rows = part
-        top = max(0, rows.start - REACH)
+        top = max(0, rows.start - REACH) // 2 * 2
         own, raw, *factor = (x[depth, top : rows.stop + REACH] for x in planes)
-        total, known = own.copy(), precision(noise, own, factor[0] if factor else None)
+        known = precision(noise, own, factor[0] if factor else None)
+        out[depth, rows] = planes[0][depth, rows]
         bands = Bands(own, raw, known, [power for _, _, power in weights])
-        for band, row in enumerate(weights):
-            bands.add(band, *row[:2], total.reshape(-1))
-        out[depth, rows] = total[:, rows.start - top : rows.stop - top]
+        bands.add(np.array(weights), out[depth, rows], rows.start - top)
 
     if count > 1:
         in_strips(spread, lambda depth: work((depth, slice(0, height))), count, out.size)
