@@ -6,6 +6,7 @@ nav:
   - Overview: index.md
   - First steps: first-steps.md
   - Choosing a method and settings: choosing.md
+  - How the noise is measured: noise.md
   - Seeing what the filter does: seeing.md
   - Stacks and odd pixels: stacks.md
   - Recipes, batches and clusters: batches.md

@@ -102,7 +102,7 @@ def test_the_spectrum_shows_what_the_run_gives(kind):
     np.testing.assert_allclose(found.denoised(), denoise(image, **found.settings()), atol=0.05)
 
 
-@pytest.mark.parametrize(("method", "share"), [("nlm-sb", 0.97), ("sb-wiener", 0.99)])
+@pytest.mark.parametrize(("method", "share"), [("nlm-sb", 0.98), ("sb-wiener", 0.99)])
 def test_the_check_corrects_and_the_users_strength_still_counts(method, share):
     truth, image, _ = made(kinds.emccd)
     model = run_request(image, Request(method), 2)[0].models[0]

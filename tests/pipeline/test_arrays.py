@@ -187,7 +187,7 @@ def test_spots_keep_their_flux(run, peak, ground, allowed, apart):
     before, after = (
         image[radius < 4.5].mean() - image[radius > 9].mean() for image in (counts, result)
     )
-    assert result.mean() == pytest.approx(counts.mean(), rel=0.02)
+    assert result.mean() == pytest.approx(counts.mean(), rel=0.003)
     assert after == pytest.approx(before, rel=allowed)
     assert result[radius > 9].std() < 0.4 * counts[radius > 9].std()
 

@@ -22,11 +22,12 @@ STEPS = tuple(2**k for k in range(BANDS))
 #: Detail is judged by its power in a neighbourhood, as a judgement pixel by pixel would keep a
 #: spot's peak and remove its foot. For the finest band, and for all the others: the band that is
 #: read, and the share of the noise's power that is half faint.
-#: An object's dim skirt holds much of its light, so the others are left alone well around it.
-_JUDGES = ((0, 0.8), (2, 0.2))
+#: An object's dim skirt holds much of its light, so the others are left alone as far around it
+#: as the coarsest reaches.
+_JUDGES = ((0, 0.3), (BANDS - 1, 0.3))
 _NEIGHBOURHOOD = (1, 2)  # In cells of 2 x 2 pixels.
 
-REACH = sum(STEPS) + 1
+REACH = sum(STEPS) + 2 * sum(_NEIGHBOURHOOD) + 1
 
 
 @kernel
