@@ -38,7 +38,7 @@ def test_mixing_matches_the_plain_version(shape):
     )
     expected = result.astype(float)
     for k, (own, back, _) in enumerate(WEIGHTS):
-        judge, share = (3, 0.3) if k else (0, 0.3)
+        judge, share = (3, 0.3) if k else (0, 0.8)
         power = band(result, judge) ** 2 / (64 * field * WEIGHTS[judge][2])
         cells = sum(power[..., y::2, x::2] for y in (0, 1) for x in (0, 1)) / 4
         power = smoothed(cells, 1, 2).repeat(2, axis=-1).repeat(2, axis=-2)

@@ -24,7 +24,7 @@ STEPS = tuple(2**k for k in range(BANDS))
 #: read, and the share of the noise's power that is half faint.
 #: An object's dim skirt holds much of its light, so the others are left alone as far around it
 #: as the coarsest reaches.
-_JUDGES = ((0, 0.3), (BANDS - 1, 0.3))
+_JUDGES = ((0, 0.8), (BANDS - 1, 0.3))
 _NEIGHBOURHOOD = (1, 2)  # In cells of 2 x 2 pixels.
 
 REACH = sum(STEPS) + 2 * sum(_NEIGHBOURHOOD) + 1

@@ -66,8 +66,16 @@ class _Layout:
 
     def place_guide(self, guide: Array, out: Array) -> None:
         """Lay an image out with its mirrored border."""
-        mirrored = mirror(guide, self.patch)
-        self._view(out)[tuple(map(slice, mirrored.shape))] = mirrored
+        sides = zip(self.shape, self.patch, strict=True)
+        mirrored = self._view(out)[(slice(None), *(slice(n + p - 1) for n, p in sides))]
+        if min(self.shape) < max(self.patch):
+            mirrored[...] = mirror(guide, self.patch)
+            return
+        self.pixels(out)[...] = guide  # In place, since `np.pad` takes 3% of a whole run.
+        for axis, half in enumerate((size // 2 for size in self.patch), 1):
+            lines = mirrored.swapaxes(0, axis)
+            for turned in (lines, lines[::-1]):
+                turned[:half] = turned[half : 2 * half][::-1]
 
     def weights(self, ring: int, dtype: np.dtype[np.floating]) -> Array:
         """Make room for weights. An odd length keeps rows off the same sets of the cache."""
