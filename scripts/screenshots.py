@@ -78,6 +78,20 @@ def volume() -> None:
     finish(viewer, "volume")
 
 
+def movie() -> None:
+    """Show a movie's question, and its result."""
+    import napari
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1280, 720)
+    viewer.open_sample("napari-nlmsb", "calcium_movie")
+    dock = open_dock(viewer, "NLM-SB Denoise")
+    wait(lambda: "about" in control(dock, "noise").value)
+    press(dock)
+    viewer.reset_view()
+    finish(viewer, "movie")
+
+
 def preview() -> None:
     """Show the live preview, beside the advanced settings."""
     viewer = noisy_sample("immunohistochemistry", "25")
@@ -118,6 +132,7 @@ if __name__ == "__main__":
     denoise()
     noise()
     volume()
+    movie()
     preview()
     spectrum("dark", "remembered")
     spectrum("light", "none")

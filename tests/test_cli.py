@@ -428,3 +428,32 @@ def test_estimate_needs_no_qt():
 def test_csv_keeps_names_as_text():
     write_csv(Path("t.csv"), [["=1+1", 'a,"µ"', -2.5, None]], overwrite=False)
     assert Path("t.csv").read_text("utf-8-sig") == '\'=1+1,"a,""µ""",-2.5,\n'
+
+
+@pytest.mark.parametrize(
+    ("options", "hints"),
+    [
+        ("", 1),
+        ("--quiet", 0),
+        ("--set along_time=false", 0),
+        ("--recipe apart.json", 0),
+        ("--method nlm", 0),
+        ("--axes QYX", 0),
+    ],
+)
+def test_movies_get_one_hint(capsys, options, hints):
+    save_recipe("apart.json", along_time=False)
+    for name in ("a.tif", "b.tif"):
+        tifffile.imwrite(name, STACK[0, :, 0], imagej=True, metadata={"axes": "TYX"})
+    assert run(f"a.tif b.tif -o out --noise 10 {options}") == 0
+    assert capsys.readouterr().err.count("hint:") == hints
+    assert load_recipe("out/b_denoised.ome.tif")["along_time"] is False
+
+
+def test_the_hint_names_an_option_that_works(capsys):
+    tifffile.imwrite("a.tif", STACK[0, :, 0], imagej=True, metadata={"axes": "TYX"})
+    run("a.tif -o b.tif --noise 10")
+    hint = next(line for line in capsys.readouterr().err.splitlines() if "hint:" in line)
+    assert run(f"a.tif -o c.tif --noise 10 {hint[hint.index('--') :]}") == 0
+    assert "hint:" not in capsys.readouterr().err
+    assert load_recipe("c.tif")["along_time"] is True

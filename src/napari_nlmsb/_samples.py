@@ -13,6 +13,9 @@ LayerData = list[tuple[Array, dict[str, Any], str]]
 
 _VOLUME_SHAPE = (24, 192, 192)
 _VOXEL = (0.3, 0.1, 0.1)  # Micrometres.
+_MOVIE_SHAPE = (120, 192, 192)
+_DRIFT = (3.0, -2.0)  # Pixels, over the whole movie.
+_DECAY = 0.88  # The share of a cell's response that is left a frame later.
 
 
 def cell() -> LayerData:
@@ -69,4 +72,41 @@ def fluorescence_volume() -> LayerData:
     return [
         (photons, {"name": "fluorescence truth", "visible": False, **shared}, "image"),
         (noisy, {"name": "fluorescence", **shared}, "image"),
+    ]
+
+
+def calcium_photons() -> Array:
+    """Generate the expected photon counts of cells that fire, spots that move, and drift."""
+    rng, (frames, *plane) = np.random.default_rng(0), _MOVIE_SHAPE
+    y, x = np.indices(plane)
+    grain = ndimage.gaussian_filter(rng.standard_normal(plane), 2.5)
+    ground = 0.9 * np.exp(0.3 * grain / grain.std())
+    grid = np.reshape(np.mgrid[20 : plane[0] : 30, 20 : plane[1] : 30], (2, -1)).T
+    centres = rng.permutation(grid)[:28] + rng.uniform(-8, 8, (28, 2))
+    radii = np.array([np.hypot(y - a, x - b) / rng.uniform(4.5, 6.5) for a, b in centres])
+    cells = np.exp(-(((radii - 0.8) / 0.3) ** 2)) + 0.5 * np.exp(-(radii**4))
+    size = (frames, len(cells))
+    responses = (rng.random(size) < 0.025) * rng.uniform(2, 5, size)
+    for t in range(1, frames):
+        responses[t] += _DECAY * responses[t - 1]
+    movie = ground + np.tensordot(1 + responses, cells, 1)
+
+    turns = rng.uniform(0, 2 * np.pi, 6) + np.cumsum(rng.normal(0, 0.15, (frames, 6)), axis=0)
+    for t, drift in enumerate(np.linspace((0, 0), _DRIFT, frames)):
+        movie[t] = ndimage.shift(movie[t], drift, order=1, mode="nearest")
+    profiles = []
+    for side, step in zip(plane, (np.sin(turns), np.cos(turns)), strict=True):
+        paths = (rng.uniform(0, side, 6) + 1.2 * np.cumsum(step, axis=0)) % side
+        profiles.append(np.exp(-((np.arange(side) - paths[..., None]) ** 2) / (2 * 1.6**2)))
+    return np.asarray(movie + 8 * profiles[0].swapaxes(1, 2) @ profiles[1], np.float32)
+
+
+def calcium_movie() -> LayerData:
+    """Give a generated, dim movie with shot noise, over its noise-free truth."""
+    photons = calcium_photons()
+    shared = {"axis_labels": ("t", "y", "x"), "contrast_limits": (0, 8)}
+    noisy = add_noise(photons, gain=1, sigma=0.3, seed=0)
+    return [
+        (photons, {"name": "calcium truth", "visible": False, **shared}, "image"),
+        (noisy, {"name": "calcium", **shared}, "image"),
     ]

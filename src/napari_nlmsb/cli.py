@@ -28,6 +28,7 @@ from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.pipeline._denoise import check_threads
 from napari_nlmsb.pipeline._measuring import complete_plan
 from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
+from napari_nlmsb.pipeline._succession import suits_movies
 from napari_nlmsb.pipeline._threads import Runner
 
 __all__ = ["main"]
@@ -136,6 +137,12 @@ def _is_finished(path: Path, plan: Plan) -> bool:
     return True
 
 
+def _could_use_frames(plan: Plan) -> bool:
+    """Tell whether a movie is denoised frame by frame only because nobody said otherwise."""
+    is_open = "along_time" not in plan.chosen and plan.layout.size("T") > 1
+    return is_open and suits_movies(plan.method.name, plan.settings.get("operator"))
+
+
 def _cluster(address: str | None) -> AbstractContextManager[Any]:
     if address is None:
         return nullcontext()
@@ -154,8 +161,10 @@ def _denoise(options: argparse.Namespace, tally: _Tally) -> None:
     naming, inputs = Naming(options.output, options.format), tally.inputs(options.inputs)
     naming.check(inputs)
     claimed: dict[Path, Path] = {}
+    may_hint = not options.quiet
 
     def work(path: Path, stored: Stored, index: int, count: int) -> None:
+        nonlocal may_hint
         plan, output = _outline(stored, request), naming.path_for(path, index, count)
         check_not_an_input(output, inputs)
         if claimed.setdefault(output, path) != path:
@@ -169,6 +178,9 @@ def _denoise(options: argparse.Namespace, tally: _Tally) -> None:
             raise FileExistsError(f"{output} already exists. Use --skip-existing or --overwrite.")
         check_target(output, options.overwrite)
         plan.check_memory(0, threads)
+        if may_hint and _could_use_frames(plan):
+            may_hint = False
+            _say(f"hint: {path.name} is a movie. For less noise, add --set along_time=true")
         output.parent.mkdir(parents=True, exist_ok=True)
         dtype = np.dtype(
             stored.data.dtype.newbyteorder("=") if options.dtype == "input" else options.dtype

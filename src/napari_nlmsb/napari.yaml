@@ -30,6 +30,9 @@ contributions:
     - id: napari-nlmsb.sample_fluorescence_volume
       title: Open the fluorescence volume sample
       python_name: napari_nlmsb._samples:fluorescence_volume
+    - id: napari-nlmsb.sample_calcium_movie
+      title: Open the calcium movie sample
+      python_name: napari_nlmsb._samples:calcium_movie
   widgets:
     - command: napari-nlmsb.add_noise
       display_name: Add Noise
@@ -55,6 +58,9 @@ contributions:
     - command: napari-nlmsb.sample_fluorescence_volume
       key: fluorescence_volume
       display_name: Fluorescence volume (generated, noisy)
+    - command: napari-nlmsb.sample_calcium_movie
+      key: calcium_movie
+      display_name: Calcium movie (generated, noisy)
   menus:
     napari/layers/filter:
       - command: napari-nlmsb.add_noise

@@ -25,6 +25,19 @@ class Driver:
             self[name].value = value
         return self
 
+    def pick(self, name, entry):
+        """Pick an entry of a drop-down list as the mouse does, even the one that it shows."""
+        box = self[name].native
+        box.setCurrentIndex(index := box.findText(entry))
+        box.activated.emit(index)
+        return self
+
+    def shown(self):
+        """Name the controls that can be seen."""
+        return {
+            w.name for w in self.controls() if w.name and w.native.isVisibleTo(self.dock.native)
+        }
+
     def wait(self, condition):
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=90_000)
 

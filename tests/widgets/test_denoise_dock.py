@@ -227,7 +227,8 @@ def test_axes_come_from_the_file_and_can_be_corrected(viewer, open_dock, tmp_pat
     assert "Channel 1" in dock.noise_text()
     assert "twice" in dock.set(axis_0="C").press()
     dock.set(axis_0="T").press()
-    np.testing.assert_array_equal(viewer.layers["a denoised"].data, denoise(stack, axes="TCYX"))
+    expected = denoise(stack, axes="TCYX", along_time=True)
+    np.testing.assert_array_equal(viewer.layers["a denoised"].data, expected)
 
 
 def test_axes_come_from_an_xarray(viewer, open_dock):
@@ -242,7 +243,7 @@ def test_the_current_plane(viewer, open_dock):
         stack, name="a", axis_labels=tuple("tcyx"), scale=(2, 1, 3, 3), translate=(4, 0, 1, 1)
     )
     viewer.dims.set_current_step((0, 1), (2, 1))
-    open_dock().set(scope="Current plane").press()
+    open_dock().set(scope="Current plane", along_time=False).press()
     result = viewer.layers["a denoised"]
     np.testing.assert_array_equal(result.data[0, 0], denoise(stack, axes="TCYX")[2, 1])
     np.testing.assert_allclose(

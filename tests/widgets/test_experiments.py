@@ -24,7 +24,7 @@ def test_the_estimate_and_the_preview_of_100_gb_read_a_few_chunks(viewer, open_d
 def test_a_lazy_layer_gives_the_same_pixels(viewer, open_dock):
     stack = noisy((3, 60, 60))
     viewer.add_image(da.from_array(stack, 20), name="a")
-    open_dock().set(residual=True).press()
+    open_dock().set(residual=True).pick("planes", "Separate images").press()
     np.testing.assert_array_equal(viewer.layers["a denoised"].data, denoise(stack))
     np.testing.assert_allclose(viewer.layers["a residual"].data, stack - denoise(stack))
 

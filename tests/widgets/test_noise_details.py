@@ -38,6 +38,8 @@ def test_the_noise_level_becomes_a_layer(viewer, open_dock, shape):
     image = scene(shape) + gaussian(shape) * (sigma[:, None] if rgb else sigma)
     source = viewer.add_image(image, name="a", rgb=rgb, scale=[2] * (len(shape) - rgb))
     dock = open_dock()
+    if shape[0] == 3:
+        dock.pick("planes", "Separate images")
     assert "stronger in some places" in dock.noise_text()
     assert dock.press("noise_level") == 'Added "a noise level".'
     layer = viewer.layers["a noise level"]

@@ -106,7 +106,7 @@ def test_the_live_preview_shows_what_the_run_will_give(viewer, open_dock, name, 
     stack = noisy((2, 500, 520))
     source = viewer.add_image(stack, scale=(1, 2, 2), translate=(0, 7, 9))
     viewer.scene.camera.zoom *= 5
-    dock = open_dock(name)
+    dock = open_dock(name).pick("planes", "Separate images")
     dock.noise_text()
     assert len(viewer.layers) == 1
     dock.set(live=True).wait(lambda: "preview" in viewer.layers)

@@ -1,21 +1,17 @@
-"""What each axis of a layer is taken to be, and the controls that correct it."""
+"""The controls that correct what each axis of a layer is taken to be."""
 
-from dataclasses import dataclass
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from magicgui.widgets import Container
 from napari.layers import Image
-from psygnal import Signal
 
-from napari_nlmsb.files._calibration import Calibration
-from napari_nlmsb.files._tiff_metadata import calibration_of
-from napari_nlmsb.pipeline._axes import PLANES, axes_from_names, default_axes
+from napari_nlmsb.pipeline._axes import PLANES
+from napari_nlmsb.widgets._axes_reading import Reading, correct_axes, read_axes
 from napari_nlmsb.widgets._controls import choice, group, say, text
-from napari_nlmsb.widgets._layers import KEY, Source
+from napari_nlmsb.widgets._layers import Source
 
 _MEANINGS = [
-    ("Separate planes", PLANES),
+    ("Separate images", PLANES),
     ("Z (depth)", "Z"),
     ("Time", "T"),
     ("Channel", "C"),
@@ -24,73 +20,13 @@ _MEANINGS = [
     ("Colour (RGB)", "S"),
 ]
 _TOOLTIP = (
-    "Planes along Z are denoised together. Each channel gets its own noise model. Time and "
-    "separate planes share one, and are denoised one by one."
+    "Planes along Z are denoised together. So are frames in time, if neighbouring frames are used. "
+    "Separate images are denoised one by one. Each channel gets its own noise model."
 )
-
-_corrections: WeakKeyDictionary[Image, str] = WeakKeyDictionary()  # Shared by all docks.
-_from_files: WeakKeyDictionary[Image, tuple[tuple[int, ...], Calibration | None]] = (
-    WeakKeyDictionary()
-)
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A layer's axes and voxel size, and where the axes come from."""
-
-    axes: str
-    voxel_size: list[float] | None
-    origin: str
-    calibration: Calibration
-
-
-def _with_colour(axes: str | None, layer: Image) -> str | None:
-    """Let the layer's flag decide whether its last axis is colour."""
-    if axes is None or not layer.rgb:
-        return axes
-    return axes[: layer.ndim] + "S" if "S" not in axes[: layer.ndim] else None
-
-
-def _file_calibration(layer: Image, path: str | None, shape: tuple[int, ...]) -> Calibration | None:
-    """Read a layer's file once: controls ask at every change."""
-    if layer not in _from_files or _from_files[layer][0] != shape:
-        _from_files[layer] = shape, calibration_of(path, shape) if path else None
-    return _from_files[layer][1]
-
-
-def read_axes(viewer: Any, layer: Image) -> Reading:
-    """Name a layer's axes by the most direct evidence there is."""
-    data, path = Source.of(layer).data, layer.source.path
-    from_file = _file_calibration(layer, path, tuple(data.shape))
-    record = layer.metadata.get(KEY)
-    evidence = {
-        "as you set them": _corrections.get(layer),
-        "from the layer's axis labels": axes_from_names(layer.axis_labels),
-        "from the array's names": axes_from_names(getattr(data, "dims", ())[: layer.ndim]),
-        "from the file": from_file.axes if from_file else None,
-        "from the source layer": record.get("axes") if isinstance(record, dict) else None,
-        "from the viewer's axis labels": axes_from_names(viewer.dims.axis_labels[-layer.ndim :]),
-        "guessed, as the layer does not say": default_axes(layer.ndim),
-    }
-    origin, found = next(
-        (origin, axes)
-        for origin, named in evidence.items()
-        if (axes := _with_colour(named, layer)) and len(axes) == len(data.shape)
-    )
-    axes = "".join(letter if letter in "TZCYXS" else PLANES for letter in found)
-    steps = {k: abs(float(step)) for k, step in zip(axes, layer.scale, strict=False) if k in "TZYX"}
-    if from_file and set(steps.values()) <= {1.0}:
-        calibration = Calibration(axes, from_file.steps, from_file.units, from_file.channel_names)
-    else:
-        units = {k: str(unit) for k, unit in zip(axes, layer.units, strict=False) if k in steps}
-        calibration = Calibration(axes, steps, units)
-    return Reading(axes, calibration.voxel_size(), origin, calibration)
 
 
 class AxesPanel(Container[Any]):
     """One drop-down list for each axis."""
-
-    edited = Signal()
 
     def __init__(self, viewer: Any) -> None:
         self._viewer, self._layer = viewer, None
@@ -123,23 +59,7 @@ class AxesPanel(Container[Any]):
             message += f" Planes are {depth / width:.3g} pixel widths apart."
         say(self._origin, message)
 
-    def correction(self) -> str | None:
-        """Give the axes if the user set them."""
-        return None if self._layer is None else _corrections.get(self._layer)
-
-    def correct(self, axes: str) -> None:
-        """Set the axes of the shown layer."""
-        if self._layer is None or len(axes) != len(Source.of(self._layer).data.shape):
-            raise ValueError(
-                f"The recipe is for images with the axes {axes}. Pick such a layer first."
-            )
-        _corrections[self._layer] = axes
-        self.show_layer(self._layer)
-        self.edited.emit()
-
     def _corrected(self) -> None:
         if self._layer is not None:
             count = len(Source.of(self._layer).data.shape)
-            _corrections[self._layer] = "".join(box.value for box in list(self._boxes)[:count])
-            self._describe(read_axes(self._viewer, self._layer))
-            self.edited.emit()
+            correct_axes(self._layer, "".join(box.value for box in list(self._boxes)[:count]))

@@ -70,14 +70,17 @@ def compare(
     """Run each request on the order's image, and score it beside the other images."""
     if order.region is not None:
         others = [other.cropped(order.region) for other in others]
-    order = replace(order, with_first_stage=False, with_residual=False).narrowed()
+    whole = replace(order, with_first_stage=False, with_residual=False)
+    order = whole.narrowed()
     noisy, reference = order.source.data, order.reference and order.reference.data
     results, share = [], 1 / (len(requests) + 1)
     for k, request in enumerate(requests):
         warm_up(request.method)  # Compiling is no part of a method's time.
-        own = replace(
-            order, request=replace(request, axes=order.request.axes, noise=order.request.noise)
-        )
+        own = replace(whole, request=request)
+        if not own.needs_other_frames:
+            own = replace(
+                order, request=replace(request, axes=order.request.axes, noise=order.request.noise)
+            )
         outcome = carry_out(own, part_of(progress, k * share, share))
         scored = outcome.scores["result"]
         results.append(

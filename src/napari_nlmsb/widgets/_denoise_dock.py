@@ -1,6 +1,6 @@
 """The NLM-SB Denoise and Two-Stage Denoise docks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,14 +10,17 @@ from magicgui.widgets import CheckBox
 from napari.layers import Image
 
 from napari_nlmsb.files._atomic import check_target
+from napari_nlmsb.methods._table import DEFAULT_METHOD
 from napari_nlmsb.noise._describe import describe_channels
+from napari_nlmsb.pipeline._axes import PLANES
 from napari_nlmsb.pipeline._denoise import warm_up
 from napari_nlmsb.pipeline._lazy import is_lazy
 from napari_nlmsb.pipeline._measuring import complete_plan, outline_noise
 from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
+from napari_nlmsb.pipeline._succession import MOST_CHANNELS
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._annotation import annotate, summarise
-from napari_nlmsb.widgets._axes_panel import read_axes
+from napari_nlmsb.widgets._axes_reading import axes_changed, read_axes, suggestion_task
 from napari_nlmsb.widgets._comparison import ComparisonPanel, compare
 from napari_nlmsb.widgets._controls import Section, ask_save_path, choice, group, say, text
 from napari_nlmsb.widgets._dock import Dock
@@ -42,6 +45,7 @@ from napari_nlmsb.widgets._worker import explain
 _WHOLE, _PLANE = "Whole layer", "Current plane"
 _RECTANGLE, _SELECTED = "Shapes rectangle", "All selected layers"
 _AS_SOURCE, _TO_DISK = "A layer, lazy if the source is", "OME-Zarr on disk"
+_MEASURING = "Measuring the noise…"
 _ALREADY_DENOISED = (
     "This layer is itself a result. Pick the noisy layer, unless you mean to filter twice."
 )
@@ -73,11 +77,13 @@ class MethodDock(Dock):
             "each get their own noise model.",
         )
         self._area = Section("Axes and area", [form.axes, group(self._scope, labels=True)])
+        boxes, stack = form.question.boxes, [form.question.note, form.along_time]
         if stages == 1:
-            top = [group(self._image, form.strength, labels=True)]
+            top = [group(self._image, form.strength, *boxes, labels=True), *stack]
             advanced = [group(form.method, labels=True), form.summary]
         else:
-            top = [group(self._image, form.method, form.strength, labels=True), form.summary]
+            first = group(self._image, form.method, form.strength, labels=True)
+            top = [first, form.summary, group(*boxes, labels=True), *stack]
             advanced = []
         sections = [
             self._area,
@@ -101,6 +107,7 @@ class MethodDock(Dock):
         ):
             self._listen(emitter, self._preview.refresh)
         self._listen(self._viewer.layers.events.removed, self._preview.layer_removed)
+        self._listen(axes_changed, self._axes_changed)
         self._listen(self._viewer.events.theme, self._details.refresh)
         self._lay_out([*top, self._noise_text, self._preview, self._run_group, *sections])
         self._warm_up()
@@ -132,9 +139,9 @@ class MethodDock(Dock):
             self._first_stage,
         ]
 
-    def load(self, request: Request) -> None:
-        """Set the controls from a request."""
-        self._form.load(request)
+    def take_filter(self, settings: Mapping[str, Any]) -> None:
+        """Take settings that were found on one plane, and so say nothing about frames."""
+        self._form.load(Request(DEFAULT_METHOD, settings=settings), keep_tick=True)
 
     def _warm_up(self) -> None:
         self._warmer.start(partial(warm_up, self._form.method.value), lambda _: None)
@@ -146,9 +153,20 @@ class MethodDock(Dock):
     def _layer_changed(self) -> None:
         self._form.show_layer(self._layer)
         self._comparison.list_layers(self._layer)
-        if self._layer is not None and self._layer.ndim > 2:
+        if self._layer is not None and self._may_hide_channels(self._layer):
             self._area.set_open(True)
         self._measure_noise()
+
+    def _may_hide_channels(self, layer: Image) -> bool:
+        """Tell whether an unnamed axis is so short that the first question may not fit it."""
+        axes, shape = read_axes(self._viewer, layer).axes, Source.of(layer).data.shape
+        pairs = zip(axes, shape, strict=True)
+        return "C" not in axes and any(a == PLANES and 1 < n <= MOST_CHANNELS for a, n in pairs)
+
+    def _axes_changed(self, layer: Image) -> None:
+        if layer is self._layer:
+            self._form.show_layer(layer)
+            self._measure_noise()
 
     def _leave_viewer(self) -> None:
         self._preview.stop()
@@ -156,8 +174,9 @@ class MethodDock(Dock):
 
     def _what_is_checked(self) -> tuple[Any, ...]:
         """Give the settings that an estimate depends on, since it checks the method."""
-        chosen = self._form.settings.chosen()
-        return self._form.method.value, chosen.get("along_time"), chosen.get("voxel_size")
+        form = self._form
+        voxel_size = form.settings.chosen().get("voxel_size")
+        return form.method.value, form.uses_neighbouring_frames(), voxel_size
 
     def _settings_changed(self) -> None:
         if self._measured_for not in (None, self._what_is_checked()):
@@ -170,6 +189,10 @@ class MethodDock(Dock):
         self._estimator.cancel()
         self._estimate = None
         self._preview.forget()
+        if self._layer is not None and read_axes(self._viewer, self._layer).is_pending:
+            say(self._noise_text, _MEASURING)  # The answer brings the dock back here.
+            self._estimator.start(suggestion_task(self._viewer, self._layer), lambda adopt: adopt())
+            return
         try:
             layer = self._require_layer()
             data, plan = outline_noise(Source.of(layer).data, self._form.request(layer))
@@ -181,7 +204,7 @@ class MethodDock(Dock):
             with Runner(usable_cores(), progress) as runner:
                 return complete_plan(data, plan, runner)
 
-        say(self._noise_text, "Measuring the noise…")
+        say(self._noise_text, _MEASURING)
         self._estimator.start(task, self._show_noise)
 
     def _show_noise(self, plan: Plan) -> None:
@@ -220,6 +243,7 @@ class MethodDock(Dock):
             chosen_reference(self._reference, layer),
             self._first_stage.value,
             self._residual.value,
+            is_plane=self._scope.value == _PLANE,
         )
 
     def _layers_to_run(self) -> list[Image]:
@@ -246,9 +270,29 @@ class MethodDock(Dock):
             return partial(leave_lazy, order, current_plane(self._viewer, layer))
         return partial(carry_out, order)
 
+    def _once_axes_are_known(self, layers: Sequence[Image], action: Callable[[], None]) -> None:
+        """Act after any suggestions are in, so that an early press gives what a late one does."""
+        pending = [layer for layer in layers if read_axes(self._viewer, layer).is_pending]
+        if not pending:
+            action()
+            return
+        tasks = [suggestion_task(self._viewer, layer) for layer in pending]
+
+        def go_on(answers: Sequence[Callable[[], None]]) -> str:
+            for adopt in answers:
+                adopt()
+            action()
+            return self._activity if self._worker.busy else ""
+
+        self._start("Looking at the planes…", lambda progress: [t(progress) for t in tasks], go_on)
+
     def _begin(self) -> None:
+        layers = self._layers_to_run()
+        self._once_axes_are_known(layers, partial(self._denoise, layers))
+
+    def _denoise(self, layers: Sequence[Image]) -> None:
         jobs = []
-        for layer in self._layers_to_run():
+        for layer in layers:
             if (job := self._job(layer)) is None:
                 return
             jobs.append(job)
@@ -268,10 +312,9 @@ class MethodDock(Dock):
                 self._viewer.add_layer(layer)
             results.append(layer)
             hide_if_added(self._viewer, layer)
-            lines += [
-                f'Added "{layer.name}" in {outcome.seconds:.1f} s.',
-                outcome.remark or summarise(outcome.scores),
-            ]
+            lines.append(f'Added "{layer.name}" in {outcome.seconds:.1f} s.')
+            lines += [summarise(outcome.scores)] if outcome.scores else []
+            lines += [outcome.remark] if outcome.remark else []
             if len(outcomes) > 1:
                 lines += [f"⚠ {note}" for note in outcome.plan.notes()]
         self._viewer.layers.selection = results
@@ -279,9 +322,12 @@ class MethodDock(Dock):
         return "\n".join(lines)
 
     def _compare(self) -> None:
-        if self._worker.busy:
-            return
-        layer, (methods, others) = self._require_layer(), self._comparison.chosen()
+        if not self._worker.busy:
+            layer = self._require_layer()
+            self._once_axes_are_known([layer], partial(self._compare_on, layer))
+
+    def _compare_on(self, layer: Image) -> None:
+        methods, others = self._comparison.chosen()
         order, requests = (
             self._order(layer),
             [self._form.request(layer, method) for method in methods],

@@ -12,10 +12,14 @@ import numpy as np
 from napari.layers import Image
 
 from napari_nlmsb._checks import check_memory, result_dtype
-from napari_nlmsb._types import Region
+from napari_nlmsb._types import Array, Region
+from napari_nlmsb.files._atomic import appear_whole
 from napari_nlmsb.files._calibration import Calibration
+from napari_nlmsb.files._recipe import exact_request, recipe_text
+from napari_nlmsb.files._stored import Blueprint
 from napari_nlmsb.pipeline._axes import Layout
 from napari_nlmsb.pipeline._denoise import run_request
+from napari_nlmsb.pipeline._execute import execute_region
 from napari_nlmsb.pipeline._inputs import read_layout
 from napari_nlmsb.pipeline._measuring import complete_plan, request_for_region
 from napari_nlmsb.pipeline._noise_level import level_of_piece
@@ -40,6 +44,12 @@ class Order:
     reference: Source | None = None
     with_first_stage: bool = False
     with_residual: bool = False
+    is_plane: bool = False  # The region is the current plane.
+
+    @property
+    def needs_other_frames(self) -> bool:
+        """Whether the region's result draws on frames that lie outside it."""
+        return self.is_plane and bool((self.request.settings or {}).get("along_time"))
 
     def layout(self) -> Layout:
         """Give the axes of the source."""
@@ -49,12 +59,17 @@ class Order:
         """Cut the order down to its region. The noise is still that of the whole layer."""
         if self.region is None:
             return self
+        request = request_for_region(self.source.data, self.request, self.region)
+        return replace(self.cropped(self.region), request=request)
+
+    def cropped(self, region: Region) -> "Order":
+        """Cut the source and the reference down to a region."""
         return replace(
             self,
-            source=self.source.cropped(self.region),
-            request=request_for_region(self.source.data, self.request, self.region),
-            reference=self.reference and self.reference.cropped(self.region),
+            source=self.source.cropped(region),
+            reference=self.reference and self.reference.cropped(region),
             region=None,
+            is_plane=False,
         )
 
 
@@ -113,27 +128,45 @@ def _residual(order: Order, noisy: Any, result: Any) -> Any:
     return residual[..., :3] if order.source.rgb else residual  # An alpha of 0 would hide it.
 
 
-def carry_out(order: Order, progress: Progress) -> Outcome:
-    """Denoise into memory, and measure."""
-    started = time.perf_counter()
-    order = order.narrowed()
+def _frame_of_movie(order: Order, region: Region, runner: Runner) -> tuple[Plan, Array]:
+    """Give what a run of the whole layer gives in a region."""
+    data, plan = _plan_for(order.source.data, order.request, runner)
+    return plan, execute_region(plan, data, region, runner)
+
+
+def _all_stages(order: Order, progress: Progress) -> tuple[Plan, list[Array]]:
+    """Denoise an order that has no region, keeping the stages that are shown or scored."""
     noisy, plan = outline_plan(order.source.data, order.request)
     count = len(plan.method.stages) if order.with_first_stage or order.reference else 1
     size = math.prod(noisy.shape) * result_dtype(noisy.dtype).itemsize
     mend = "Run on a plane or a rectangle, or under Reference and outputs write to OME-Zarr."
     check_memory((count + order.with_residual) * size, "The new layers", mend)
-    plan, stages = run_request(
-        noisy, order.request, usable_cores(), part_of(progress, 0, _DENOISING), count
-    )
+    return run_request(noisy, order.request, usable_cores(), progress, count)
+
+
+def carry_out(order: Order, progress: Progress) -> Outcome:
+    """Denoise into memory, and measure."""
+    started, denoising, remark = time.perf_counter(), part_of(progress, 0, _DENOISING), ""
+    if order.region is not None and order.needs_other_frames:
+        with Runner(usable_cores(), denoising) as runner:
+            plan, frame = _frame_of_movie(order, order.region, runner)
+        order, stages = order.cropped(order.region), [frame]
+        if order.with_first_stage and len(plan.method.stages) > 1:
+            remark = "For the first stage of a movie, run on the whole layer or a rectangle."
+    else:
+        order = order.narrowed()
+        plan, stages = _all_stages(order, denoising)
     seconds = time.perf_counter() - started
 
-    images = {"noisy": noisy, "first stage": stages[0]} if count > 1 else {"noisy": noisy}
+    noisy, layout = read_layout(order.source.data, order.request.axes)
+    images = {"noisy": noisy, "first stage": stages[0]} if len(stages) > 1 else {"noisy": noisy}
     images = {**(images if order.reference else {}), "result": stages[-1]}
     reference, scores = order.reference and order.reference.data, {}
     for k, (name, image) in enumerate(images.items()):
         check = partial(progress, _DENOISING + (1 - _DENOISING) * k / len(images))
-        scores[name] = score(image, noisy, reference, plan.layout, check)
-    return Outcome(order, plan, stages, seconds, _residual(order, noisy, stages[-1]), scores)
+        scores[name] = score(image, noisy, reference, layout, check)
+    residual = _residual(order, noisy, stages[-1])
+    return Outcome(order, plan, stages, seconds, residual, scores, remark)
 
 
 def _plan_for(data: Any, request: Request, runner: Runner) -> tuple[Any, Plan]:
@@ -166,13 +199,32 @@ def leave_lazy(order: Order, plane: Region, progress: Progress) -> Outcome:
     return Outcome(order, plan, [result], time.perf_counter() - started, residual, remark=remark)
 
 
+def _write_frame(plan: Plan, frame: Array, calibration: Calibration, path: Path) -> list[Any]:
+    """Write part of a plan's result as a new OME-Zarr image, and give its levels."""
+    from napari_nlmsb.files._zarr import levels_as_given, write_zarr
+
+    blueprint = Blueprint(frame.shape, frame.dtype, calibration, recipe_text(exact_request(plan)))
+    with (
+        appear_whole(path, False) as unfinished,
+        write_zarr(unfinished, blueprint, lambda: None) as write,
+    ):
+        write(tuple(slice(0, n) for n in frame.shape), frame)
+    return levels_as_given(path, plan.layout.axes)
+
+
 def write_out(order: Order, calibration: Calibration, path: Path, progress: Progress) -> Outcome:
     """Denoise into an OME-Zarr image, and open it."""
     started = time.perf_counter()
     with Runner(usable_cores(), progress) as runner:
-        order = order.narrowed()
-        data, plan = _plan_for(order.source.data, order.request, runner)
-        levels = write_and_open(plan, data, calibration, path, runner)
+        if order.region is not None and order.needs_other_frames:
+            plan, frame = _frame_of_movie(order, order.region, runner)
+            order = order.cropped(order.region)
+            data = read_layout(order.source.data, order.request.axes)[0]
+            levels = _write_frame(plan, frame, calibration, path)
+        else:
+            order = order.narrowed()
+            data, plan = _plan_for(order.source.data, order.request, runner)
+            levels = write_and_open(plan, data, calibration, path, runner)
     result, residual = levels if len(levels) > 1 else levels[0], _residual(order, data, levels[0])
     seconds = time.perf_counter() - started
     return Outcome(order, plan, [result], seconds, residual, remark=f"It is stored in {path}.")

@@ -15,6 +15,7 @@ from napari_nlmsb.widgets._controls import button, choice, group
 
 _NO_PRESET = "Automatic"
 _ANY_PLANE = Geometry("YX", (1024, 1024))
+_ELSEWHERE = ("voxel_size", "along_time")  # The layer gives one, and the form has the other.
 _RADII = ("search_radius", "search_radius2")
 
 
@@ -45,7 +46,7 @@ class SettingsPanel(Container[Any]):
         self._chosen: dict[str, dict[str, Any]] = {name: {} for name in methods}
         names = {name for method in methods for name in setting_names(METHODS[method])}
         self._controls = {
-            n: control_for(s) for n, s in SETTINGS.items() if n in names and s.kind is not list
+            n: control_for(s) for n, s in SETTINGS.items() if n in names and n not in _ELSEWHERE
         }
         self._preset = choice(
             "preset",

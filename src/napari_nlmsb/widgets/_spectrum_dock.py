@@ -19,7 +19,7 @@ from napari_nlmsb.pipeline._plan import Request
 from napari_nlmsb.pipeline._spectrum import CUTOFFS, LEADING, Spectrum, spectrum
 from napari_nlmsb.pipeline._threads import Progress
 from napari_nlmsb.widgets._annotation import outline_layer, planar_geometry
-from napari_nlmsb.widgets._axes_panel import read_axes
+from napari_nlmsb.widgets._axes_reading import read_axes
 from napari_nlmsb.widgets._controls import (
     Section,
     ask_save_path,
@@ -245,7 +245,7 @@ class SpectrumDock(Dock):
         frame, dock = self._viewer.window.add_plugin_dock_widget(
             "napari-nlmsb", DOCK_NAMES[1], tabify=True
         )
-        getattr(dock, "__wrapped__", dock).load(Request(DEFAULT_METHOD, settings=sent))
+        getattr(dock, "__wrapped__", dock).take_filter(sent)
         frame.show()
         frame.raise_()
         return f"{DOCK_NAMES[1]} now has this filter."
