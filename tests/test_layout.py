@@ -7,12 +7,13 @@ import napari_nlmsb
 
 PACKAGE = Path(napari_nlmsb.__file__).parent
 RANKS = {
-    "widgets": 5,
-    "cli": 5,
-    "_arguments": 5,
-    "_samples": 5,
-    "files": 4,
-    "pipeline": 3,
+    "widgets": 6,
+    "cli": 6,
+    "_arguments": 6,
+    "_samples": 6,
+    "files": 5,
+    "pipeline": 4,
+    "movie": 3,
     "methods": 2,
     "noise": 1,
     "spectral": 0,

@@ -1,6 +1,7 @@
 """Whether planes have the noise that a model describes, quickly enough to ask of each."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -39,37 +40,55 @@ def _measure_cells(crop: Array, out: Array) -> None:
             out[2, row, column], out[3, row, column] = down / power, along / power
 
 
-def _middle(values: Array) -> tuple[float, float]:
-    """Give a median and its standard error."""
-    if len(values) < _FEWEST_CELLS:
-        return 0.0, np.inf
-    low, middle, high = np.sort(values)[np.array([1, 3, 5]) * len(values) // 6]
-    return float(middle), float(0.8 * max(high - low, 0.5) / np.sqrt(len(values)))
+@kernel
+def _measure_sets(sets: Array, out: Array) -> None:
+    for k in range(len(sets)):
+        for crop in range(sets.shape[1]):
+            _measure_cells(sets[k, crop], out[k, :, crop])
+
+
+def _middles(values: Array, usable: Array) -> Array:
+    """Give the median of the usable values along the last axis, and its standard error."""
+    counts = usable.sum(axis=-1)
+    if not usable.size:
+        return np.array([counts, np.inf + counts])
+    ordered = np.sort(np.where(usable, values, np.inf))
+    picks = np.take_along_axis(ordered, np.multiply.outer(counts, (1, 3, 5)) // 6, axis=-1)
+    low, middle, high = np.moveaxis(np.where(np.isfinite(picks), picks, 0), -1, 0)
+    error = 0.8 * np.maximum(high - low, 0.5) / np.sqrt(np.maximum(counts, 1))
+    return np.array(
+        [middle * (counts >= _FEWEST_CELLS), np.where(counts < _FEWEST_CELLS, np.inf, error)]
+    )
 
 
 def signature(crops: Sequence[Array], model: NoiseModel) -> Array:
-    """Give four figures of the noise, and their errors: (2, 4).
+    """Give what `signatures` does, for one set of crops."""
+    return np.asarray(signatures(np.asarray(crops)[None], model)[0])
+
+
+def signatures(sets: Array, model: NoiseModel) -> Array:
+    """Give four figures of the noise in each set of crops, and their errors: (sets, 2, 4).
 
     They are logarithms: of its power over the model's in dark and in bright places, and of
     its smoothness along Y and along X. All come from detail that is too fine for optics.
     """
-    unit, counts = model.sigma or 1.0, [max(0, n - 3) // _CELL for n in crops[0].shape]
-    cells = np.empty((len(crops), 4, *counts), np.float32)
+    unit, counts = model.sigma or 1.0, [max(0, n - 3) // _CELL for n in sets.shape[2:]]
+    cells = np.empty((len(sets), 4, sets.shape[1], *counts), np.float32)
     with np.errstate(all="ignore"):
-        for crop, out in zip(crops if all(counts) else (), cells, strict=False):
-            values = np.subtract(crop, model.intensity, dtype=float) / unit
-            _measure_cells(np.ascontiguousarray(values, np.float32), out)
-        mean, power, down, along = cells.swapaxes(0, 1).reshape(4, -1)
+        if cells.size:
+            values = np.subtract(sets, model.intensity, dtype=float) / unit
+            _measure_sets(np.ascontiguousarray(values, np.float32), cells)
+        mean, power, down, along = cells.reshape(len(sets), 4, -1).swapaxes(0, 1)
         expected = np.maximum(
             model.variance(mean.astype(float) * unit + model.intensity), 1e-3 * unit**2
         )
         logs = np.log([power / (expected / unit**2), down, along])
     usable = np.isfinite(logs).all(axis=0)
-    groups = (logs[0, usable & (mean < 0)], logs[0, usable & (mean >= 0)], *logs[1:, usable])
-    return np.transpose([_middle(group) for group in groups])
+    groups = np.array([usable & (mean < 0), usable & (mean >= 0), usable, usable])
+    return _middles(logs[[0, 0, 1, 2]], groups).transpose(2, 0, 1)
 
 
-def unlikeness(seen: Array, reference: Sequence[float], with_levels: bool = True) -> float:
-    """Give how far a signature is from a model's own. Below 1 they are alike."""
-    gaps = np.abs(seen[0] - reference) / (_TOLERANCE + _EVIDENCE * seen[1])
-    return float(gaps[0 if with_levels else 2 :].max())
+def unlikeness(seen: Array, reference: Sequence[float], with_levels: bool = True) -> Any:
+    """Give how far one signature, or each of many, is from a model's own. Below 1 is alike."""
+    gaps = np.abs(seen[..., 0, :] - reference) / (_TOLERANCE + _EVIDENCE * seen[..., 1, :])
+    return gaps[..., 0 if with_levels else 2 :].max(axis=-1)

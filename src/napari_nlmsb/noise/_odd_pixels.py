@@ -1,5 +1,7 @@
 """Pixels of a plane that are not signal plus noise: missing ones, spikes and blank areas."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -69,20 +71,54 @@ def find_spikes(plane: Array, slope: float, least: float, spread: Map = in_turn)
     return marks if any(in_strips(spread, mark, len(plane), plane.size)) else None
 
 
+@kernel
+def _mark_planes(planes: Array, slope: float, least: float, spiked: Array) -> None:
+    marks = np.empty(planes.shape[1:], np.bool_)
+    rows: Any = np.intp(0), len(marks)  # A literal 0 would compile the kernel a second time.
+    for k in range(len(planes)):
+        spiked[k] = _mark_spikes(planes[k], slope, least, rows, marks) > 0
+
+
+def have_spikes(planes: Array, slope: float, least: float) -> Array:
+    """Tell in which of many planes `find_spikes` would find some."""
+    spiked = np.zeros(len(planes), bool)
+    if min(planes.shape[1:]) >= 3:
+        _mark_planes(planes, float(slope), float(least), spiked)
+    return spiked
+
+
+def _constant_squares(planes: Array) -> tuple[Array, ...]:
+    """Give the plane, the row and the column of each constant square of a grid."""
+    rows, columns = (n // _SEED for n in planes.shape[1:])
+    squares = planes[:, : rows * _SEED, : columns * _SEED]
+    squares = squares.reshape(len(planes), rows, _SEED, columns, _SEED)
+    corner = squares[:, :, 0, :, 0]
+    ks, ys, xs = np.nonzero(
+        (corner == squares[:, :, -1, :, -1]) & (corner == squares[:, :, 3, :, 4])
+    )
+    constant = (squares[ks, ys, :, xs, :] == corner[ks, ys, xs, None, None]).all(axis=(1, 2))
+    return ks[constant], ys[constant] * _SEED, xs[constant] * _SEED
+
+
+def _constant_borders(planes: Array) -> Array:
+    """Tell for each plane whether a first row or column is constant, and whether a last one is."""
+    constant = np.zeros((len(planes), 2), bool)
+    for lines in (planes[:, [0, -1]], planes[:, :, [0, -1]].swapaxes(1, 2)):
+        constant |= (lines.shape[2] >= 4 * _SEED) & (lines == lines[..., :1]).all(axis=2)
+    return constant
+
+
+def may_be_blank(planes: Array) -> Array:
+    """Tell in which of many planes `find_blank` has anything to look at."""
+    seeded = np.asarray(_constant_borders(planes).any(axis=1))
+    seeded[_constant_squares(planes)[0]] = True
+    return seeded
+
+
 def _seeds(plane: Array) -> tuple[Array, Array]:
     """Give one pixel of each constant square of a grid, and of each constant border."""
-    height, width = (n - n % _SEED for n in plane.shape)
-    squares = plane[:height, :width].reshape(height // _SEED, _SEED, width // _SEED, _SEED)
-    corner = squares[:, 0, :, 0]
-    ys, xs = np.nonzero((corner == squares[:, -1, :, -1]) & (corner == squares[:, 3, :, 4]))
-    constant = (squares[ys, :, xs, :] == corner[ys, xs, None, None]).all(axis=(1, 2))
-    borders = {(0, 0): (plane[0], plane[:, 0]), (-1, -1): (plane[-1], plane[:, -1])}
-    ends = [
-        end
-        for (end, _), lines in borders.items()
-        if any(len(line) >= 4 * _SEED and (line == line[0]).all() for line in lines)
-    ]
-    ys, xs = (np.append(along[constant] * _SEED, ends).astype(int) for along in (ys, xs))
+    ends = -np.flatnonzero(_constant_borders(plane[None]))
+    ys, xs = (np.append(along, ends) for along in _constant_squares(plane[None])[1:])
     return ys, xs
 
 

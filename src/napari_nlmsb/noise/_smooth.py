@@ -5,6 +5,7 @@ Its variance is half the sum of the squared steps. Borders are mirrored.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -55,3 +56,32 @@ def smooth(image: Array, steps: Sequence[int]) -> Array:
         smooth_into(source, step, buffers[k % 2])
         source = buffers[k % 2]
     return source.reshape(image.shape)
+
+
+def band_statistics(
+    lags: Sequence[Array], steps: Sequence[int], wider: Sequence[int] = ()
+) -> tuple[float, float]:
+    """Describe unit noise after `steps`, less itself after `wider` ones if there are any.
+
+    Give its variance, and how many pixels share one independent value. `lags` are the noise's
+    correlations along Y and X.
+    """
+    return _band_statistics(tuple(tuple(along.tolist()) for along in lags), (*steps,), (*wider,))
+
+
+@lru_cache(maxsize=256)
+def _band_statistics(
+    lags: tuple[tuple[float, ...], ...], steps: tuple[int, ...], wider: tuple[int, ...]
+) -> tuple[float, float]:
+    angles = np.pi * (np.arange(128) + 0.5) / 128
+
+    def response(cascade: tuple[int, ...]) -> Array:
+        along = np.prod(np.cos(np.outer(cascade, angles) / 2) ** 2, axis=0)
+        return np.outer(along, along)
+
+    spectra = [
+        np.maximum(1 + 2 * np.cos(np.outer(angles, np.arange(len(r)) + 1)) @ np.array(r), 1e-3)
+        for r in lags
+    ]
+    power = (response(steps) * (1 - response(wider) * bool(wider))) ** 2 * np.outer(*spectra)
+    return float(power.mean()), float(np.square(power).mean() / power.mean() ** 2)

@@ -1,0 +1,156 @@
+"""Choosing, place by place and band by band, between the scene and a frame's own result.
+
+Where the scene is right, the frame less the scene is pure noise. Any power beyond that is the
+scene's error, and its share in the gap between the two results says how far to go towards the
+frame's own. So a ghost is seen, and replaced, as soon as it would be worse than noise.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_nlmsb._jit import kernel
+from napari_nlmsb._types import Array
+from napari_nlmsb.movie._grain import Grain
+from napari_nlmsb.noise._smooth import as_planes, band_statistics, smooth, smooth_into
+
+_CELL = 4  # Powers and weights are worked out on squares of this side.
+_STEPS = (1, 2, 4, 8)
+
+#: For each band but the finest, which is all noise and goes with the next: the share of its
+#: noise that a patch's images keep, and the smoothings of the cells that pool its power. The
+#: near pool finds what is strong, and the wide one what is faint but spread out.
+_BANDS = (
+    (0.7, (1, 1), (1, 2, 4, 6)),
+    (1.0, (1, 1, 1), (1, 2, 4, 8)),
+    (1.0, (1, 1, 1, 2), (1, 2, 4, 8, 10)),
+    (1.0, (1, 1, 1, 2), (1, 2, 4, 8, 10)),
+)
+_FINEST_KEPT, _LEVEL_POOL = 0.3, (1, 2, 2)
+_SIGMAS = 2.0  # An error is believed from so many standard errors on, and fully from twice that.
+_MODEL_ERROR = 0.04
+_STRONG = 2.5  # A gap of this power counts half in a wide pool: a spot must not claim all around.
+
+_EVENTS = ((2, 3.2), (3, 3.4))  # So many smoothings, and the sigmas from which they show an event.
+_LIGHT_POOL = (1, 2, 4, 8, 8)  # A sigma of 35 pixels.
+
+
+@kernel
+def _add_cells(fine: Array, coarse: Array, share: float, is_squared: bool, cells: Array) -> None:
+    """Add the mean of fine - share coarse, or of its square, to each cell."""
+    (height, width), factor = fine.shape[1:], np.float32(share)
+    line = np.zeros(_CELL * cells.shape[2], np.float32)
+    for k in range(len(fine)):
+        for row in range(cells.shape[1]):
+            for x in range(width):
+                line[x] = 0
+            for y in range(_CELL * row, _CELL * row + _CELL):
+                a, b = fine[k, min(y, height - 1)], coarse[k, min(y, height - 1)]
+                for x in range(width):
+                    gap = a[x] - factor * b[x]
+                    line[x] += gap * gap if is_squared else gap
+            for x in range(width, len(line)):
+                line[x] = line[width - 1]
+            target = cells[k, row]
+            for x in range(len(target)):
+                total = line[4 * x] + line[4 * x + 1] + line[4 * x + 2] + line[4 * x + 3]
+                target[x] += total * np.float32(1 / _CELL**2)
+
+
+@kernel
+def _add_weighted(cells: Array, fine: Array, coarse: Array, share: float, out: Array) -> None:
+    """Add fine - share coarse to out, times the cells' weights, which are interpolated."""
+    f, last, count = np.float32, cells.shape[1] - 1, cells.shape[2]
+    mixed, line = np.empty(count + 2, np.float32), np.empty(_CELL * count, np.float32)
+    for k in range(len(out)):
+        for y in range(out.shape[1]):
+            row, below = (y + 2) // _CELL, f(((y + 2) % _CELL + 0.5) / _CELL)
+            upper, lower, size = cells[k, max(row - 1, 0)], cells[k, min(row, last)], f(0)
+            for x in range(count):
+                mixed[x + 1] = upper[x] + below * (lower[x] - upper[x])
+                size += abs(mixed[x + 1])
+            if size == 0:
+                continue
+            mixed[0], mixed[count + 1] = mixed[1], mixed[count]
+            for x in range(count):
+                middle = mixed[x + 1]
+                before, after = mixed[x] - middle, mixed[x + 2] - middle
+                line[4 * x], line[4 * x + 1] = middle + f(3 / 8) * before, middle + before / f(8)
+                line[4 * x + 2], line[4 * x + 3] = middle + after / f(8), middle + f(3 / 8) * after
+            a, b, target = fine[k, y], coarse[k, y], out[k, y]
+            for x in range(len(target)):
+                target[x] += line[x] * (a[x] - f(share) * b[x])
+
+
+def _cells(fine: Array, coarse: Array | None = None, *, is_squared: bool = True) -> Array:
+    cells = np.zeros((len(fine), *(-(-n // _CELL) for n in fine.shape[1:])), np.float32)
+    _add_cells(
+        fine, fine if coarse is None else coarse, float(coarse is not None), is_squared, cells
+    )
+    return cells
+
+
+def _smoothings(image: Array) -> list[Array]:
+    images = [as_planes(image)]
+    for step in _STEPS:
+        images.append(np.empty_like(images[0]))
+        smooth_into(images[-2], step, images[-1])
+    return images
+
+
+def _believed(
+    excess: Array, gap: Array, noise: Array, counted: Array, pool: Sequence[int], shared: float
+) -> Array:
+    """Give the share of a gap that is the scene's error, where a pool of cells shows one."""
+    stack = np.array([excess, gap, noise, np.ones_like(gap)]) * counted
+    excess, gap, noise, share = smooth(stack, pool)
+    area = min(2 * math.pi * sum(step**2 for step in pool), gap[0].size) * _CELL**2
+    doubt = _SIGMAS * np.sqrt(2 * shared / (area + shared) / share)
+    evidence = excess / (noise * (doubt + doubt**2 / 2 + _MODEL_ERROR))
+    return np.asarray(np.clip(excess / (gap + 1e-12), 0, 1) * np.clip(evidence - 1, 0, 1))
+
+
+def blend(z: Array, scene: Array, own: Array, leverage: Array, grain: Grain, calm: float) -> Array:
+    """Give the best of the scene and the frames' own results, in the place of `scene`.
+
+    `leverage` and `calm` are what `Scene` gives.
+    """
+    rests, gaps, out = _smoothings(z - scene), _smoothings(own - scene), as_planes(scene)
+    leverage = _cells(as_planes(np.broadcast_to(leverage, z.shape)), is_squared=False)
+    finest = _cells(rests[0], rests[1]) / band_statistics(grain.lags, (), _STEPS[:1])[0]
+    level = grain.believed(smooth(finest / (1 - _FINEST_KEPT * leverage), _LEVEL_POOL))
+
+    events = np.zeros(level.shape, np.float32)
+    for count, sigmas in _EVENTS:
+        left = band_statistics(grain.lags, _STEPS[:count])[0]
+        marks = np.clip(np.sqrt(_cells(rests[count]) / (left * level)) - sigmas, 0, 1)
+        np.maximum(events, np.minimum(2 * count * smooth(marks, (1,) * (count - 1)), 1), out=events)
+
+    for band, (kept, near, wide) in enumerate(_BANDS, 1):
+        variance, shared = band_statistics(grain.lags, _STEPS[:band], _STEPS[band : band + 1])
+        rest, gap = (_cells(*x[band : band + 2]) / (variance * level) for x in (rests, gaps))
+        noise = 1 - kept * leverage
+        powers = rest - noise, gap, np.maximum(noise, 0.3)
+        counted = 1 / (1 + np.square(np.minimum(smooth(gap, (1,)) / _STRONG, 1e3)))
+        weights = np.maximum(
+            _believed(*powers, np.ones_like(gap), near, shared),
+            _believed(*powers, counted, wide, shared),
+        )
+        weights += events * (1 - weights)
+        is_last = band == len(_STEPS)
+        _add_weighted(
+            weights, gaps[band * (band > 1)], gaps[band + 1 - is_last], 1.0 - is_last, out
+        )
+    if calm:  # The frame's own result dims a faint event, so a lone one is taken from the data.
+        lone = calm * events * np.clip(1.5 - 2 * smooth(events, (1, 2, 4, 8)), 0, 1)
+        _add_weighted(lone, rests[1], gaps[1], 1.0, out)
+    return out.reshape(scene.shape)
+
+
+def restore_light(result: Array, noisy: Array) -> None:
+    """Give contiguous planes the local means of the noisy ones, which stabilising biases."""
+    planes = as_planes(result)
+    lost = smooth(_cells(as_planes(noisy), planes, is_squared=False), _LIGHT_POOL)
+    ones = np.ones_like(planes)
+    _add_weighted(lost, ones, ones, 0.0, planes)
