@@ -188,10 +188,13 @@ def test_a_mosaic_keeps_its_four_colours():
     assert np.abs(error.mean(axis=(0, 2))).max() < 0.5
 
 
-def test_an_odd_plane_that_no_sample_saw_gets_its_own_model():
+def test_an_odd_plane_that_no_sample_saw_gets_its_own_model(monkeypatch):
     stack = np.array([noisy((96, 96), 5, seed) for seed in range(40)])
     stack[0] = noisy((96, 96), 25)
+    batched = denoise(stack)
+    monkeypatch.setattr("napari_nlmsb.pipeline._plan._BATCH_SAMPLES", 1)  # Batches round apart.
     model, result = estimate_noise(stack), denoise(stack)
+    np.testing.assert_allclose(batched, result, rtol=1e-5)
     assert model.sigma == pytest.approx(5, rel=0.05)
     np.testing.assert_array_equal(result[0], denoise(stack[0]))
     shared = with_found(model, signature=())

@@ -12,15 +12,14 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb._checks import format_bytes
-from napari_nlmsb._types import Advance, Array, Region
+from napari_nlmsb._types import Array, Region
 from napari_nlmsb.files._atomic import appear_whole
 from napari_nlmsb.files._calibration import Calibration
 from napari_nlmsb.files._formats import create_image
 from napari_nlmsb.files._recipe import exact_request, recipe_text
 from napari_nlmsb.files._stored import Blueprint, Write
-from napari_nlmsb.pipeline._execute import denoise_piece, for_each_piece
-from napari_nlmsb.pipeline._grid import Piece
-from napari_nlmsb.pipeline._lazy import lazy_result, locate
+from napari_nlmsb.pipeline._execute import stream
+from napari_nlmsb.pipeline._lazy import chunk_ids, lazy_result, locate
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 
@@ -45,22 +44,12 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     return np.asarray(np.clip(np.rint(values), float(low), top).astype(dtype))
 
 
-def _stream_here(plan: Plan, image: Any, write: Write, runner: Runner) -> None:
-    def work(unit: Region, piece: Piece, advance: Advance) -> None:
-        write(
-            plan.layout.within(unit, piece.core),
-            denoise_piece(plan, image, unit, piece, runner, advance),
-        )
-
-    for_each_piece(plan, runner, work)
-
-
 def _stream_from_cluster(plan: Plan, image: Any, write: Write, runner: Runner, client: Any) -> None:
     """Keep the workers a little ahead of the disk, so that results never pile up."""
     from distributed import wait
 
     result = lazy_result(plan, image, threads=1)
-    waiting = iter(np.ndindex(result.numblocks))
+    waiting = chunk_ids(plan, result.numblocks)
     running: dict[Any, tuple[int, ...]] = {}
     try:
         while True:
@@ -110,6 +99,6 @@ def denoise_to_file(
                 store(region, converted)
 
         if client is None:
-            _stream_here(plan, image, write, runner)
+            stream(plan, image, runner, write)
         else:
             _stream_from_cluster(plan, image, write, runner, client)

@@ -27,6 +27,8 @@ class Job:
     #: How much of the next level's result replaces this one's lower band, in white noise.
     #: The two err differently, so a mixture beats either.
     coarse_share: float = 0.7
+    #: Whether it goes through a volume plane by plane, so that only a plane must suit the cache.
+    is_planar: bool = False
 
 
 Stage = Callable[[Level, Mapping[str, Any]], Job]

@@ -10,6 +10,8 @@ from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._resample import HALVING_FILTER
 from napari_nlmsb.noise._stabilise import OUTLIER_SIGMAS, Line, Stabiliser
 
+BATCH = "Q"
+
 _SHORTEST_HALVED = 24  # A shorter axis is mostly border once it is halved.
 _SMEARED = 0.3  # As a correlation between neighbours.
 
@@ -25,7 +27,7 @@ _AXIAL_BLUR = 3.0
 class Geometry:
     """The axes that a neighbourhood spans."""
 
-    axes: str  # Some of "TZYX", in that order.
+    axes: str  # Some of "QTZYX", in that order. Nothing reaches along Q: it is a batch.
     shape: Shape
     depth_step: float = 1.0  # From plane to plane along Z, in pixel widths.
     colours: int = 1  # Channels that are filtered together.
@@ -41,18 +43,32 @@ class Geometry:
 
     def patch(self, size: int) -> Shape:
         """Shape an odd patch of `size` pixels within a plane."""
-        return tuple(2 * int(size // 2 / step + 0.5) + 1 for step in self._steps())
+        return tuple(
+            1 if axis == BATCH else 2 * int(size // 2 / step + 0.5) + 1
+            for axis, step in zip(self.axes, self._steps(), strict=True)
+        )
 
     def radius(self, radius: int) -> Shape:
         """Shape a search window of `radius` pixels within a plane."""
         return tuple(
             min(n - 1, max(1, int(radius / step * (1 if axis in "YX" else 2 / 3) + 0.5)))
+            * (axis != BATCH)
             for axis, n, step in zip(self.axes, self.shape, self._steps(), strict=True)
         )
 
     def samples(self, size: int) -> int:
         """Count the numbers in a patch."""
         return self.colours * math.prod(self.patch(size))
+
+    def without(self, letters: str) -> Self:
+        """Leave some axes out."""
+        kept = [(a, n) for a, n in zip(self.axes, self.shape, strict=True) if a not in letters]
+        return replace(self, axes="".join(a for a, _ in kept), shape=tuple(n for _, n in kept))
+
+    def unhalved(self) -> Self:
+        """Keep Z from being halved, unless its planes are much closer than pixels."""
+        is_fine = self.depth_step < _DEPTH_HALVED_BELOW
+        return self if is_fine else replace(self, depth_step=max(self.depth_step, _AXIAL_BLUR))
 
     def halved_axes(self) -> tuple[bool, ...]:
         """Tell which axes the next level halves. Time never is: that would blur motion."""
@@ -108,6 +124,7 @@ class Level:
     noise: tuple[ChannelNoise, ...]
     sigma: float  # The noise level to filter for. The true one is 1.
     depth: int = 0  # How many times the image was halved.
+    likeness: float = 1.0  # The correlation between the detail of neighbours along Z.
 
     def halved(self) -> Self:
         """Give the next level."""
@@ -126,9 +143,17 @@ class Level:
             lines.append(noise.stabiliser.line(values, noise.share, factor, outliers))
         return Line.stacked(lines)
 
+    def batched(self, count: int) -> Self:
+        """Give the level of so many separate images like this one's."""
+        axes, shape = BATCH + self.geometry.axes, (count, *self.geometry.shape)
+        noise = tuple(replace(n, lags=(np.empty(0), *n.lags)) for n in self.noise)
+        return replace(self, geometry=replace(self.geometry, axes=axes, shape=shape), noise=noise)
+
     def is_smeared(self) -> bool:
-        """Tell whether some channel's noise is well correlated along every axis."""
-        return any(all(len(lags) and lags[0] > _SMEARED for lags in n.lags) for n in self.noise)
+        """Tell whether some channel's noise is well correlated along Y and X, with no Z."""
+        return self.geometry.axes.lstrip(BATCH + "T") == "YX" and any(
+            all(len(lags) and lags[0] > _SMEARED for lags in n.lags[-2:]) for n in self.noise
+        )
 
     def correlation(self) -> float:
         """Give the strongest correlation between the noise of two neighbours."""

@@ -73,10 +73,13 @@ def _series_job(level: Level, settings: Mapping[str, Any], series: Array) -> Job
         return _whole_job(
             level, settings, products, lambda a, y, advance: a.apply(series, y, advance)
         )
-    patch, radius = (
-        geometry.patch(settings["patch_size"]),
-        geometry.radius(settings["search_radius"]),
-    )
+    patch = geometry.patch(settings["patch_size"])
+    return window_job(patch, h, geometry.radius(settings["search_radius"]), series)
+
+
+def window_job(patch: Shape, h: float, radius: Shape, series: Array) -> Job:
+    """Plan a series of the windowed operator."""
+    products = len(series) - 1
     # Like a random walk's, the influence of k products spreads as the root of k.
     reach = min(products, max(2, 0.7 * math.sqrt(products)))
     return Job(

@@ -220,7 +220,8 @@ _OTHERS = (
     Setting(
         "along_time",
         "Use neighbouring frames",
-        "Average over time as well. This removes more noise, but can blur motion.",
+        "Draw on the other frames of a movie, which removes far more noise. nlm-sb and sb-wiener "
+        "follow motion and keep brief events; the other methods can blur them.",
         bool,
     ),
     Setting(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from napari_nlmsb.methods import _meyer, _nlm, _presets, _wiener_stage
+from napari_nlmsb.methods import _meyer, _nlm, _presets, _stacks, _wiener_stage
 from napari_nlmsb.methods._job import Stage
 from napari_nlmsb.methods._level import Geometry
 from napari_nlmsb.methods._settings import MOST_PASSES, second_stage
@@ -32,6 +32,8 @@ class Method:
     #: On how many pixels its windowed result is checked, to correct it. Each weight that is
     #: fitted adds about the noise's variance over this to the error. With 0 it is left as it is.
     checked_on: int = 0
+    #: Whether its windowed form has the fast ways with stacks: see `_stacks.py` and `movie/`.
+    knows_stacks: bool = False
 
 
 def _terms(tolerance: float, second: bool = False) -> Default:
@@ -51,6 +53,13 @@ def _width(at_nine: float, patch: str = "patch_size") -> Default:
 
 def _by_axes(signal: Any, plane: Any, volume: Any) -> Default:
     return lambda geometry, settings: (signal, plane, volume, volume)[len(geometry.axes) - 1]
+
+
+def _in_plane(rule: Default) -> Default:
+    """Apply a rule to one plane of a stack."""
+    return lambda geometry, settings: rule(
+        geometry.without("TZ" * ("Y" in geometry.axes)), settings
+    )
 
 
 def _like(name: str) -> Default:
@@ -105,6 +114,9 @@ def _again(width: float, tolerance: float) -> dict[str, Default]:
 
 
 _WINDOW_SB = _WINDOW | _filter(1.0, 0.45, 4, _QUICK)
+_STACK_SB = _WINDOW_SB | {
+    name: _in_plane(_WINDOW_SB[name]) for name in ("search_radius", "kernel_width")
+}
 _GLOBAL_SB = _GLOBAL | _filter(0.5, 0.3, 8, _CLOSE)
 
 _RANK_LIMIT = (
@@ -122,10 +134,11 @@ _ROWS = (
     Method(
         "nlm-sb",
         "Fast, and good on most images: Non-Local Means with its noisy eigenvalues suppressed.",
-        (_nlm.filtered_stage,),
-        {"windowed": _WINDOW_SB, "global": _GLOBAL_SB},
+        (_stacks.stack_stage,),
+        {"windowed": _STACK_SB, "global": _GLOBAL_SB},
         _presets.NLM_SB,
         checked_on=192**2,
+        knows_stacks=True,
     ),
     Method(
         "nlm",
@@ -151,10 +164,10 @@ _ROWS = (
     Method(
         "sb-wiener",
         "The cleanest result, at any image size. Pick it unless you are studying the paper.",
-        (_nlm.filtered_stage, _wiener_stage.wiener_stage),
+        (_stacks.stack_stage, _wiener_stage.wiener_stage),
         {
             "windowed": {
-                **_WINDOW_SB,
+                **_STACK_SB,
                 "patch_size2": lambda geometry, _: (
                     16 if len(geometry.axes) == 1 else 6 if geometry.samples(3) <= 9 else 4
                 ),
@@ -164,6 +177,7 @@ _ROWS = (
             }
         },
         checked_on=256**2,
+        knows_stacks=True,
     ),
     Method(
         "nlm-sb2",

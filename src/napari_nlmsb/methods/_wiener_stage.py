@@ -10,6 +10,7 @@ import numpy as np
 from napari_nlmsb._types import Advance, Array, Shape
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Geometry, Level
+from napari_nlmsb.methods._stacks import FRAMES_SEARCHED
 from napari_nlmsb.methods._wiener import Grouping, noise_covariance, wiener_bytes, wiener_filter
 
 
@@ -57,6 +58,9 @@ def _grouping(geometry: Geometry, settings: Mapping[str, Any], plan: _Pass) -> G
         ),
         strict=True,
     )
+    if geometry.axes == "TYX":  # What moves is like itself in the next frames, but elsewhere.
+        patch = (1, *patch[1:])
+        radius = (min(radius[0], FRAMES_SEARCHED), *(min(r, 1 + r // 2) for r in radius[1:]))
     steps = (1, 2, 3, 4, 6)  # All divide 12, so that tiles can share one grid.
     step = tuple(max(s for s in steps if s <= min(plan.step, max(1, p - 1))) for p in patch)
     return Grouping(patch, radius, step, settings["neighbours2"])
@@ -102,7 +106,7 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
     widest = groupings[0]
     return Job(
         run,
-        tuple(r + p for r, p in zip(widest.radius, widest.patch, strict=True)),
+        tuple(r + p * (r + p > 1) for r, p in zip(widest.radius, widest.patch, strict=True)),
         lambda shape: wiener_bytes(geometry.colours, shape, widest),
         sum(costs),
         "Lower search_radius2, patch_size2 or neighbours2.",

@@ -112,15 +112,24 @@ class Layout:
         """Count the units."""
         return math.prod(self.shape) // math.prod(map(self.size, self.joined + "S"))
 
-    def units(self, region: Region | None = None) -> Iterator[Region]:
-        """Give the place of each unit, or of each that meets a region."""
+    @property
+    def batch_axis(self) -> int | None:
+        """The longest axis along which units follow one another in a channel."""
+        apart = [k for k, letter in enumerate(self.axes) if letter not in self.joined + "SC"]
+        return max(apart, key=self.shape.__getitem__, default=None)
+
+    def units(self, region: Region | None = None, batch: int = 1) -> Iterator[Region]:
+        """Give the place of each unit, or of each that meets a region; or of batches of them."""
         spans = region or [slice(0, n) for n in self.shape]
+        steps = [batch if k == self.batch_axis else 1 for k in range(len(spans))]
         return itertools.product(
             *(
                 [slice(0, n)]
                 if letter in self.joined + "S"
-                else [slice(k, k + 1) for k in range(span.start, span.stop)]
-                for letter, n, span in zip(self.axes, self.shape, spans, strict=True)
+                else [
+                    slice(k, min(k + step, span.stop)) for k in range(span.start, span.stop, step)
+                ]
+                for letter, n, span, step in zip(self.axes, self.shape, spans, steps, strict=True)
             )
         )
 
@@ -136,8 +145,10 @@ class Layout:
         return int(unit[self.axes.index("C")].start) * self.colours if "C" in self.axes else 0
 
     def view(self, part: Array) -> Array:
-        """View part of one unit with the shape (samples, *joined axes)."""
+        """View part of one unit as (samples, *joined axes). A batch has an axis between those."""
         kept = [self.axes.index(letter) for letter in "S" + self.joined if letter in self.axes]
+        if self.batch_axis is not None and part.shape[self.batch_axis] > 1:
+            kept.insert("S" in self.axes, self.batch_axis)
         ordered = np.moveaxis(part, kept, range(-len(kept), 0))
         squeezed = ordered[(0,) * (part.ndim - len(kept))]
         return np.asarray(squeezed if "S" in self.axes else squeezed[None])

@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from napari_nlmsb._types import Advance, Array, Map, Region, in_strips, in_turn
+from napari_nlmsb.methods._level import Level
+from napari_nlmsb.methods._stacks import measure_likeness
 from napari_nlmsb.noise._field import read_field
 from napari_nlmsb.noise._lattice import Part, parts
-from napari_nlmsb.noise._model import NoiseModel, found, is_silent
+from napari_nlmsb.noise._model import NoiseModel, found, is_silent, with_found
 from napari_nlmsb.noise._smooth import smooth
 from napari_nlmsb.noise._stabilise import PILOT_STEPS
 from napari_nlmsb.noise._stripes import find_offsets
 from napari_nlmsb.pipeline._channel import channel_noise, mixing_weights, spike_sigmas
 from napari_nlmsb.pipeline._mixing import mix, precision
-from napari_nlmsb.pipeline._pixels import Units, fill_empty_planes, mend_plane
+from napari_nlmsb.pipeline._pixels import Units, fill_empty_planes, fill_plain_planes, mend_plane
 from napari_nlmsb.pipeline._plan import Plan
+from napari_nlmsb.pipeline._pyramid import Pyramid
 from napari_nlmsb.pipeline._threads import Runner
 
 _LEAST_STRENGTH = 1e-4  # Below it nothing would change, and distances would overflow.
 _SIMILAR_NOISE = 2.0
+_RUN_PIXELS = 2**17
 
 
 def _restore_rows(units: Units, values: Array, target: Array, rows: slice) -> None:
@@ -31,7 +37,8 @@ class Block:
     """Colours of a block that are filtered together, as clean float32 values.
 
     Stripes and the field are read from all of `raw`, or in each cell if that is a `grid` of
-    images. All else holds only its `window`.
+    images. All else holds only its `window`. With one axis more than the plan's units have, `raw`
+    is a batch of them.
     """
 
     def __init__(
@@ -42,10 +49,12 @@ class Block:
         runner: Runner,
         window: Region = (),
         grid: tuple[int, int] = (1, 1),
+        units: Sequence[Units] = (),
+        with_field: bool = True,
     ) -> None:
-        early = () if any(map(needs_whole_block, models)) else window
+        early = () if plan.compares_planes or any(map(needs_whole_block, models)) else window
         self._raw = [pixels[early] for pixels in raw]
-        self.units = list(map(Units.of, models, self._raw))
+        self.units = list(units or map(Units.of, models, self._raw))
         self.noise = tuple(map(partial(channel_noise, plan), models, self.units))
         self.values = np.empty((len(raw), *self._raw[0].shape), np.float32)
         #: For each colour, the pixels that must not change, if there are any.
@@ -55,11 +64,25 @@ class Block:
         #: The factor on each pixel's variance, if that changes with place.
         self.field: Array | None = None
         self._stripes: Array | None = None
-        self._read_planes(plan, models, grid, runner)
+        read = models if with_field else [with_found(model, field=()) for model in models]
+        self._read_planes(plan, read, grid, runner)
+        self._plan = plan
+        self._likeness: float | None = None
         if window and not early:
+            self._likeness = self.level().likeness
             self._narrow(window)
-        self.pyramid = plan.pyramid(self.noise)
         self._weights = [mixing_weights(plan, model) for model in models]
+
+    def _runs(self, colours: int) -> list[Any]:
+        """Index the planes: small ones in runs, which spares each its share of Python."""
+        if not self._depth:
+            return [(colour,) for colour in range(colours)]
+        step = max(1, _RUN_PIXELS // math.prod(self.values.shape[len(self._depth) + 1 :]))
+        return [
+            (*place, slice(start, start + step))
+            for place in np.ndindex(colours, *self._depth[:-1])
+            for start in range(0, self._depth[-1], step)
+        ]
 
     def _mend(self, plan: Plan, models: Sequence[NoiseModel], runner: Runner) -> None:
         shape, remove = self._raw[0].shape, plan.settings["remove_hot_pixels"]
@@ -72,7 +95,17 @@ class Block:
                 plane, raw, self.units[place[0]], sigmas[place[0]], remove, runner.map
             )
 
-        places = list(np.ndindex(len(self._raw), *self._depth))
+        def screen(run: Any) -> list[tuple[int, ...]]:
+            *place, planes = run
+            raw, units = self._raw[run[0]][run[1:]], self.units[run[0]]
+            odd = fill_plain_planes(self.values[run], raw, units, sigmas[run[0]])
+            return [(*place, planes.start + k) for k in odd.tolist()]
+
+        runs = self._runs(len(self._raw))
+        if "Y" not in plan.geometry.axes or len(runs) == len(self._raw) * math.prod(self._depth):
+            places = list(np.ndindex(len(self._raw), *self._depth))
+        else:
+            places = [place for odd in runner.map(screen, runs) for place in odd]
         for (colour, *index), mask in zip(places, runner.map(mend, places), strict=True):
             if mask is not None:
                 marks = self.kept[colour]
@@ -93,13 +126,15 @@ class Block:
         if plan.settings["keep_stripes"] and any(any(each.stripes) for each in measured):
             self._stripes = np.zeros_like(self.values)
 
-        def cells(plane: Array) -> Array:
-            return plane.reshape(grid[0], len(plane) // grid[0], grid[1], -1).swapaxes(1, 2)
+        def cells(planes: Array) -> Array:
+            height, width = planes.shape[-2:]
+            shape = (-1, grid[0], height // grid[0], grid[1], width // grid[1])
+            return planes.reshape(shape).swapaxes(2, 3)
 
         def stacked(plane: Array) -> Array:
-            return np.ascontiguousarray(cells(plane)).reshape(-1, *cells(plane).shape[2:])
+            return np.ascontiguousarray(cells(plane)).reshape(-1, *cells(plane).shape[3:])
 
-        def read(place: tuple[int, ...]) -> None:
+        def read(place: Any) -> None:
             runner.advance(0)
             plane, own, marks = self.values[place], measured[place[0]], self.kept[place[0]]
             usable, view = None if marks is None else stacked(~marks[place[1:]]), cells(plane)
@@ -113,7 +148,7 @@ class Block:
                 field = read_field(stacked(plane), usable, stabiliser, own.field, runner.map)
                 cells(self.field[place])[...] = field.reshape(view.shape)
 
-        runner.map(read, np.ndindex(len(models), *self._depth))
+        runner.map(read, self._runs(len(models)))
 
     def _narrow(self, window: Region) -> None:
         def narrowed(image: Array | None, index: Region) -> Array | None:
@@ -124,6 +159,33 @@ class Block:
         self.values = np.ascontiguousarray(self.values[colours])
         self.kept = [narrowed(marks, window) for marks in self.kept]
         self.field, self._stripes = narrowed(self.field, colours), narrowed(self._stripes, colours)
+
+    def level(self) -> Level:
+        """Describe the values, as the methods need it."""
+        level = self._plan.level(self.noise)
+        if self.values.ndim - 1 > len(level.geometry.axes):
+            level = level.batched(self.values.shape[1])
+        if self._likeness is None:
+            compares = self._plan.compares_planes
+            self._likeness = measure_likeness(self.values, level, self.field) if compares else 1.0
+        return replace(level, likeness=self._likeness)
+
+    @cached_property
+    def pyramid(self) -> Pyramid:
+        """The method's jobs."""
+        return Pyramid(self._plan.method, self._plan.settings, self.level())
+
+    def normalise(self, result: Sequence[Array]) -> Array:
+        """Bring a result in the user's units back to what `restore` took."""
+        values = np.empty_like(self.values)
+        for units, colour, target in zip(self.units, result, values, strict=True):
+            units.normalise(colour, target)
+        if self._stripes is not None:
+            values -= self._stripes
+        for target, mended, marks in zip(values, self.values, self.kept, strict=True):
+            if marks is not None:
+                np.copyto(target, smooth(mended, PILOT_STEPS), where=marks)
+        return values
 
     def fields(self) -> list[Array | None]:
         """Give each colour's field."""

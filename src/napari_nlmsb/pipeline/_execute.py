@@ -3,6 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,43 +12,18 @@ import numpy as np
 from napari_nlmsb._checks import result_dtype
 from napari_nlmsb._types import Advance, Array, Region
 from napari_nlmsb.methods._job import portion
-from napari_nlmsb.noise._lattice import WHOLE
-from napari_nlmsb.noise._model import NoiseModel, found
-from napari_nlmsb.pipeline._block import Block, colour_groups, needs_whole_block, parts_of
+from napari_nlmsb.noise._model import found
+from napari_nlmsb.pipeline._block import needs_whole_block
+from napari_nlmsb.pipeline._filtering import denoise_view
 from napari_nlmsb.pipeline._grid import Piece, extent, pad
-from napari_nlmsb.pipeline._measuring import models_for_block
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
+from napari_nlmsb.pipeline._windows import AtRandom, InTurn
+
+#: Takes a unit and a piece of it, and gives the result in the piece's core.
+PieceResult = Callable[[Region, Piece, Runner, Advance], Array]
 
 _SMALL_UNIT = 600_000  # Pixels. Smaller units keep threads busier side by side.
-
-
-def _denoise_colours(
-    plan: Plan,
-    raw: Sequence[Array],
-    models: Sequence[NoiseModel],
-    inner: Region,
-    stages: Sequence[Sequence[Array]],
-    runner: Runner,
-    advance: Advance,
-) -> None:
-    """Denoise colours that are filtered together, into a target for each stage and colour."""
-    parts, (halo, align) = parts_of(plan, raw, models), plan.margins
-    if parts[0] is WHOLE:
-        piece = pad(inner, halo or raw[0].shape, align, raw[0].shape)
-        block = Block(plan, raw, models, runner, piece.padded)
-        for targets, result in zip(stages, block.run(runner, advance)[-len(stages) :], strict=True):
-            block.restore(result, piece.inner, targets, runner.map)
-        return
-    whole = np.empty((len(stages), len(raw), *raw[0].shape), stages[0][0].dtype)
-    for part in parts:
-        block = Block(plan, [part.take(colour) for colour in raw], models, runner)
-        results = block.run(runner, portion(advance, 1 / len(parts)))
-        for planes, result in zip(whole, results[-len(stages) :], strict=True):
-            block.restore_part(result, part, planes)
-    for targets, planes in zip(stages, whole, strict=True):
-        for target, plane in zip(targets, planes, strict=True):
-            target[...] = plane[inner]
 
 
 def denoise_block(
@@ -64,47 +41,56 @@ def denoise_block(
     """
     layout = plan.layout
     source, targets = layout.view(raw), [layout.view(out) for out in outs]
-    models = models_for_block(plan, unit, source, runner)
-    groups = colour_groups(plan, models)
-    for k in set(range(len(source))).difference(*groups):
-        for target in targets:
-            target[k] = source[k][inner]
-    if not groups:
-        advance(1)
-    for group in groups:
-        stages = [[target[k] for k in group] for target in targets]
-        own, share = [models[k] for k in group], portion(advance, 1 / len(groups))
-        _denoise_colours(plan, [source[k] for k in group], own, inner, stages, runner, share)
+    denoise_view(plan, unit, source, inner, targets, runner, advance)
 
 
 def denoise_piece(
     plan: Plan, image: Any, unit: Region, piece: Piece, runner: Runner, advance: Advance
 ) -> Array:
-    """Read what one piece of a unit needs, and give its result."""
+    """Read what one piece of a unit needs, and give its result. It is not for movies."""
     raw = np.asarray(image[plan.layout.within(unit, piece.padded)])
     out = np.empty(extent(plan.layout.within(unit, piece.core)), result_dtype(raw.dtype))
     denoise_block(plan, unit, raw, piece.inner, [out], runner, advance)
     return out
 
 
-def for_each_piece(
+def any_piece(plan: Plan, image: Any) -> PieceResult:
+    """Give what denoises any piece, or part of one. For a movie it is worth keeping."""
+    return AtRandom(plan, image) if plan.is_movie else partial(denoise_piece, plan, image)
+
+
+def _for_each_piece(
     plan: Plan, runner: Runner, work: Callable[[Region, Piece, Advance], None]
 ) -> None:
     """Call `work` on every piece of every unit, sharing out threads and progress."""
     pieces, count = plan.blocks.pieces(), plan.layout.unit_count()
     total = count * sum(math.prod(extent(piece.padded)) for piece in pieces)
+    if plan.is_movie:  # Each area from its first frame to its last.
+        pieces.sort(key=lambda piece: [part.start for part in piece.core[1:]])
 
     def run(task: tuple[Region, Piece]) -> None:
-        work(*task, portion(runner.advance, math.prod(extent(task[1].padded)) / total))
+        axis = plan.layout.batch_axis
+        units = 1 if axis is None else extent(task[0])[axis]
+        work(*task, portion(runner.advance, units * math.prod(extent(task[1].padded)) / total))
 
-    tasks = ((unit, piece) for unit in plan.layout.units() for piece in pieces)
+    tasks = ((unit, piece) for unit in plan.layout.units(batch=plan.batch) for piece in pieces)
     many = count >= 4 * runner.threads and plan.outline.halo() is not None
-    if many and plan.geometry.pixels <= _SMALL_UNIT:
+    if many and plan.geometry.pixels <= _SMALL_UNIT and not plan.is_movie:
         while batch := list(itertools.islice(tasks, 16 * runner.threads)):
             runner.map(run, batch)
     else:
         for task in tasks:
             run(task)
+
+
+def stream(plan: Plan, image: Any, runner: Runner, write: Callable[[Region, Array], None]) -> None:
+    """Denoise a whole array, and hand each piece's result on with its place."""
+    result = InTurn(plan, image) if plan.is_movie else any_piece(plan, image)
+
+    def work(unit: Region, piece: Piece, advance: Advance) -> None:
+        write(plan.layout.within(unit, piece.core), result(unit, piece, runner, advance))
+
+    _for_each_piece(plan, runner, work)
 
 
 def execute(plan: Plan, image: Any, runner: Runner, stages: int = 1) -> list[Array]:
@@ -117,14 +103,22 @@ def execute(plan: Plan, image: Any, runner: Runner, stages: int = 1) -> list[Arr
         parts = [out[layout.within(unit, piece.core)] for out in outs]
         denoise_block(plan, unit, raw, piece.inner, parts, runner, advance)
 
-    for_each_piece(plan, runner, work)
+    if not plan.is_movie:
+        _for_each_piece(plan, runner, work)
+        return outs
+    stream(plan, image, runner, outs[-1].__setitem__)
+    if stages > 1:  # In a movie no stage leads to the next, so the first is a run of its own.
+        first = replace(plan.method, stages=plan.method.stages[:1], checked_on=0)
+        stream(replace(plan, method=first), image, runner, outs[0].__setitem__)
     return outs
 
 
 def _pieces_for(plan: Plan, core: Region) -> list[Piece]:
     """Give pieces that cover a region of a unit, and hold all that its result depends on."""
     shape, (halo, align) = plan.geometry.shape, plan.margins
-    if not any(needs_whole_block(model) or found(model).signature for model in plan.models):
+    if not (plan.compares_planes or plan.is_movie) and not any(
+        needs_whole_block(model) or found(model).signature for model in plan.models
+    ):
         return [pad(core, halo or shape, align, shape)]
     pieces = []
     for block in plan.blocks.pieces():
@@ -134,9 +128,14 @@ def _pieces_for(plan: Plan, core: Region) -> list[Piece]:
     return pieces
 
 
-def execute_region(plan: Plan, image: Any, region: Region, runner: Runner) -> Array:
-    """Give what `execute` gives in a region, computing little beyond it."""
-    layout = plan.layout
+def execute_region(
+    plan: Plan, image: Any, region: Region, runner: Runner, result: PieceResult | None = None
+) -> Array:
+    """Give what `execute` gives in a region, computing little beyond it.
+
+    `result` is what `any_piece` gave for this plan and image, if the caller has kept it.
+    """
+    layout, result = plan.layout, result or any_piece(plan, image)
     pieces = _pieces_for(plan, tuple(region[layout.axes.index(a)] for a in layout.joined))
     out = np.empty(extent(region), result_dtype(image.dtype))
     plan.check_memory(out.nbytes, runner.threads, extent(pieces[0].padded))
@@ -146,7 +145,5 @@ def execute_region(plan: Plan, image: Any, region: Region, runner: Runner) -> Ar
             slice(part.start - origin.start, part.stop - origin.start)
             for part, origin in zip(layout.within(unit, piece.core), region, strict=True)
         )
-        out[place] = denoise_piece(
-            plan, image, unit, piece, runner, portion(runner.advance, 1 / len(tasks))
-        )
+        out[place] = result(unit, piece, runner, portion(runner.advance, 1 / len(tasks)))
     return out

@@ -4,16 +4,18 @@ The graph cuts the array into the same blocks as a run in memory does, whatever 
 came in. So the two give identical results.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Array, Region, unwatched
+from napari_nlmsb._types import Array, Region, Shape, unwatched
 from napari_nlmsb.pipeline._execute import denoise_block
 from napari_nlmsb.pipeline._grid import Piece, extent, pad
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
+from napari_nlmsb.pipeline._windows import fade_in, frames_of, whole_window, window_of
 
 
 def is_lazy(image: Any) -> bool:
@@ -25,16 +27,23 @@ def block_chunks(plan: Plan) -> tuple[tuple[int, ...], ...]:
     """Give the plan's blocks as dask chunks."""
     layout = plan.layout
     cores = {letter: extent(tuple(plan.blocks.spans(k))) for k, letter in enumerate(layout.joined)}
+    steps = [plan.batch if k == layout.batch_axis else 1 for k in range(len(layout.axes))]
     return tuple(
-        cores.get(letter, (n,) if letter == "S" else (1,) * n)
-        for letter, n in zip(layout.axes, layout.shape, strict=True)
+        cores.get(
+            letter, (n,) if letter == "S" else (step,) * (n // step) + (n % step,) * (n % step > 0)
+        )
+        for letter, n, step in zip(layout.axes, layout.shape, steps, strict=True)
     )
 
 
 def locate(plan: Plan, block_id: tuple[int, ...]) -> tuple[Region, Piece]:
     """Give the unit and the piece that a chunk of `block_chunks` holds."""
     layout, grid = plan.layout, plan.blocks
-    unit = next(layout.units(tuple(slice(k, k + 1) for k in block_id)))
+    region = [slice(k, k + 1) for k in block_id]
+    if (axis := layout.batch_axis) is not None:
+        start = block_id[axis] * plan.batch
+        region[axis] = slice(start, min(start + plan.batch, layout.shape[axis]))
+    unit = next(layout.units(tuple(region), plan.batch))
     core = tuple(grid.spans(k)[block_id[layout.axes.index(a)]] for k, a in enumerate(layout.joined))
     return unit, pad(core, grid.halo, grid.align, grid.shape)
 
@@ -48,18 +57,35 @@ def _depths(plan: Plan) -> list[int]:
     ]
 
 
+def chunk_ids(plan: Plan, counts: Shape) -> Iterator[tuple[int, ...]]:
+    """List the chunks so that those of a movie which share a window follow one another."""
+    last = plan.layout.axes.index("T") if plan.is_movie else len(counts) - 1
+    for *others, k in np.ndindex(*counts[:last], *counts[last + 1 :], counts[last]):
+        yield (*others[:last], k, *others[last:])
+
+
 def _denoise_chunk(chunk: Array, plan: Plan, threads: int, block_id: tuple[int, ...]) -> Array:
     unit, piece = locate(plan, block_id)
     starts = [
         max(0, core.start - depth) for core, depth in zip(piece.core, _depths(plan), strict=True)
     ]
-    padded = tuple(
-        slice(p.start - k, p.stop - k) for p, k in zip(piece.padded, starts, strict=True)
-    )
-    raw = np.asarray(chunk)[plan.layout.within((slice(None),) * chunk.ndim, padded)]
-    out = np.empty(extent(plan.layout.within(unit, piece.core)), result_dtype(raw.dtype))
+    padded = [slice(p.start - k, p.stop - k) for p, k in zip(piece.padded, starts, strict=True)]
+    padded[0] = slice(None) if plan.is_movie else padded[0]
+    raw = np.asarray(chunk)[plan.layout.within((slice(None),) * chunk.ndim, tuple(padded))]
     with Runner(threads) as runner:
+        if plan.is_movie:
+            return whole_window(plan, unit, raw, piece.inner[1:], runner, unwatched)
+        out = np.empty(extent(plan.layout.within(unit, piece.core)), result_dtype(raw.dtype))
         denoise_block(plan, unit, raw, piece.inner, [out], runner, unwatched)
+    return out
+
+
+def _fade_chunk(chunk: Array, plan: Plan, block_id: tuple[int, ...]) -> Array:
+    """Make a piece from its window, which follows the end of the one before."""
+    core = locate(plan, block_id)[1].core[0]
+    tail = plan.fade * (core.start > 0)
+    out = frames_of(plan, chunk, slice(tail, tail + core.stop - core.start)).copy()
+    fade_in(plan, plan.layout.view(chunk)[:, :tail], plan.layout.view(out))
     return out
 
 
@@ -75,11 +101,23 @@ def lazy_result(plan: Plan, image: Any, threads: int) -> Any:
         blocks = da.from_array(
             image, chunks, name=False, meta=np.empty((0,) * len(chunks), image.dtype)
         )
-    depths = dict(zip(map(plan.layout.axes.index, plan.layout.joined), _depths(plan), strict=True))
+    axes = map(plan.layout.axes.index, plan.layout.joined)
+    depths: dict[int, Any] = dict(zip(axes, _depths(plan), strict=True))
+    fades = plan.is_movie and plan.blocks.counts[0] > 1
+    windows, time = list(chunks), plan.layout.axes.find("T")
+    if fades:
+        depths[time] = (0, plan.fade)
+        windows[time] = extent(tuple(window_of(plan, core) for core in plan.blocks.spans(0)))
     if any(depths.values()):
         blocks = da.overlap.overlap(blocks, depths, boundary="none", allow_rechunk=False)
     name = f"nlmsb-{tokenize(blocks.name, plan.record())}"
     meta = np.empty((0,) * len(chunks), dtype)
-    return blocks.map_blocks(
-        _denoise_chunk, plan=plan, threads=threads, chunks=chunks, meta=meta, name=name
+    result = blocks.map_blocks(
+        _denoise_chunk, plan=plan, threads=threads, chunks=tuple(windows), meta=meta, name=name
     )
+    if not fades:
+        return result
+    result = da.overlap.overlap(
+        result, {time: (plan.fade, 0)}, boundary="none", allow_rechunk=False
+    )
+    return result.map_blocks(_fade_chunk, plan=plan, chunks=chunks, meta=meta, name=f"faded-{name}")

@@ -12,7 +12,7 @@ from napari_nlmsb.methods._resolve import find_method
 from napari_nlmsb.methods._table import COMMON_DEFAULTS
 from napari_nlmsb.noise._estimate import estimate_from_planes
 from napari_nlmsb.noise._lattice import is_grey
-from napari_nlmsb.noise._likeness import signature, unlikeness
+from napari_nlmsb.noise._likeness import signature, signatures, unlikeness
 from napari_nlmsb.noise._model import NoiseModel, found, is_silent, with_found
 from napari_nlmsb.noise._notes import NoiseWarning
 from napari_nlmsb.pipeline._axes import Layout
@@ -124,6 +124,8 @@ def _channel_models(plan: Plan, sampler: Sampler, runner: Runner) -> Models:
 
 def complete_plan(image: Any, plan: Plan, runner: Runner) -> Plan:
     """Estimate the noise unless it was given, and check the method if it was measured."""
+    if plan.is_movie:
+        return plan.with_models(complete_plan(image, plan.frames, runner).models)
     models: list[NoiseModel] = []
     for channel in range(plan.layout.size("C")):
         sampler = Sampler(image, plan.layout, channel)
@@ -137,10 +139,25 @@ def complete_plan(image: Any, plan: Plan, runner: Runner) -> Plan:
     return plan.with_models(models)
 
 
+def shared_models(plan: Plan, unit: Region) -> Models:
+    """Give the models of a unit's channel."""
+    return plan.models[plan.layout.first_channel(unit) :][: plan.layout.colours]
+
+
+def have_shared_models(plan: Plan, unit: Region, batch: Array) -> Array:
+    """Tell for which planes of (samples, planes, Y, X) `models_for_block` gives the shared ones."""
+    alike = np.ones(batch.shape[1], bool)
+    for model, planes in zip(shared_models(plan, unit), batch, strict=False):
+        if found(model).planes_differ:
+            return ~np.ones_like(alike)
+        if own := found(model).signature:
+            alike &= unlikeness(signatures(planes[:, None], model), own) <= 1
+    return alike
+
+
 def models_for_block(plan: Plan, unit: Region, block: Array, runner: Runner) -> Models:
     """Give the models of a block (samples, *joined axes): the likest ones, or its own."""
-    colours = plan.layout.colours
-    shared, raw = plan.models[plan.layout.first_channel(unit) :][:colours], block[:colours]
+    shared, raw = shared_models(plan, unit), block[: plan.layout.colours]
     if not any(found(model).signature for model in shared):
         return shared
     sampler = Sampler(raw, Layout("S" + plan.layout.joined, raw.shape, along_time=True), 0)

@@ -6,12 +6,21 @@ import numpy as np
 
 from napari_nlmsb._checks import result_dtype
 from napari_nlmsb._types import Advance, Array, Region
-from napari_nlmsb.noise._model import is_silent
+from napari_nlmsb.noise._model import NoiseModel, is_silent
 from napari_nlmsb.pipeline._block import Block, parts_of
 from napari_nlmsb.pipeline._grid import Piece, extent
 from napari_nlmsb.pipeline._measuring import models_for_block
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
+
+
+def _level(plan: Plan, raw: Array, model: NoiseModel, runner: Runner) -> Array:
+    level = np.zeros(raw.shape, result_dtype(raw.dtype))
+    for part in () if is_silent(model) else parts_of(plan, [raw], [model]):
+        block = Block(plan, [part.take(raw)], [model], runner)
+        sigma, (kept,) = np.sqrt(block.variance()[0], dtype=level.dtype), block.kept
+        part.put(block.units[0].unit * (sigma if kept is None else sigma * ~kept), level)
+    return level
 
 
 def level_of_piece(
@@ -21,13 +30,11 @@ def level_of_piece(
     layout = plan.layout
     source = layout.view(np.asarray(image[layout.within(unit, piece.padded)]))
     out = np.zeros(extent(layout.within(unit, piece.core)), result_dtype(source.dtype))
-    models = models_for_block(plan, unit, source, runner)
-    for raw, model, target in zip(source, models, layout.view(out), strict=False):
-        level = np.zeros(raw.shape, out.dtype)
-        for part in () if is_silent(model) else parts_of(plan, [raw], [model]):
-            block = Block(plan, [part.take(raw)], [model], runner)
-            sigma, (kept,) = np.sqrt(block.variance()[0], dtype=out.dtype), block.kept
-            part.put(block.units[0].unit * (sigma if kept is None else sigma * ~kept), level)
-        target[...] = level[piece.inner]
+    targets, batch = layout.view(out), source.shape[1 : -len(piece.core)]
+    for index in np.ndindex(batch):
+        colours, levels = (x[(slice(None), *index)] for x in (source, targets))
+        models = models_for_block(plan, unit, colours, runner)
+        for raw, model, target in zip(colours, models, levels, strict=False):
+            target[...] = _level(plan, raw, model, runner)[piece.inner]
     advance(1)
     return out

@@ -8,7 +8,13 @@ from scipy import ndimage
 
 from napari_nlmsb._types import Array, Map, in_strips
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.noise._odd_pixels import find_blank, find_missing, find_spikes
+from napari_nlmsb.noise._odd_pixels import (
+    find_blank,
+    find_missing,
+    find_spikes,
+    have_spikes,
+    may_be_blank,
+)
 
 _SPIKE_PHOTONS = (
     1.5  # For each sigma. Where it is dark, noise has a longer tail than its sigma says.
@@ -96,6 +102,18 @@ def _fill(plane: Array, holes: Array) -> None:
     _fill_by_mirror(plane)
 
 
+def _spike_limits(units: Units, sigmas: float) -> tuple[float, float]:
+    return sigmas**2 * units.gain, sigmas**2 * (units.base + (_SPIKE_PHOTONS * units.gain) ** 2)
+
+
+def fill_plain_planes(planes: Array, raw: Array, units: Units, sigmas: float) -> Array:
+    """Fill many planes from `raw` at once, and list those that need `mend_plane` instead."""
+    units.normalise(raw, planes)
+    complete = (planes.min(axis=(1, 2)) > -_LARGEST) & (planes.max(axis=(1, 2)) < _LARGEST)
+    spiked = have_spikes(planes, *_spike_limits(units, sigmas))
+    return np.flatnonzero(~complete | spiked | may_be_blank(raw))
+
+
 def mend_plane(
     plane: Array, raw: Array, units: Units, sigmas: float, remove_spikes: bool, spread: Map
 ) -> Array | None:
@@ -118,8 +136,7 @@ def mend_plane(
             return missing
         _fill(plane, missing)
         kept = missing if kept is None else kept | missing
-    least = sigmas**2 * (units.base + (_SPIKE_PHOTONS * units.gain) ** 2)
-    spikes = find_spikes(plane, sigmas**2 * units.gain, least, spread)
+    spikes = find_spikes(plane, *_spike_limits(units, sigmas), spread)
     if spikes is None:
         return kept
     _fill(plane, spikes)

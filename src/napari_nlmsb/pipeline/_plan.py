@@ -13,6 +13,7 @@ from napari_nlmsb._types import Shape
 from napari_nlmsb._version import __version__
 from napari_nlmsb.methods._level import ChannelNoise, Geometry, Level
 from napari_nlmsb.methods._resolve import check_settings, check_size, find_method, resolve_settings
+from napari_nlmsb.methods._stacks import FRAMES_SEARCHED, SEARCHED_RUN
 from napari_nlmsb.methods._table import COMMON_DEFAULTS, DEFAULT_METHOD, DEFAULT_STRENGTH, Method
 from napari_nlmsb.noise._describe import by_channel
 from napari_nlmsb.noise._model import NoiseModel, found, is_silent
@@ -21,10 +22,13 @@ from napari_nlmsb.noise._stabilise import Stabiliser
 from napari_nlmsb.pipeline._axes import Layout
 from napari_nlmsb.pipeline._grid import Grid, cut
 from napari_nlmsb.pipeline._inputs import Noise, given_models, read_layout
+from napari_nlmsb.pipeline._movie_grid import cut_movie, fade_of
 from napari_nlmsb.pipeline._pyramid import Pyramid
 
 MOST_STRENGTH = 100.0
 _BLOCK_SAMPLES = 9e6  # A unit larger than this is worked on in blocks.
+_BATCH_SAMPLES, _FEWEST_BATCHES = 2**18, 8
+_BYTES_PER_FRAME_SAMPLE = 14  # For a movie's window: raw, stabilised, and its result.
 _BYTES_PER_SAMPLE = 28  # For each stage: a block's levels, results and passing copies.
 
 
@@ -57,20 +61,52 @@ class Plan:
     @cached_property
     def geometry(self) -> Geometry:
         """The geometry of one unit."""
-        return self.layout.geometry(self.settings["voxel_size"])
+        geometry = self.layout.geometry(self.settings["voxel_size"])
+        return geometry.unhalved() if self._knows_stacks else geometry
+
+    @property
+    def _knows_stacks(self) -> bool:
+        operator = (self.settings or self.chosen).get("operator")
+        return self.method.knows_stacks and operator == "windowed" and "Y" in self.layout.axes
+
+    @property
+    def compares_planes(self) -> bool:
+        """Whether each block's own planes say how far to reach along Z."""
+        return self._knows_stacks and "Z" in self.layout.joined
+
+    @property
+    def is_movie(self) -> bool:
+        """Whether units are worked on in windows of many frames: see `_movie.py`."""
+        return self._knows_stacks and "T" in self.layout.joined
+
+    @cached_property
+    def frames(self) -> "Plan":
+        """For a movie, the same run frame by frame."""
+        return (
+            replace(self, layout=replace(self.layout, along_time=False)) if self.is_movie else self
+        )
+
+    @cached_property
+    def batch(self) -> int:
+        """How many small planes are worked on together."""
+        axis = self.layout.batch_axis
+        if axis is None or self.layout.joined != "YX" or self.outline.halo() is None:
+            return 1
+        most = _BATCH_SAMPLES // (self.geometry.pixels * self.layout.colours)
+        return max(1, min(most, self.layout.shape[axis] // _FEWEST_BATCHES))
 
     def with_models(self, models: Sequence[NoiseModel]) -> "Plan":
         """Fill in the noise, and the defaults: grey that is saved as RGB gets those of grey."""
         geometry = self.layout.geometry(self.chosen.get("voxel_size"))
+        geometry = geometry.without("T" * self.is_movie)
         if models and all(found(model).is_grey or is_silent(model) for model in models):
             geometry = replace(geometry, colours=1)
         settings = resolve_settings(self.method, self.chosen, geometry)
         return replace(self, settings=settings, models=tuple(models))
 
-    def pyramid(self, noise: tuple[ChannelNoise, ...]) -> Pyramid:
-        """Plan the jobs for channels that are filtered together."""
-        geometry = replace(self.geometry, colours=len(noise))
-        return Pyramid(self.method, self.settings, Level(geometry, noise, self.strength))
+    def level(self, noise: tuple[ChannelNoise, ...]) -> Level:
+        """Describe a unit's channels that are filtered together."""
+        return Level(replace(self.geometry, colours=len(noise)), noise, self.strength)
 
     @cached_property
     def outline(self) -> Pyramid:
@@ -80,39 +116,60 @@ class Plan:
             for k, letter in enumerate("YX" if self.models else "")
         }
         lags = tuple(np.array(most.get(letter, ()), float) for letter in self.geometry.axes)
-        return self.pyramid((ChannelNoise(Stabiliser.even(1), lags),) * self.layout.colours)
+        level = self.level((ChannelNoise(Stabiliser.even(1), lags),) * self.layout.colours)
+        return Pyramid(self.method, self.settings, level)
 
     @property
     def check_name(self) -> str:
         """The name under which a model holds this run's check. Empty if there is none."""
         applies = self.method.checked_on > 0 and self.settings["operator"] == "windowed"
-        return f"{self.method.name} {self.layout.joined}" * (applies and "Y" in self.layout.axes)
+        joined = self.frames.layout.joined
+        return f"{self.method.name} {joined}" * (applies and "Y" in joined)
+
+    @cached_property
+    def _factors(self) -> list[int]:
+        """How many pixels along each axis make one of a part, with repeats or a mosaic."""
+        return [
+            math.lcm(*(max(found(m).repeats[k], 1 + found(m).is_mosaic) for m in self.models))
+            if (k := "YX".find(axis)) >= 0
+            else 1
+            for axis in self.geometry.axes
+        ]
 
     @cached_property
     def margins(self) -> tuple[Shape | None, Shape]:
         """Give the halo and the alignment of a piece. Repeats and mosaics widen both."""
         halo, align = self.outline.halo(), self.outline.align()
-        for k, letter in enumerate("YX"):
-            factor = math.lcm(
-                *(max(found(m).repeats[k], 1 + found(m).is_mosaic) for m in self.models)
-            )
-            factors = [factor if axis == letter else 1 for axis in self.geometry.axes]
-            halo = halo and tuple(np.multiply(halo, factors).tolist())
-            align = tuple(np.multiply(align, factors).tolist())
-        return halo, align
+        return (
+            halo and tuple(np.multiply(halo, self._factors).tolist()),
+            tuple(np.multiply(align, self._factors).tolist()),
+        )
 
     @cached_property
     def blocks(self) -> Grid:
         """The cut of one unit into pieces that are worked on one at a time."""
+        if self.is_movie:
+            return cut_movie(self.layout, *self.frames.margins, self.frames._factors)
         most = _BLOCK_SAMPLES / self.layout.colours
         return cut(self.geometry.shape, *self.margins, lambda shape: math.prod(shape) <= most, 2)
+
+    @property
+    def fade(self) -> int:
+        """How many frames two windows of a movie share."""
+        return fade_of(self.layout)
 
     def check_memory(self, result_bytes: float, threads: int, block: Shape | None = None) -> None:
         """Refuse a run that would not fit."""
         block = block or self.blocks.largest()
+        held = 0.0
+        if self.is_movie:  # It holds a window, and each thread filters a few frames of it.
+            held = (block[0] + self.fade) * math.prod(block[1:]) * _BYTES_PER_FRAME_SAMPLE
+            frames = 1 if self.compares_planes else SEARCHED_RUN + 2 * FRAMES_SEARCHED
+            block = (min(block[0], frames * threads), *block[1:])
         tile, mend = self.outline.neediest_tile(block)
         samples = math.prod(block) * self.layout.colours
         working: float = samples * _BYTES_PER_SAMPLE * len(self.method.stages)
+        working += held * self.layout.colours
         working += tile * (1 if self.outline.halo() is None else threads)
         if result_bytes > working:
             mend = "Pass it as a dask or zarr array, which is denoised piece by piece, or crop it."

@@ -7,6 +7,7 @@ that stabilising has at low counts.
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,7 +37,7 @@ class Pyramid:
     def __init__(self, method: Method, settings: Mapping[str, Any], finest: Level) -> None:
         self.levels = [finest]
         scales = settings["scales"]
-        if scales > 1 and finest.geometry.axes == "YX" and finest.is_smeared():
+        if scales > 1 and finest.is_smeared():
             scales = min(scales + 1, finest.geometry.most_scales())  # Such noise is coarser.
         while len(self.levels) < scales:
             self.levels.append(self.levels[-1].halved())
@@ -168,6 +169,16 @@ def _cost(job: Job, piece: Piece) -> float:
 def _tiles(job: Job, shape: Shape) -> Grid:
     """Cut for the cache, unless halos would then be most of the work; else for the memory."""
     align = job.grid or (1,) * len(shape)
+    if job.halo and len(shape) > 2 and (job.is_planar or not job.halo[0]):
+        lone = replace(
+            job, halo=job.halo[1:], grid=align[1:], memory=lambda tile: job.memory((1, *tile))
+        )
+        grid = _tiles(lone, shape[1:])
+        if job.halo[0]:
+            count = math.ceil(job.memory((shape[0], *grid.largest())) / _LARGE_TILE_BYTES)
+        else:  # Separate images are cut as lone ones are, or else bundled.
+            count = -(-shape[0] // max(1, _TILE_PIXELS // math.prod(grid.largest())))
+        return Grid(shape, job.halo, align, (min(count, shape[0]), *grid.counts))
     grid = cut(shape, job.halo, align, lambda tile: math.prod(tile) <= _TILE_PIXELS, 8)
     if grid.largest() == shape and math.prod(shape) > _TILE_PIXELS:  # Work for a second thread.
         grid = cut(shape, job.halo, align, lambda tile: tile != shape, 4)

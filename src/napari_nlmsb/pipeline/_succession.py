@@ -17,6 +17,7 @@ import numpy as np
 from scipy import fft
 
 from napari_nlmsb._types import Array, Shape
+from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.pipeline._axes import PLANES, Layout
 from napari_nlmsb.pipeline._inputs import read_layout
 
@@ -33,7 +34,7 @@ _SAME_CONTRAST = 1.25  # Frames differ by less than this factor, and channels se
 
 def suits_movies(method: str, operator: str | None) -> bool:
     """Tell whether a method is one that a movie should be given to with `along_time`."""
-    return method in ("nlm-sb", "sb-wiener") and operator == "windowed"
+    return METHODS[method].knows_stacks and operator == "windowed"
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from napari_nlmsb._types import Advance, Array, Region, unwatched
 from napari_nlmsb.files._calibration import Calibration
 from napari_nlmsb.files._stream import Destination, denoise_to_file
 from napari_nlmsb.methods._job import portion
-from napari_nlmsb.pipeline._execute import denoise_piece
+from napari_nlmsb.methods._stacks import SEARCHED_RUN
+from napari_nlmsb.pipeline._execute import any_piece
+from napari_nlmsb.pipeline._grid import Piece, extent
 from napari_nlmsb.pipeline._lazy import block_chunks, locate
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner, usable_cores
@@ -27,26 +30,43 @@ class LazyBlocks:
     """A plan's result, computed a block at a time as it is looked at.
 
     It keeps recent blocks, so that a worker can prepare the first view, and so that the
-    next plane of a volume, which lies in the same block, is there at once.
+    next plane of a volume, which lies in the same block, is there at once. A movie's blocks
+    are cut into a few frames each, since a whole window would hold the viewer up for long.
     """
 
-    def __init__(
-        self, plan: Plan, image: Any, compute: Callable[..., Array] = denoise_piece
-    ) -> None:
+    def __init__(self, plan: Plan, image: Any, compute: Callable[..., Array] | None = None) -> None:
+        plan = plan if compute is None else plan.frames
         self._plan, self._image, self._compute = plan, image, compute
+        self._result = any_piece(plan, image) if compute is None else partial(compute, plan, image)
+        self._chunks = list(block_chunks(plan))
+        #: For each chunk of a movie along T: the window that it is from, and its frames.
+        self._times: list[tuple[int, slice]] = []
+        if plan.is_movie:
+            step = 1 if plan.compares_planes else SEARCHED_RUN
+            self._times = [
+                (k, slice(start, min(start + step, core.stop)))
+                for k, core in enumerate(plan.blocks.spans(0))
+                for start in range(core.start, core.stop, step)
+            ]
+            self._chunks[plan.layout.axes.index("T")] = extent(tuple(t for _, t in self._times))
         self._blocks: OrderedDict[tuple[int, ...], Array] = OrderedDict()
         self._lock = threading.Lock()  # One block at a time, on all cores.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._plan, self._image, self._compute)
 
+    def _locate(self, block_id: tuple[int, ...]) -> tuple[Region, Piece]:
+        if not self._times:
+            return locate(self._plan, block_id)
+        axis = self._plan.layout.axes.index("T")
+        window, times = self._times[block_id[axis]]
+        unit, piece = locate(self._plan, (*block_id[:axis], window, *block_id[axis + 1 :]))
+        return unit, Piece((times, *piece.core[1:]), piece.padded)
+
     def _block(self, block_id: tuple[int, ...], runner: Runner, advance: Advance) -> Array:
         with self._lock:
             if block_id not in self._blocks:
-                unit, piece = locate(self._plan, block_id)
-                self._blocks[block_id] = self._compute(
-                    self._plan, self._image, unit, piece, runner, advance
-                )
+                self._blocks[block_id] = self._result(*self._locate(block_id), runner, advance)
             self._blocks.move_to_end(block_id)
             while (
                 len(self._blocks) > 1
@@ -62,7 +82,7 @@ class LazyBlocks:
     def prepare(self, region: Region, runner: Runner) -> None:
         """Compute the blocks that a region needs."""
         ranges = []
-        for sizes, part in zip(block_chunks(self._plan), region, strict=True):
+        for sizes, part in zip(self._chunks, region, strict=True):
             first, last = np.searchsorted(
                 np.cumsum(sizes), [part.start, part.stop - 1], side="right"
             )
@@ -74,7 +94,7 @@ class LazyBlocks:
 
     def array(self) -> Any:
         """Give the result as a dask array."""
-        chunks = block_chunks(self._plan)
+        chunks = tuple(self._chunks)
         meta = np.empty((0,) * len(chunks), result_dtype(self._image.dtype))
         name = f"nlmsb-{uuid.uuid4().hex}"
         return da.map_blocks(self._fetch, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)

@@ -9,7 +9,7 @@ from napari.layers import Image
 from qtpy.QtCore import QTimer
 
 from napari_nlmsb._types import Array, Region
-from napari_nlmsb.pipeline._execute import execute_region
+from napari_nlmsb.pipeline._execute import PieceResult, any_piece, execute_region
 from napari_nlmsb.pipeline._grid import extent
 from napari_nlmsb.pipeline._plan import Request, outline_plan
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
@@ -43,6 +43,8 @@ class LivePreview(Container[Any]):
         self._overlay = Overlay(viewer, "preview")
         self._worker = add_worker(self._fail)
         self._asked: tuple[Any, ...] | None = None
+        #: The layer and the request that were last shown, and what has been studied of them.
+        self._studied: tuple[tuple[Any, ...], PieceResult] | None = None
         self._timer = QTimer(self.native, singleShot=True, interval=_SETTLE_MS)
         self._timer.timeout.connect(self._update)
         self._tick.changed.connect(self._toggled)
@@ -55,7 +57,7 @@ class LivePreview(Container[Any]):
 
     def forget(self) -> None:
         """Compute again even if the region and the request are the same."""
-        self._asked = None
+        self._asked = self._studied = None
         self.refresh()
 
     def stop(self) -> None:
@@ -74,7 +76,7 @@ class LivePreview(Container[Any]):
 
     def _fail(self, message: str) -> None:
         self._worker.cancel()
-        self._asked = None
+        self._asked = self._studied = None
         self._overlay.clear()
         say(self._note, message)
 
@@ -102,10 +104,13 @@ class LivePreview(Container[Any]):
             return
         self._asked = asked
         data, plan = outline_plan(source.data, request)
+        if self._studied is None or self._studied[0] != (source.identity, request):
+            self._studied = (source.identity, request), any_piece(plan, data)
+        result = self._studied[1]
 
         def task(progress: Progress) -> Array:
             with Runner(usable_cores(), progress) as runner:
-                return execute_region(plan, data, region, runner)
+                return execute_region(plan, data, region, runner, result)
 
         def show(values: Array) -> None:
             self._overlay.show(replace(source.moved(region), data=values))

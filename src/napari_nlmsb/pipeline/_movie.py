@@ -1,0 +1,197 @@
+"""A window of a movie: what its frames share is found once, and then refines each frame.
+
+The frames are first denoised as they would be without `along_time`, so that there is always a
+result to fall back on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from napari_nlmsb._checks import result_dtype
+from napari_nlmsb._types import Advance, Array, Region
+from napari_nlmsb.methods._job import portion
+from napari_nlmsb.methods._stacks import FRAMES_SEARCHED, SEARCHED_RUN
+from napari_nlmsb.movie._blend import blend, restore_light
+from napari_nlmsb.movie._grain import Grain
+from napari_nlmsb.movie._scene import Scene
+from napari_nlmsb.noise._lattice import Part
+from napari_nlmsb.noise._model import NoiseModel, found
+from napari_nlmsb.noise._stabilise import Line, Stabiliser
+from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of
+from napari_nlmsb.pipeline._channel import mixing_weights
+from napari_nlmsb.pipeline._filtering import denoise_view, denoise_with
+from napari_nlmsb.pipeline._fixed_pattern import fixed_pattern
+from napari_nlmsb.pipeline._measuring import have_shared_models, shared_models
+from napari_nlmsb.pipeline._mixing import mix
+from napari_nlmsb.pipeline._pixels import Units
+from napari_nlmsb.pipeline._plan import Plan
+from napari_nlmsb.pipeline._pyramid import Pyramid
+from napari_nlmsb.pipeline._threads import Runner
+
+_RUN_SAMPLES = 2**18  # Frames are worked on in runs of about this size.
+_SMALLEST = 8  # The side of a frame that is too small to tell a course from noise.
+
+
+def _runs(frames: slice, length: int) -> list[slice]:
+    starts = range(frames.start, frames.stop, length)
+    return [slice(start, min(start + length, frames.stop)) for start in starts]
+
+
+def _by_frame(values: Array) -> Array:
+    """Go from (colours, T, ..., Y, X) to (T, planes, Y, X)."""
+    return values.swapaxes(0, 1).reshape(values.shape[1], -1, *values.shape[-2:])
+
+
+def _by_colour(values: Array, shape: Sequence[int]) -> Array:
+    """Go back, to colours of some shape."""
+    return np.ascontiguousarray(values.reshape(len(values), -1, *shape).swapaxes(0, 1))
+
+
+class _Share:
+    """The scene of some colours that are filtered together, in one part of their lattice."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        raw: Sequence[Array],
+        models: Sequence[NoiseModel],
+        part: Part,
+        runner: Runner,
+        advance: Advance,
+    ) -> None:
+        self._plan, self._raw, self._models, self._part = plan, raw, models, part
+        self._units = list(map(Units.of, models, raw))
+        count = len(raw[0])
+        middle = self._block(slice(count // 2, count // 2 + 1), runner)
+        self._shape, self._level = middle.values.shape[2:], middle.level()
+        self.run = max(1, _RUN_SAMPLES // middle.values.size)
+        lags = max((noise.lags[-2:] for noise in middle.noise), key=lambda x: sum(map(sum, x)))
+        self._grain = Grain(lags, any(found(m).field or found(m).planes_differ for m in models))
+
+        z = np.empty((count, *_by_frame(middle.values).shape[1:]), np.float32)
+
+        def stabilise(times: slice) -> None:
+            z[times] = _by_frame(self._line(self._block(times, runner)).z)
+            advance(0.2 * len(z[times]) / count)
+
+        runner.map(stabilise, _runs(slice(0, count), self.run))
+        is_measured = all(model.measured is not None for model in models)
+        self._pattern = fixed_pattern(plan, z, runner) if is_measured else None
+        if self._pattern is not None:
+            z -= self._pattern
+        clean = partial(self._clean, runner)
+        self.scene = Scene(z, self._grain, clean, runner.map, portion(advance, 0.8))
+
+    def _block(self, times: slice, runner: Runner) -> Block:
+        """Read frames with no field: one that flickered by chance would pass for signal."""
+        raw = [self._part.take(colour[times]) for colour in self._raw]
+        return Block(self._plan, raw, self._models, runner, units=self._units, with_field=False)
+
+    def _line(self, block: Block) -> Line:
+        return replace(self._level, sigma=1).stabilise(block.values)
+
+    def _clean(self, runner: Runner, images: Array, field: Array | None) -> Array:
+        """Denoise the patches' images as frames are."""
+        shape, even = (*self._shape[:-2], *images.shape[-2:]), Stabiliser.even(1)
+        noise = tuple(replace(channel, stabiliser=even) for channel in self._level.noise)
+        geometry = replace(self._level.geometry, shape=(len(images), *shape))
+        settings = {**self._plan.settings}
+        settings["scales"] = min(settings["scales"], geometry.most_scales())
+        level = replace(self._level, geometry=geometry, noise=noise)
+        noisy, field = (
+            _by_colour(images, shape),
+            field if field is None else _by_colour(field, shape),
+        )
+        pyramid = Pyramid(self._plan.method, settings, level)
+        result = pyramid.run(noisy, field, runner, lambda _: runner.advance(0))[-1]
+        out = np.empty_like(result)
+        for k, model in enumerate(self._models):
+            weights, factor = (
+                mixing_weights(self._plan, model),
+                field if field is None else field[k],
+            )
+            mix(result[k], noisy[k], noise[k], factor, weights, out[k], runner.map)
+        return _by_frame(out)
+
+    def refine(self, times: slice, results: Sequence[Array], runner: Runner) -> None:
+        """Improve some frames' own results, in place."""
+        block = self._block(times, runner)
+        line, own = self._line(block), block.normalise(list(map(self._part.take, results)))
+        z, apart = _by_frame(line.z), _by_frame(line.forward(own))
+        if self._pattern is not None:
+            z -= self._pattern
+        scene, leverage = self.scene.frames(times, apart)
+        values = line.back(
+            _by_colour(blend(z, scene, apart, leverage, self._grain, self.scene.calm), self._shape)
+        )
+        restore_light(values, block.values)
+        if self._plan.strength < 1:
+            values = own + self._plan.strength**2 * (values - own)
+        block.restore_part(values, self._part, results)
+
+
+class Window:
+    """Some hundred frames of a block, (samples, T, ..., Y, X), studied and ready to be shown."""
+
+    def __init__(
+        self, plan: Plan, unit: Region, source: Array, runner: Runner, advance: Advance
+    ) -> None:
+        self._plan, self._unit, self._source = plan, unit, source
+        models, self._shares = shared_models(plan, unit), []
+        wanted = [
+            (group, part)
+            for group in colour_groups(plan, models)
+            for part in parts_of(plan, [source[group[0]]], [models[k] for k in group])
+            if min(part.take(source[group[0], 0]).shape[-2:]) >= _SMALLEST
+        ]
+        for group, part in wanted:
+            raw, own = [source[k] for k in group], [models[k] for k in group]
+            share = _Share(plan.frames, raw, own, part, runner, portion(advance, 1 / len(wanted)))
+            self._shares.append((group, share))
+        advance(not wanted)
+        self._searches = plan.layout.joined == "TYX" and any(
+            share.scene.is_lively for _, share in self._shares
+        )
+        self.run = max(_RUN_SAMPLES // source[:, 0].size, SEARCHED_RUN if self._searches else 1)
+
+    def _apart(self, times: slice, out: Array, runner: Runner, advance: Advance) -> None:
+        """Denoise frames by themselves or, if that helps, with a search of their neighbours."""
+        plan, unit, whole = self._plan, self._unit, tuple(slice(0, n) for n in out.shape[2:])
+        first = max(0, times.start - FRAMES_SEARCHED)
+        wider = self._source[:, first : times.stop + FRAMES_SEARCHED]
+        if self._searches and have_shared_models(plan, unit, wider).all():
+            inner = (slice(times.start - first, times.stop - first), *whole)
+            denoise_with(plan, shared_models(plan, unit), wider, inner, [out], runner, advance)
+        else:
+            denoise_view(plan.frames, unit, self._source[:, times], whole, [out], runner, advance)
+
+    def _run(self, times: slice, runner: Runner, advance: Advance) -> Array:
+        raw = self._source[:, times]
+        out = np.empty(raw.shape, result_dtype(raw.dtype))
+        self._apart(times, out, runner, portion(advance, 0.7))
+        for group, share in self._shares:
+
+            def refine(part: slice, group: list[int] = group, share: _Share = share) -> None:
+                place = slice(part.start - times.start, part.stop - times.start)
+                share.refine(part, [out[k, place] for k in group], runner)
+
+            runner.map(refine, _runs(times, share.run))
+        advance(0.3)
+        return out
+
+    def write(self, inner: Region, target: Array, runner: Runner, advance: Advance) -> None:
+        """Write the result in a region of the window. Which region it is changes no value."""
+        wanted, count = inner[0], self._source.shape[1]
+        runs = _runs(slice(wanted.start // self.run * self.run, count), self.run)
+        runs = [times for times in runs if times.start < wanted.stop]
+
+        def work(times: slice) -> None:
+            start, stop = max(times.start, wanted.start), min(times.stop, wanted.stop)
+            result = self._run(times, runner, portion(advance, 1 / len(runs)))
+            own = (slice(None), slice(start - times.start, stop - times.start), *inner[1:])
+            target[:, start - wanted.start : stop - wanted.start] = result[own]
+
+        runner.map(work, runs)
