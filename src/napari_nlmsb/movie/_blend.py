@@ -13,6 +13,7 @@ import numpy as np
 from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array
 from napari_nlmsb.movie._grain import Grain
+from napari_nlmsb.movie._scene import Frames
 from napari_nlmsb.noise._smooth import as_planes, band_statistics, smooth, smooth_into
 
 _CELL = 4  # Powers and weights are worked out on squares of this side.
@@ -33,6 +34,9 @@ _MODEL_ERROR = 0.04
 _STRONG = 2.5  # A gap of this power counts half in a wide pool: a spot must not claim all around.
 
 _EVENTS = ((2, 3.2), (3, 3.4))  # So many smoothings, and the sigmas from which they show an event.
+_DAMPING = 0.02  # The power of an event that is too faint to fit.
+#: The scene is dropped where it misses this share of a gap, if the gap has less power than this.
+_OUTDONE, _FAINT = 0.45, 0.75
 _LIGHT_POOL = (1, 2, 4, 8, 8)  # A sigma of 35 pixels.
 
 
@@ -84,6 +88,7 @@ def _add_weighted(cells: Array, fine: Array, coarse: Array, share: float, out: A
 
 
 def _cells(fine: Array, coarse: Array | None = None, *, is_squared: bool = True) -> Array:
+    fine = as_planes(fine)
     cells = np.zeros((len(fine), *(-(-n // _CELL) for n in fine.shape[1:])), np.float32)
     _add_cells(
         fine, fine if coarse is None else coarse, float(coarse is not None), is_squared, cells
@@ -111,21 +116,38 @@ def _believed(
     return np.asarray(np.clip(excess / (gap + 1e-12), 0, 1) * np.clip(evidence - 1, 0, 1))
 
 
-def blend(z: Array, scene: Array, own: Array, leverage: Array, grain: Grain, calm: float) -> Array:
-    """Give the best of the scene and the frames' own results, in the place of `scene`.
+def _outdone(missed: Array, gap: Array) -> Array:
+    """Give 1 where the scene misses faint things all the time, which no one frame can show.
 
-    `leverage` and `calm` are what `Scene` gives.
+    Both are powers of the coarser bands, in units of the noise's. A strong gap is left to the pools.
     """
-    rests, gaps, out = _smoothings(z - scene), _smoothings(own - scene), as_planes(scene)
-    leverage = _cells(as_planes(np.broadcast_to(leverage, z.shape)), is_squared=False)
-    finest = _cells(rests[0], rests[1]) / band_statistics(grain.lags, (), _STEPS[:1])[0]
-    level = grain.believed(smooth(finest / (1 - _FINEST_KEPT * leverage), _LEVEL_POOL))
+    gap = smooth(gap, _STEPS) + 1e-6
+    share = (smooth(missed, (1,)) - _MODEL_ERROR / 2) / gap
+    return np.asarray(np.clip(2 * share / _OUTDONE - 1, 0, 1) * np.clip(2 - gap / _FAINT, 0, 1))
 
+
+def _events(rests: Sequence[Array], level: Array, grain: Grain) -> Array:
+    """Mark the cells where a frame stands far from the scene."""
     events = np.zeros(level.shape, np.float32)
     for count, sigmas in _EVENTS:
         left = band_statistics(grain.lags, _STEPS[:count])[0]
         marks = np.clip(np.sqrt(_cells(rests[count]) / (left * level)) - sigmas, 0, 1)
         np.maximum(events, np.minimum(2 * count * smooth(marks, (1,) * (count - 1)), 1), out=events)
+    return events
+
+
+def blend(z: Array, scene: Frames, own: Array, grain: Grain) -> Array:
+    """Give the best of the scene and the frames' own results, in the place of the scene's values."""
+    rests, gaps = _smoothings(z - scene.values), _smoothings(own - scene.values)
+    out = as_planes(scene.values)
+    leverage, missed = (
+        _cells(x[:, 0], is_squared=False).repeat(z.shape[1], axis=0)
+        for x in (scene.leverage, scene.missed)
+    )
+    finest = _cells(rests[0], rests[1]) / band_statistics(grain.lags, (), _STEPS[:1])[0]
+    level = grain.believed(smooth(finest / (1 - _FINEST_KEPT * leverage), _LEVEL_POOL))
+    coarser = band_statistics(grain.lags, _STEPS[:2])[0] * level
+    events, outdone = _events(rests, level, grain), _outdone(missed, _cells(gaps[2]) / coarser)
 
     for band, (kept, near, wide) in enumerate(_BANDS, 1):
         variance, shared = band_statistics(grain.lags, _STEPS[:band], _STEPS[band : band + 1])
@@ -137,15 +159,17 @@ def blend(z: Array, scene: Array, own: Array, leverage: Array, grain: Grain, cal
             _believed(*powers, np.ones_like(gap), near, shared),
             _believed(*powers, counted, wide, shared),
         )
-        weights += events * (1 - weights)
+        weights += np.maximum(events, outdone) * (1 - weights)
         is_last = band == len(_STEPS)
         _add_weighted(
             weights, gaps[band * (band > 1)], gaps[band + 1 - is_last], 1.0 - is_last, out
         )
-    if calm:  # The frame's own result dims a faint event, so a lone one is taken from the data.
-        lone = calm * events * np.clip(1.5 - 2 * smooth(events, (1, 2, 4, 8)), 0, 1)
-        _add_weighted(lone, rests[1], gaps[1], 1.0, out)
-    return out.reshape(scene.shape)
+    if scene.calm:  # The frame's own result dims a faint event, so a lone one is fitted again.
+        lone = scene.calm * events * np.clip(1.5 - 2 * smooth(events, _STEPS), 0, 1) * (1 - outdone)
+        short = smooth(_cells(gaps[1] * (rests[0] - gaps[0]), is_squared=False), (1,))
+        short /= smooth(_cells(gaps[1]), (1,)) + _DAMPING
+        _add_weighted(lone * np.clip(short, 0, 1), gaps[1], gaps[1], 0.0, out)
+    return out.reshape(z.shape)
 
 
 def restore_light(result: Array, noisy: Array) -> None:

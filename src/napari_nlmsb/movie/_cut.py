@@ -126,7 +126,7 @@ class Cut:
         rows -= np.outer(self.steady, self.steady @ rows)
         values, vectors = np.linalg.eigh(rows @ rows.T / rows.shape[1])
         self.values, self.vectors = values[:0:-1], vectors[:, :0:-1].T
-        self.edge = MARGIN * (1 + math.sqrt(frames / self.samples)) ** 2
+        self.edge = MARGIN * grain.lasting * (1 + math.sqrt(frames / self.samples)) ** 2
         self.cost = np.log(np.maximum(self.values / areas.mean() / self.edge, 1)).sum()
 
     def lift(self) -> float:

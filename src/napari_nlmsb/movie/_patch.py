@@ -24,9 +24,10 @@ _CELL_STEPS = (1, 2)  # The smoothings of binned pixels that match a cell 10 pix
 _CELL_SIGMAS = 5.0  # A patch has hundreds of places, and a movie hundreds of patches.
 _LASTING = (1, 6)  # Frames over which a trace is averaged, to tell it from noise.
 
-#: Where a course's image has more than this power, it gets back the light that cleaning took.
+#: Where a course's detail has more than this power, it gets back the light that cleaning took.
 #: So does noise, which costs little only if each course is shared by so many frames.
 _FAINT, _FRAMES_PER_COURSE = 0.1, 10
+_GROUND = (2, 4, 8)  # What is smoother than this, such as a flash, is no detail.
 _RIDGE = 10.0  # An image with less energy than this is too faint to refit its course.
 
 
@@ -42,6 +43,7 @@ class Patch:
     #: The power of what is left unexplained, in units of the noise's; and how much of that
     #: the next frame holds too.
     left_over: tuple[float, float]
+    missed: float  # That power again, but 0 for noise whatever the count of courses.
     #: The frames, binned and less their mean, in the units of `courses`.
     binned: Array
     sharpness: float  # The share of their lost light that the images get back.
@@ -50,7 +52,7 @@ class Patch:
         """Take clean images, and fit the courses to them: that undoes what cleaning dimmed."""
         courses = self.courses.copy()
         if len(images) > 1:
-            power = smooth(np.square(images[1:]), (1, 1))
+            power = smooth(np.square(images[1:] - smooth(images[1:], _GROUND)), (1, 1))
             marks = self.sharpness * power / (power + _FAINT)
             images += np.vstack([marks.max(axis=0)[None], marks]) * smooth(
                 self.images - images, (1,)
@@ -81,7 +83,7 @@ def _small_courses(cut: Cut, basis: Array) -> Array:
         count = max(1, free // length)  # Of independent values in a trace.
         doubt = _CELL_SIGMAS / math.sqrt(count * (1 + 0.5 * (length > 1)))
         least = MARGIN * (1 + doubt + doubt**2 / 2) * cut.lift() ** 2
-        least *= max(1, np.median(now := _powers(traces, length, free)))
+        least *= max(cut.grain.lasting, np.median(now := _powers(traces, length, free)))
         while len(found) < min(MOST_COURSES, free // 4) and now.max() > least:
             found.append(traces[:, now.argmax()] / np.linalg.norm(traces[:, now.argmax()]))
             traces -= np.outer(found[-1], found[-1] @ traces)
@@ -109,19 +111,22 @@ def _finish(cut: Cut) -> Patch:
         events = np.minimum(4 * smooth(marks[active], (1, 1)), 1) * rest[active]
         images -= _doubled(np.tensordot(basis[:, active], events, 1), shape) * (gain**0.5 / 2)
     left_over = np.vdot(seen, seen) / seen.size - 1, np.vdot(seen[1:], seen[:-1]) / seen[1:].size
+    missed = (left_over[0] + 1) * frames**2 / max(frames - len(basis), 1) / cut.seen.mean() - 1
 
     field = None
     if cut.places is not None or cut.seen.min() < frames:
         field = np.ones_like(images) * (1 if cut.places is None else _doubled(cut.places, shape))
         field[0] *= frames / np.maximum(cut.seen, 1)
     # Each course is fitted to the noise as well, in the band that holds the detail.
+    sigmas = np.sqrt(cut.grain.variances(basis))[:, None]
+    images /= sigmas[..., None, None]
+    basis *= sigmas
     leverage = np.square(basis).sum(axis=0) + 2 * (len(basis) - 1) / cut.samples
     sums = cut.binned * (cut.sigmas * gain**0.5).astype(np.float32)[:, None, None, None]
-    sharpness = min(1, frames / len(basis) / _FRAMES_PER_COURSE) ** 2 / cut.lift() ** 4
+    sharpness = min(1, frames / np.square(sigmas).sum() / _FRAMES_PER_COURSE) ** 2 / cut.lift() ** 4
     courses = (basis * cut.sigmas).astype(np.float32)
-    return Patch(
-        cut.corners, courses, images, field, np.minimum(leverage, 1), left_over, sums, sharpness
-    )
+    leverage = np.minimum(leverage, 1)
+    return Patch(cut.corners, courses, images, field, leverage, left_over, missed, sums, sharpness)
 
 
 def fit_patch(z: Array, guide: Array, corner: Shape, grain: Grain) -> Patch:

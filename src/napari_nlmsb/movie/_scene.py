@@ -4,6 +4,7 @@ import itertools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -48,10 +49,10 @@ def _one_blas_thread() -> Iterator[None]:
 
 @kernel
 def _add_patches(
-    corners: Array, courses: Array, images: Array, firsts: Array, leverage: Array,
+    corners: Array, courses: Array, images: Array, firsts: Array, leverage: Array, missed: Array,
     taper: Array, t: int, out: Array, sums: Array,
 ) -> None:  # fmt: skip
-    """Add the tapered patches of one frame to out, and their tapers and leverages to sums."""
+    """Add the tapered patches of one frame to out, and what `Frames` tells of them to sums."""
     height, width = taper.shape
     line = np.empty(width, np.float32)
     for n in range(len(corners)):
@@ -60,8 +61,10 @@ def _add_patches(
         for y in range(max(0, -top), min(height, out.shape[1] - top)):
             weights = taper[y, first:last]
             total, own = sums[0, top + y, left + first :], sums[1, top + y, left + first :]
+            lost = sums[2, top + y, left + first :]
             for x in range(len(weights)):
                 total[x] += weights[x]
+                lost[x] += weights[x] * missed[n]
                 own[x] += weights[x] * share
             for plane in range(len(out)):
                 for x in range(len(weights)):
@@ -93,6 +96,16 @@ def _cleaned(patches: list[Patch], clean: Clean) -> list[Patch]:
     return [patch.with_images(own) for patch, own in zip(patches, results, strict=True)]
 
 
+@dataclass(frozen=True)
+class Frames:
+    """Some frames of a scene, and how far each pixel can be trusted: see `Patch`."""
+
+    values: Array
+    leverage: Array
+    missed: Array
+    calm: float  # 1 if little is left over, and none of it lasts: then it is events, not motion.
+
+
 class Scene:
     """Patches that cover a movie, on a grid that starts at its corner."""
 
@@ -118,24 +131,24 @@ class Scene:
             np.concatenate([patch.images for patch in patches]),
             np.cumsum([0, *(len(patch.images) for patch in patches)]),
             np.array([patch.leverage for patch in patches], np.float32),
+            np.array([patch.missed for patch in patches], np.float32),
             _taper(patches[0].images.shape[2:]),
         )
         power, lasting = np.maximum([patch.left_over for patch in patches], 0).mean(axis=0)
-        #: 1 if little is left, and none of it lasts: then it is events, and not motion.
-        self.calm = float(np.clip(2 - 2 * power, 0, 1) * (lasting < _CHANCE + _LASTING * power))
+        self._calm = float(np.clip(2 - 2 * power, 0, 1) * (lasting < _CHANCE + _LASTING * power))
         #: Whether much is left that moves, but slowly enough to be found in the next frame.
         self.is_lively = bool(power > _LEFT_OVER and lasting > _LASTING * power)
 
-    def frames(self, times: slice, otherwise: Array) -> tuple[Array, Array]:
-        """Give some frames, and the leverage at each pixel. `otherwise` fills what is bare."""
-        out = np.zeros((times.stop - times.start, *self._shape), np.float32)
-        sums = np.zeros((len(out), 2, *self._shape[1:]), np.float32)
-        for k, (frame, own) in enumerate(zip(out, sums, strict=True)):
-            _add_patches(*self._arrays, times.start + k, frame, own)
-        weights, leverage = sums[:, :1], sums[:, 1:]
+    def frames(self, times: Array, otherwise: Array) -> Frames:
+        """Give some frames. `otherwise` fills what no patch covers."""
+        out = np.zeros((len(times), *self._shape), np.float32)
+        sums = np.zeros((len(out), 3, *self._shape[1:]), np.float32)
+        for t, frame, own in zip(times.tolist(), out, sums, strict=True):
+            _add_patches(*self._arrays, t, frame, own)
+        weights = sums[:, :1]
         bare = weights == 0
         weights += bare
         out /= weights
         if bare.any():
             np.copyto(out, otherwise, where=bare)
-        return out, leverage / weights
+        return Frames(out, sums[:, 1:2] / weights, sums[:, 2:] / weights, self._calm)

@@ -19,7 +19,13 @@ from napari_nlmsb.noise._stabilise import PILOT_STEPS
 from napari_nlmsb.noise._stripes import find_offsets
 from napari_nlmsb.pipeline._channel import channel_noise, mixing_weights, spike_sigmas
 from napari_nlmsb.pipeline._mixing import mix, precision
-from napari_nlmsb.pipeline._pixels import Units, fill_empty_planes, fill_plain_planes, mend_plane
+from napari_nlmsb.pipeline._pixels import (
+    FAR_PADDING,
+    Units,
+    fill_empty_planes,
+    fill_plain_planes,
+    mend_plane,
+)
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._pyramid import Pyramid
 from napari_nlmsb.pipeline._threads import Runner
@@ -27,6 +33,7 @@ from napari_nlmsb.pipeline._threads import Runner
 _LEAST_STRENGTH = 1e-4  # Below it nothing would change, and distances would overflow.
 _SIMILAR_NOISE = 2.0
 _RUN_PIXELS = 2**17
+_PADDING_IN_SCENE = 4.0  # In noise levels.
 
 
 def _restore_rows(units: Units, values: Array, target: Array, rows: slice) -> None:
@@ -38,7 +45,8 @@ class Block:
 
     Stripes and the field are read from all of `raw`, or in each cell if that is a `grid` of
     images. All else holds only its `window`. With one axis more than the plan's units have, `raw`
-    is a batch of them.
+    is a batch of them. Frames `for_scene` get no field and no padding: either could flicker, and
+    would pass for signal.
     """
 
     def __init__(
@@ -50,7 +58,7 @@ class Block:
         window: Region = (),
         grid: tuple[int, int] = (1, 1),
         units: Sequence[Units] = (),
-        with_field: bool = True,
+        for_scene: bool = False,
     ) -> None:
         early = () if plan.compares_planes or any(map(needs_whole_block, models)) else window
         self._raw = [pixels[early] for pixels in raw]
@@ -60,11 +68,11 @@ class Block:
         #: For each colour, the pixels that must not change, if there are any.
         self.kept: list[Array | None] = [None] * len(raw)
         self._depth = self._raw[0].shape[: -len(plan.geometry.axes.lstrip("TZ"))]
-        self._mend(plan, models, runner)
+        self._mend(plan, models, _PADDING_IN_SCENE if for_scene else FAR_PADDING, runner)
         #: The factor on each pixel's variance, if that changes with place.
         self.field: Array | None = None
         self._stripes: Array | None = None
-        read = models if with_field else [with_found(model, field=()) for model in models]
+        read = [with_found(model, field=()) for model in models] if for_scene else models
         self._read_planes(plan, read, grid, runner)
         self._plan = plan
         self._likeness: float | None = None
@@ -84,7 +92,7 @@ class Block:
             for start in range(0, self._depth[-1], step)
         ]
 
-    def _mend(self, plan: Plan, models: Sequence[NoiseModel], runner: Runner) -> None:
+    def _mend(self, plan: Plan, models: Sequence[NoiseModel], far: float, runner: Runner) -> None:
         shape, remove = self._raw[0].shape, plan.settings["remove_hot_pixels"]
         sigmas = [spike_sigmas(model) for model in models]
 
@@ -92,7 +100,7 @@ class Block:
             runner.advance(0)
             plane, raw = np.atleast_2d(self.values[place], self._raw[place[0]][place[1:]])
             return mend_plane(
-                plane, raw, self.units[place[0]], sigmas[place[0]], remove, runner.map
+                plane, raw, self.units[place[0]], sigmas[place[0]], remove, far, runner.map
             )
 
         def screen(run: Any) -> list[tuple[int, ...]]:

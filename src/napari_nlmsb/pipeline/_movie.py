@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Advance, Array, Region
+from napari_nlmsb._types import Advance, Array, Region, Shape
 from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._stacks import FRAMES_SEARCHED, SEARCHED_RUN
 from napari_nlmsb.movie._blend import blend, restore_light
@@ -71,24 +71,45 @@ class _Share:
         lags = max((noise.lags[-2:] for noise in middle.noise), key=lambda x: sum(map(sum, x)))
         self._grain = Grain(lags, any(found(m).field or found(m).planes_differ for m in models))
 
-        z = np.empty((count, *_by_frame(middle.values).shape[1:]), np.float32)
-
-        def stabilise(times: slice) -> None:
-            z[times] = _by_frame(self._line(self._block(times, runner)).z)
-            advance(0.2 * len(z[times]) / count)
-
-        runner.map(stabilise, _runs(slice(0, count), self.run))
+        z, self._places = self._stabilised(_by_frame(middle.values).shape[1:], runner, advance)
+        self._scene: Scene | None = None
+        if len(z) < 2:
+            advance(0.8)
+            return
         is_measured = all(model.measured is not None for model in models)
         self._pattern = fixed_pattern(plan, z, runner) if is_measured else None
         if self._pattern is not None:
             z -= self._pattern
+        self._grain = self._grain.with_echoes(z)
         clean = partial(self._clean, runner)
-        self.scene = Scene(z, self._grain, clean, runner.map, portion(advance, 0.8))
+        self._scene = Scene(z, self._grain, clean, runner.map, portion(advance, 0.8))
+
+    @property
+    def is_lively(self) -> bool:
+        """Whether neighbouring frames are worth a search."""
+        return self._scene is not None and self._scene.is_lively
+
+    def _stabilised(self, shape: Shape, runner: Runner, advance: Advance) -> tuple[Array, Array]:
+        """Give the frames that are not blank, and each frame's place among them."""
+        count = len(self._raw[0])
+        z, is_blank = np.empty((count, *shape), np.float32), np.ones(count, bool)
+
+        def stabilise(times: slice) -> None:
+            block = self._block(times, runner)
+            z[times] = _by_frame(self._line(block).z)
+            for marks in block.kept:
+                is_blank[times] &= marks is not None and marks.reshape(len(marks), -1).all(axis=1)
+            advance(0.2 * len(z[times]) / count)
+
+        runner.map(stabilise, _runs(slice(0, count), self.run))
+        filled = np.flatnonzero(~is_blank)
+        for place, frame in enumerate(filled if is_blank.any() else ()):
+            z[place] = z[frame]
+        return z[: len(filled)], np.maximum(np.cumsum(~is_blank) - 1, 0)
 
     def _block(self, times: slice, runner: Runner) -> Block:
-        """Read frames with no field: one that flickered by chance would pass for signal."""
         raw = [self._part.take(colour[times]) for colour in self._raw]
-        return Block(self._plan, raw, self._models, runner, units=self._units, with_field=False)
+        return Block(self._plan, raw, self._models, runner, units=self._units, for_scene=True)
 
     def _line(self, block: Block) -> Line:
         return replace(self._level, sigma=1).stabilise(block.values)
@@ -118,15 +139,15 @@ class _Share:
 
     def refine(self, times: slice, results: Sequence[Array], runner: Runner) -> None:
         """Improve some frames' own results, in place."""
+        if self._scene is None:
+            return
         block = self._block(times, runner)
         line, own = self._line(block), block.normalise(list(map(self._part.take, results)))
         z, apart = _by_frame(line.z), _by_frame(line.forward(own))
         if self._pattern is not None:
             z -= self._pattern
-        scene, leverage = self.scene.frames(times, apart)
-        values = line.back(
-            _by_colour(blend(z, scene, apart, leverage, self._grain, self.scene.calm), self._shape)
-        )
+        scene = self._scene.frames(self._places[times], apart)
+        values = line.back(_by_colour(blend(z, scene, apart, self._grain), self._shape))
         restore_light(values, block.values)
         if self._plan.strength < 1:
             values = own + self._plan.strength**2 * (values - own)
@@ -153,7 +174,7 @@ class Window:
             self._shares.append((group, share))
         advance(not wanted)
         self._searches = plan.layout.joined == "TYX" and any(
-            share.scene.is_lively for _, share in self._shares
+            share.is_lively for _, share in self._shares
         )
         self.run = max(_RUN_SAMPLES // source[:, 0].size, SEARCHED_RUN if self._searches else 1)
 

@@ -20,7 +20,7 @@ _SPIKE_PHOTONS = (
     1.5  # For each sigma. Where it is dark, noise has a longer tail than its sigma says.
 )
 _LARGEST = 1e12  # In noise levels. The square of a larger value would overflow.
-_FAR_PADDING = 1e3  # In noise levels. Padding this far off would cost its neighbours precision.
+FAR_PADDING = 1e3  # In noise levels. Padding this far off would cost its neighbours precision.
 _FEW_MISSING = 0.02
 _CENTRE_SAMPLES = 4096
 _RING = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
@@ -115,11 +115,18 @@ def fill_plain_planes(planes: Array, raw: Array, units: Units, sigmas: float) ->
 
 
 def mend_plane(
-    plane: Array, raw: Array, units: Units, sigmas: float, remove_spikes: bool, spread: Map
+    plane: Array,
+    raw: Array,
+    units: Units,
+    sigmas: float,
+    remove_spikes: bool,
+    far: float,
+    spread: Map,
 ) -> Array | None:
     """Fill `plane` from `raw`, odd pixels replaced; mark those that a result keeps as they were.
 
-    A spike stands so many `sigmas` out. A plane without a single value is left all NaN.
+    A spike stands so many `sigmas` out, and padding is replaced from `far` noise levels on. A plane
+    without a single value is left all NaN.
     """
 
     def convert(rows: slice) -> bool:
@@ -130,7 +137,7 @@ def mend_plane(
     if not complete or kept is not None:
         missing = ~(np.abs(plane) < _LARGEST)
         if kept is not None:
-            missing |= kept & (np.abs(plane) > _FAR_PADDING)
+            missing |= kept & (np.abs(plane) > far)
         if missing.all():
             plane[...] = np.nan
             return missing
