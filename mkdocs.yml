@@ -9,6 +9,7 @@ nav:
   - How the noise is measured: noise.md
   - Seeing what the filter does: seeing.md
   - Stacks and odd pixels: stacks.md
+  - Movies: movies.md
   - Recipes, batches and clusters: batches.md
   - Measuring after denoising: measurements.md
   - The method and its limits: method.md

@@ -26,7 +26,7 @@ print(int(peak.split()[1]) * 1024 - before - result.nbytes)
 """
 
 
-def _capped(*arguments: str) -> tuple[float, float]:
+def capped(*arguments: str) -> tuple[float, float]:
     """Run the command with its memory capped, and give its seconds and its peak bytes."""
     started = time.perf_counter()
     process = subprocess.Popen(
@@ -59,7 +59,7 @@ def run(data: Path, report: Report) -> None:
                 metadata={"axes": axes},
                 bigtiff=True,
             )
-            seconds, peak = _capped(str(source), "-o", str(result), "--method", method)
+            seconds, peak = capped(str(source), "-o", str(result), "--method", method)
             result.unlink()
             what = f"{axes}, {count} x 1024 x 1024 ({count * plane.nbytes / 1e9:.2f} GB)"
             rows.append(

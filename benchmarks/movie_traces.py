@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.signal import lfilter
 
 from benchmarks.kinds import Rng
@@ -16,7 +15,7 @@ _SIDE, _WIDTH = 128, 10
 
 @dataclass(frozen=True)
 class Cells:
-    """A movie of sixteen discs, 10 pixels wide."""
+    """A movie of sixteen discs, 10 pixels wide. Their edges are sharp, which is hardest to keep."""
 
     truth: np.ndarray
     noisy: np.ndarray
@@ -32,8 +31,7 @@ def _cells(rng: Rng, ground: float, rest: float, activity: np.ndarray) -> Cells:
     y, x = np.mgrid[:_SIDE, :_SIDE]
     centres = np.mgrid[16:_SIDE:32, 16:_SIDE:32].reshape(2, -1).T + rng.uniform(-7, 7, (16, 2))
     masks = np.array([np.hypot(y - cy, x - cx) < _WIDTH / 2 for cy, cx in centres])
-    shapes = ndimage.gaussian_filter(masks.astype(float), (0, 0.7, 0.7))
-    return Cells(*film(ground + np.tensordot(rest + activity, shapes, 1), rng), masks, activity)
+    return Cells(*film(ground + np.tensordot(rest + activity, masks, 1), rng), masks, activity)
 
 
 def transients(rng: Rng, photons: float, ground: float, rise: float, frames: int) -> Cells:

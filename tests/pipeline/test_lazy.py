@@ -105,6 +105,16 @@ def test_the_command_runs_on_a_cluster(client, tmp_path):
 
 
 @cluster_test
+@pytest.mark.usefixtures("client")
+def test_a_movie_of_two_windows_runs_on_a_cluster():
+    movie = noisy((300, 24, 24)).astype(np.float32)
+    settings = {"axes": "TYX", "noise": 10, "along_time": True}
+    lazy = denoise(da.from_array(movie, 20), **settings)
+    assert lazy.npartitions == 2
+    np.testing.assert_array_equal(lazy.compute(), denoise(movie, **settings))
+
+
+@cluster_test
 def test_a_run_outlives_a_worker(client):
     import psutil
 

@@ -34,9 +34,10 @@ _MODEL_ERROR = 0.04
 _STRONG = 2.5  # A gap of this power counts half in a wide pool: a spot must not claim all around.
 
 _EVENTS = ((2, 3.2), (3, 3.4))  # So many smoothings, and the sigmas from which they show an event.
-_DAMPING = 0.02  # The power of an event that is too faint to fit.
+_DAMPING = 0.01  # The power of an event that is too faint to fit.
 #: The scene is dropped where it misses this share of a gap, if the gap has less power than this.
-_OUTDONE, _FAINT = 0.45, 0.75
+_OUTDONE, _FAINT = 0.45, 2.0
+_ALONE = 0.8  # The leverage of a frame that shares next to nothing with the others.
 _LIGHT_POOL = (1, 2, 4, 8, 8)  # A sigma of 35 pixels.
 
 
@@ -119,7 +120,7 @@ def _believed(
 def _outdone(missed: Array, gap: Array) -> Array:
     """Give 1 where the scene misses faint things all the time, which no one frame can show.
 
-    Both are powers of the coarser bands, in units of the noise's. A strong gap is left to the pools.
+    Both are powers of the coarser bands, over the noise's. A strong gap is left to the pools.
     """
     gap = smooth(gap, _STEPS) + 1e-6
     share = (smooth(missed, (1,)) - _MODEL_ERROR / 2) / gap
@@ -137,7 +138,7 @@ def _events(rests: Sequence[Array], level: Array, grain: Grain) -> Array:
 
 
 def blend(z: Array, scene: Frames, own: Array, grain: Grain) -> Array:
-    """Give the best of the scene and the frames' own results, in the place of the scene's values."""
+    """Give the best of the scene and the frames' own results. It overwrites the scene's values."""
     rests, gaps = _smoothings(z - scene.values), _smoothings(own - scene.values)
     out = as_planes(scene.values)
     leverage, missed = (
@@ -148,6 +149,8 @@ def blend(z: Array, scene: Frames, own: Array, grain: Grain) -> Array:
     level = grain.believed(smooth(finest / (1 - _FINEST_KEPT * leverage), _LEVEL_POOL))
     coarser = band_statistics(grain.lags, _STEPS[:2])[0] * level
     events, outdone = _events(rests, level, grain), _outdone(missed, _cells(gaps[2]) / coarser)
+    alone = np.clip((leverage - _ALONE) / (1 - _ALONE) * 2, 0, 1)
+    least = np.maximum(np.maximum(events, outdone), alone)
 
     for band, (kept, near, wide) in enumerate(_BANDS, 1):
         variance, shared = band_statistics(grain.lags, _STEPS[:band], _STEPS[band : band + 1])
@@ -159,16 +162,17 @@ def blend(z: Array, scene: Frames, own: Array, grain: Grain) -> Array:
             _believed(*powers, np.ones_like(gap), near, shared),
             _believed(*powers, counted, wide, shared),
         )
-        weights += np.maximum(events, outdone) * (1 - weights)
+        weights += least * (1 - weights)
         is_last = band == len(_STEPS)
         _add_weighted(
             weights, gaps[band * (band > 1)], gaps[band + 1 - is_last], 1.0 - is_last, out
         )
     if scene.calm:  # The frame's own result dims a faint event, so a lone one is fitted again.
         lone = scene.calm * events * np.clip(1.5 - 2 * smooth(events, _STEPS), 0, 1) * (1 - outdone)
-        short = smooth(_cells(gaps[1] * (rests[0] - gaps[0]), is_squared=False), (1,))
-        short /= smooth(_cells(gaps[1]), (1,)) + _DAMPING
-        _add_weighted(lone * np.clip(short, 0, 1), gaps[1], gaps[1], 0.0, out)
+        for shape in (gaps[1], gaps[1] - gaps[3]):  # Its light, and then its edge.
+            short = smooth(_cells(shape * (as_planes(z) - out), is_squared=False), (1,))
+            short /= smooth(_cells(shape), (1,)) + _DAMPING
+            _add_weighted(lone * np.clip(short, 0, 1), shape, shape, 0.0, out)
     return out.reshape(z.shape)
 
 

@@ -21,8 +21,9 @@ _FOLLOWED = 0.8  # A path must lower the cost of describing the patch to this sh
 _SHORTEST_FOLLOWED = 24  # Pixels. Less leaves the search too little to compare.
 _EVENT_SIGMAS = 3.5  # From which a place in one frame is more than noise.
 _CELL_STEPS = (1, 2)  # The smoothings of binned pixels that match a cell 10 pixels wide.
-_CELL_SIGMAS = 5.0  # A patch has hundreds of places, and a movie hundreds of patches.
-_LASTING = (1, 6)  # Frames over which a trace is averaged, to tell it from noise.
+#: Frames over which a trace is averaged, and the sigmas from which its power is more than noise.
+#: A patch has hundreds of places, and a movie hundreds of patches.
+_TRACES = ((1, 5.0), (6, 3.2))
 
 #: Where a course's detail has more than this power, it gets back the light that cleaning took.
 #: So does noise, which costs little only if each course is shared by so many frames.
@@ -65,7 +66,12 @@ class Patch:
 
 
 def _powers(traces: Array, length: int, free: int) -> Array:
-    """Give the power of each trace's running mean, which is 1 for noise."""
+    """Give the power of each trace's running mean, which is 1 for noise.
+
+    Each trace's largest value is cut to the next: a single event is no course.
+    """
+    second = np.partition(np.abs(traces), -2, axis=0)[-2]
+    traces = traces.clip(-second, second)
     means = ndimage.uniform_filter1d(traces, length, axis=0, mode="constant")
     return np.asarray(np.einsum("tk,tk->k", means, means) * length / max(free, 1))
 
@@ -79,9 +85,9 @@ def _small_courses(cut: Cut, basis: Array) -> Array:
     traces = cut.standardised(cut.unexplained(basis), _CELL_STEPS)
     traces = traces.reshape(len(traces), -1)
     found: list[Array] = []
-    for length in _LASTING if free >= 4 * max(_LASTING) else _LASTING[:1]:
+    for length, sigmas in _TRACES[: 1 + (free >= 4 * _TRACES[1][0])]:
         count = max(1, free // length)  # Of independent values in a trace.
-        doubt = _CELL_SIGMAS / math.sqrt(count * (1 + 0.5 * (length > 1)))
+        doubt = sigmas / math.sqrt(count)
         least = MARGIN * (1 + doubt + doubt**2 / 2) * cut.lift() ** 2
         least *= max(cut.grain.lasting, np.median(now := _powers(traces, length, free)))
         while len(found) < min(MOST_COURSES, free // 4) and now.max() > least:

@@ -25,6 +25,7 @@ _FEWEST_IN_BLOCKS = 0.15  # Of the usable pixels. Scattered NaN leaves only unty
 _BETTER = 0.005  # A smaller fall of the misfit is chance.
 _CANCELLED = 0.9  # Differences between planes are used if they have this share of the power.
 _TEXTURED = 1.1  # Of the middle frequencies over the high ones, beyond the noise's own.
+_INFLATED = 1.4  # Of the noise in the brightest block, by planes over by their differences.
 _MOST_SHARED = 4.0  # Of the noise in a plane over that in a difference.
 
 
@@ -114,9 +115,13 @@ def _from_frames(sample: Sample, blocks: Blocks, spread: Map) -> _Fit | None:
     shared = high - max(middle - high, 0)
     if shared > _MOST_SHARED:
         return replace(fit, notes=(*fit.notes, _notes.SHARED_GRAIN))
-    if anywhere[1] < _TEXTURED * anywhere[0]:
-        return None  # Then the planes tell the same, from twice the pixels.
-    return replace(fit, curve=fit.curve.times(max(1.0, float(shared))))
+    fit = replace(fit, curve=fit.curve.times(max(1.0, float(shared))))
+    if anywhere[1] >= _TEXTURED * anywhere[0]:
+        return fit
+    # The planes tell the same from twice the pixels, unless all that is bright is small and sharp.
+    whole_fit, levels = _from_blocks(blocks, sample.is_blocky), np.quantile(blocks.mean, (0.5, 1))
+    typical, bright = whole_fit.curve(levels) / fit.curve(levels)
+    return fit if bright > _INFLATED * max(typical, 1) else whole_fit
 
 
 def _as_model(fit: _Fit, sample: Sample, typical: float) -> NoiseModel:

@@ -41,9 +41,10 @@ def denoise(
         ``"nlm"``, ``"nlm-eig"``, ``"nlm-sb2"``, ``"meyer"`` and ``"sb-meyer"``.
     axes : str, optional
         One letter for each axis, as tifffile writes them: T, Z, C, Y, X, and S for RGB(A).
-        Any other letter means separate planes. Z joins the neighbourhood, and T does with
-        ``along_time=True``. By default an xarray's names are read; otherwise the last two
-        axes are Y and X, and the others are separate planes of one channel.
+        Any other letter means separate planes. Z is denoised in 3-D. T goes frame by frame,
+        unless ``along_time=True`` lets each frame draw on the others. By default an xarray's
+        names are read; otherwise the last two axes are Y and X, and the others are separate
+        planes of one channel.
     noise : float, NoiseModel, or a sequence with one for each channel, optional
         A number is a Gaussian sigma in the image's units. What you give is obeyed. By
         default the noise is measured, stripes are taken out, and the result of ``nlm-sb``
