@@ -127,6 +127,27 @@ def comparison() -> None:
     finish(viewer, "comparison")
 
 
+def objects() -> None:
+    """Show the table of objects, for generated cells and spots."""
+    import napari
+    import numpy as np
+    from skimage.measure import label
+
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from benchmarks.kinds import cells
+
+    viewer, light = napari.Viewer(), cells(256)
+    viewer.window.resize(1400, 960)
+    viewer.add_image(np.random.default_rng(0).poisson(1 + 20 * light), name="cells")
+    dock = open_dock(viewer, "NLM-SB Denoise")
+    wait(lambda: "about" in control(dock, "noise").value)
+    press(dock)
+    viewer.add_labels(label(light > 0.25), name="outlines").contour = 1
+    unfold(dock, "Compare methods")
+    press(dock, "measure_objects")
+    finish(viewer, "objects")
+
+
 if __name__ == "__main__":
     ensure_screen()
     denoise()
@@ -137,3 +158,4 @@ if __name__ == "__main__":
     spectrum("dark", "remembered")
     spectrum("light", "none")
     comparison()
+    objects()

@@ -5,12 +5,12 @@ from scipy import ndimage
 from scipy.signal import lfilter
 
 from napari_nlmsb._types import in_turn, unwatched
-from napari_nlmsb.movie import _blend
 from napari_nlmsb.movie._cut import _noise_eigenvalue
 from napari_nlmsb.movie._follow import REACH, follow
 from napari_nlmsb.movie._grain import Grain
 from napari_nlmsb.movie._patch import PITCH, fit_patch
 from napari_nlmsb.movie._scene import Scene
+from napari_nlmsb.noise._cells import add_weighted, cell_means
 
 WHITE = Grain((np.empty(0),) * 2)
 
@@ -99,10 +99,10 @@ def test_motion_is_no_echo(speed):
 def test_cells_and_their_weights_are_the_dense_ones(shape):
     a, b = np.float32(gaussian((2, 1, *shape)))
     padded = np.pad((a - b)[0] ** 2, [(0, -n % 4) for n in shape], mode="edge")
-    cells = _blend._cells(a, b)
+    cells = cell_means(a, b)
     dense = padded.reshape(len(padded) // 4, 4, -1, 4).mean(axis=(1, 3))
     np.testing.assert_allclose(cells[0], dense, rtol=1e-5)
     out = np.ones_like(a)
-    _blend._add_weighted(cells, a, b, 0.5, out)
+    add_weighted(cells, a, b, 0.5, out)
     weights = ndimage.map_coordinates(dense, (np.indices(shape) - 1.5) / 4, order=1, mode="nearest")
     np.testing.assert_allclose(out, 1 + weights * (a - b / 2), atol=1e-4)

@@ -45,6 +45,7 @@ class Settings(TypedDict, total=False):
     along_time: bool | None
     remove_hot_pixels: bool | None
     keep_stripes: bool | None
+    keep_flux: bool | None
     threads: int | None
 
 
@@ -209,6 +210,13 @@ _OTHERS = (
         int,
         1,
         6,
+    ),
+    Setting(
+        "keep_flux",
+        "Keep faint objects' brightness",
+        "Give every spot or cell that stands out of the noise the light that it has in the raw "
+        "image. Tick it before you measure intensities. The result is a little less smooth.",
+        bool,
     ),
     Setting(
         "voxel_size",

@@ -113,10 +113,13 @@ def _again(width: float, tolerance: float) -> dict[str, Default]:
     }
 
 
+_FLUX = {"keep_flux": False}
 _WINDOW_SB = _WINDOW | _filter(1.0, 0.45, 4, _QUICK)
-_STACK_SB = _WINDOW_SB | {
-    name: _in_plane(_WINDOW_SB[name]) for name in ("search_radius", "kernel_width")
-}
+_STACK_SB = (
+    _WINDOW_SB
+    | {name: _in_plane(_WINDOW_SB[name]) for name in ("search_radius", "kernel_width")}
+    | _FLUX
+)
 _GLOBAL_SB = _GLOBAL | _filter(0.5, 0.3, 8, _CLOSE)
 
 _RANK_LIMIT = (
@@ -135,7 +138,7 @@ _ROWS = (
         "nlm-sb",
         "Fast, and good on most images: Non-Local Means with its noisy eigenvalues suppressed.",
         (_stacks.stack_stage,),
-        {"windowed": _STACK_SB, "global": _GLOBAL_SB},
+        {"windowed": _STACK_SB, "global": _GLOBAL_SB | _FLUX},
         _presets.NLM_SB,
         checked_on=192**2,
         knows_stacks=True,

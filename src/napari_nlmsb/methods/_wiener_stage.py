@@ -34,10 +34,6 @@ _COARSE_SHARE = 0.4  # Groups remove most coarse noise by themselves.
 #: Groups are found on this mixture: the guide alone has lost the faint detail to match by.
 _MATCHED_MIX = 0.3
 
-#: A lone spot has no like patches, so its group dims it. From this level on, which sets a
-#: spot's flux, changes to the guide of more than so many noise levels are not believed.
-_FLUX_DEPTH, _LARGEST_CHANGE = 2, 0.45
-
 _DEPTH_PATCH = 3  # The most planes or frames in a patch.
 _DEPTH_RADIUS = 3
 
@@ -97,11 +93,7 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
                 covariances[patch] * (plan.sigma * level.sigma) ** 2,
                 portion(advance, cost / sum(costs)),
             )
-        if level.depth < _FLUX_DEPTH:
-            return result
-        change = result - guide
-        size = np.abs(change).max(axis=0) / _LARGEST_CHANGE  # One for all colours: no fringes.
-        return np.asarray(guide + change / (1 + np.minimum(size, 1e3) ** 4))
+        return result
 
     widest = groupings[0]
     return Job(

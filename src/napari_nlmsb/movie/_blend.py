@@ -10,13 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array
 from napari_nlmsb.movie._grain import Grain
 from napari_nlmsb.movie._scene import Frames
+from napari_nlmsb.noise._cells import CELL, add_weighted, cell_means
 from napari_nlmsb.noise._smooth import as_planes, band_statistics, smooth, smooth_into
 
-_CELL = 4  # Powers and weights are worked out on squares of this side.
 _STEPS = (1, 2, 4, 8)
 
 #: For each band but the finest, which is all noise and goes with the next: the share of its
@@ -38,63 +37,6 @@ _DAMPING = 0.01  # The power of an event that is too faint to fit.
 #: The scene is dropped where it misses this share of a gap, if the gap has less power than this.
 _OUTDONE, _FAINT = 0.45, 2.0
 _ALONE = 0.8  # The leverage of a frame that shares next to nothing with the others.
-_LIGHT_POOL = (1, 2, 4, 8, 8)  # A sigma of 35 pixels.
-
-
-@kernel
-def _add_cells(fine: Array, coarse: Array, share: float, is_squared: bool, cells: Array) -> None:
-    """Add the mean of fine - share coarse, or of its square, to each cell."""
-    (height, width), factor = fine.shape[1:], np.float32(share)
-    line = np.zeros(_CELL * cells.shape[2], np.float32)
-    for k in range(len(fine)):
-        for row in range(cells.shape[1]):
-            for x in range(width):
-                line[x] = 0
-            for y in range(_CELL * row, _CELL * row + _CELL):
-                a, b = fine[k, min(y, height - 1)], coarse[k, min(y, height - 1)]
-                for x in range(width):
-                    gap = a[x] - factor * b[x]
-                    line[x] += gap * gap if is_squared else gap
-            for x in range(width, len(line)):
-                line[x] = line[width - 1]
-            target = cells[k, row]
-            for x in range(len(target)):
-                total = line[4 * x] + line[4 * x + 1] + line[4 * x + 2] + line[4 * x + 3]
-                target[x] += total * np.float32(1 / _CELL**2)
-
-
-@kernel
-def _add_weighted(cells: Array, fine: Array, coarse: Array, share: float, out: Array) -> None:
-    """Add fine - share coarse to out, times the cells' weights, which are interpolated."""
-    f, last, count = np.float32, cells.shape[1] - 1, cells.shape[2]
-    mixed, line = np.empty(count + 2, np.float32), np.empty(_CELL * count, np.float32)
-    for k in range(len(out)):
-        for y in range(out.shape[1]):
-            row, below = (y + 2) // _CELL, f(((y + 2) % _CELL + 0.5) / _CELL)
-            upper, lower, size = cells[k, max(row - 1, 0)], cells[k, min(row, last)], f(0)
-            for x in range(count):
-                mixed[x + 1] = upper[x] + below * (lower[x] - upper[x])
-                size += abs(mixed[x + 1])
-            if size == 0:
-                continue
-            mixed[0], mixed[count + 1] = mixed[1], mixed[count]
-            for x in range(count):
-                middle = mixed[x + 1]
-                before, after = mixed[x] - middle, mixed[x + 2] - middle
-                line[4 * x], line[4 * x + 1] = middle + f(3 / 8) * before, middle + before / f(8)
-                line[4 * x + 2], line[4 * x + 3] = middle + after / f(8), middle + f(3 / 8) * after
-            a, b, target = fine[k, y], coarse[k, y], out[k, y]
-            for x in range(len(target)):
-                target[x] += line[x] * (a[x] - f(share) * b[x])
-
-
-def _cells(fine: Array, coarse: Array | None = None, *, is_squared: bool = True) -> Array:
-    fine = as_planes(fine)
-    cells = np.zeros((len(fine), *(-(-n // _CELL) for n in fine.shape[1:])), np.float32)
-    _add_cells(
-        fine, fine if coarse is None else coarse, float(coarse is not None), is_squared, cells
-    )
-    return cells
 
 
 def _smoothings(image: Array) -> list[Array]:
@@ -111,7 +53,7 @@ def _believed(
     """Give the share of a gap that is the scene's error, where a pool of cells shows one."""
     stack = np.array([excess, gap, noise, np.ones_like(gap)]) * counted
     excess, gap, noise, share = smooth(stack, pool)
-    area = min(2 * math.pi * sum(step**2 for step in pool), gap[0].size) * _CELL**2
+    area = min(2 * math.pi * sum(step**2 for step in pool), gap[0].size) * CELL**2
     doubt = _SIGMAS * np.sqrt(2 * shared / (area + shared) / share)
     evidence = excess / (noise * (doubt + doubt**2 / 2 + _MODEL_ERROR))
     return np.asarray(np.clip(excess / (gap + 1e-12), 0, 1) * np.clip(evidence - 1, 0, 1))
@@ -132,7 +74,7 @@ def _events(rests: Sequence[Array], level: Array, grain: Grain) -> Array:
     events = np.zeros(level.shape, np.float32)
     for count, sigmas in _EVENTS:
         left = band_statistics(grain.lags, _STEPS[:count])[0]
-        marks = np.clip(np.sqrt(_cells(rests[count]) / (left * level)) - sigmas, 0, 1)
+        marks = np.clip(np.sqrt(cell_means(rests[count]) / (left * level)) - sigmas, 0, 1)
         np.maximum(events, np.minimum(2 * count * smooth(marks, (1,) * (count - 1)), 1), out=events)
     return events
 
@@ -142,19 +84,19 @@ def blend(z: Array, scene: Frames, own: Array, grain: Grain) -> Array:
     rests, gaps = _smoothings(z - scene.values), _smoothings(own - scene.values)
     out = as_planes(scene.values)
     leverage, missed = (
-        _cells(x[:, 0], is_squared=False).repeat(z.shape[1], axis=0)
+        cell_means(x[:, 0], is_squared=False).repeat(z.shape[1], axis=0)
         for x in (scene.leverage, scene.missed)
     )
-    finest = _cells(rests[0], rests[1]) / band_statistics(grain.lags, (), _STEPS[:1])[0]
+    finest = cell_means(rests[0], rests[1]) / band_statistics(grain.lags, (), _STEPS[:1])[0]
     level = grain.believed(smooth(finest / (1 - _FINEST_KEPT * leverage), _LEVEL_POOL))
     coarser = band_statistics(grain.lags, _STEPS[:2])[0] * level
-    events, outdone = _events(rests, level, grain), _outdone(missed, _cells(gaps[2]) / coarser)
+    events, outdone = _events(rests, level, grain), _outdone(missed, cell_means(gaps[2]) / coarser)
     alone = np.clip((leverage - _ALONE) / (1 - _ALONE) * 2, 0, 1)
     least = np.maximum(np.maximum(events, outdone), alone)
 
     for band, (kept, near, wide) in enumerate(_BANDS, 1):
         variance, shared = band_statistics(grain.lags, _STEPS[:band], _STEPS[band : band + 1])
-        rest, gap = (_cells(*x[band : band + 2]) / (variance * level) for x in (rests, gaps))
+        rest, gap = (cell_means(*x[band : band + 2]) / (variance * level) for x in (rests, gaps))
         noise = 1 - kept * leverage
         powers = rest - noise, gap, np.maximum(noise, 0.3)
         counted = 1 / (1 + np.square(np.minimum(smooth(gap, (1,)) / _STRONG, 1e3)))
@@ -164,21 +106,11 @@ def blend(z: Array, scene: Frames, own: Array, grain: Grain) -> Array:
         )
         weights += least * (1 - weights)
         is_last = band == len(_STEPS)
-        _add_weighted(
-            weights, gaps[band * (band > 1)], gaps[band + 1 - is_last], 1.0 - is_last, out
-        )
+        add_weighted(weights, gaps[band * (band > 1)], gaps[band + 1 - is_last], 1.0 - is_last, out)
     if scene.calm:  # The frame's own result dims a faint event, so a lone one is fitted again.
         lone = scene.calm * events * np.clip(1.5 - 2 * smooth(events, _STEPS), 0, 1) * (1 - outdone)
         for shape in (gaps[1], gaps[1] - gaps[3]):  # Its light, and then its edge.
-            short = smooth(_cells(shape * (as_planes(z) - out), is_squared=False), (1,))
-            short /= smooth(_cells(shape), (1,)) + _DAMPING
-            _add_weighted(lone * np.clip(short, 0, 1), shape, shape, 0.0, out)
+            short = smooth(cell_means(shape * (as_planes(z) - out), is_squared=False), (1,))
+            short /= smooth(cell_means(shape), (1,)) + _DAMPING
+            add_weighted(lone * np.clip(short, 0, 1), shape, shape, 0.0, out)
     return out.reshape(z.shape)
-
-
-def restore_light(result: Array, noisy: Array) -> None:
-    """Give contiguous planes the local means of the noisy ones, which stabilising biases."""
-    planes = as_planes(result)
-    lost = smooth(_cells(as_planes(noisy), planes, is_squared=False), _LIGHT_POOL)
-    ones = np.ones_like(planes)
-    _add_weighted(lost, ones, ones, 0.0, planes)

@@ -18,6 +18,7 @@ from napari_nlmsb.noise._smooth import smooth
 from napari_nlmsb.noise._stabilise import PILOT_STEPS
 from napari_nlmsb.noise._stripes import find_offsets
 from napari_nlmsb.pipeline._channel import channel_noise, mixing_weights, spike_sigmas
+from napari_nlmsb.pipeline._flux import Objects
 from napari_nlmsb.pipeline._mixing import mix, precision
 from napari_nlmsb.pipeline._pixels import (
     FAR_PADDING,
@@ -213,10 +214,15 @@ class Block:
             mix(result[k], noisy[k], self.noise[k], fields[k], weights, out[k], spread)
         return out
 
+    def objects(self, noisy: Array, spread: Map = in_turn) -> Objects:
+        """Find the faint objects in values like the block's."""
+        return Objects(self._plan, self.pyramid.levels[0], noisy, self.field, spread)
+
     def run(self, runner: Runner, advance: Advance) -> list[Array]:
         """Give each stage's result."""
         results = self.pyramid.run(self.values, self.field, runner, advance)
-        return [*results[:-1], self.correct(results[-1], self.values, runner.map)]
+        last = self.correct(results[-1], self.values, runner.map)
+        return [*results[:-1], self.objects(self.values, runner.map).restore(last)]
 
     def restore(
         self, result: Array, inner: Region, targets: Sequence[Array], spread: Map = in_turn

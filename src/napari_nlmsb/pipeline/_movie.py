@@ -14,9 +14,10 @@ from napari_nlmsb._checks import result_dtype
 from napari_nlmsb._types import Advance, Array, Region, Shape
 from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._stacks import FRAMES_SEARCHED, SEARCHED_RUN
-from napari_nlmsb.movie._blend import blend, restore_light
+from napari_nlmsb.movie._blend import blend
 from napari_nlmsb.movie._grain import Grain
 from napari_nlmsb.movie._scene import Scene
+from napari_nlmsb.noise._cells import restore_light
 from napari_nlmsb.noise._lattice import Part
 from napari_nlmsb.noise._model import NoiseModel, found
 from napari_nlmsb.noise._stabilise import Line, Stabiliser
@@ -24,6 +25,7 @@ from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of
 from napari_nlmsb.pipeline._channel import mixing_weights
 from napari_nlmsb.pipeline._filtering import denoise_view, denoise_with
 from napari_nlmsb.pipeline._fixed_pattern import fixed_pattern
+from napari_nlmsb.pipeline._flux import Objects
 from napari_nlmsb.pipeline._measuring import have_shared_models, shared_models
 from napari_nlmsb.pipeline._mixing import mix
 from napari_nlmsb.pipeline._pixels import Units
@@ -32,6 +34,7 @@ from napari_nlmsb.pipeline._pyramid import Pyramid
 from napari_nlmsb.pipeline._threads import Runner
 
 _RUN_SAMPLES = 2**18  # Frames are worked on in runs of about this size.
+_LIGHT_POOL = (1, 2, 4, 8, 8)  # A sigma of 35 pixels. Stabilising biases the local means.
 _SMALLEST = 8  # The side of a frame that is too small to tell a course from noise.
 
 
@@ -135,7 +138,8 @@ class _Share:
                 field if field is None else field[k],
             )
             mix(result[k], noisy[k], noise[k], factor, weights, out[k], runner.map)
-        return _by_frame(out)
+        objects = Objects(self._plan, level, noisy, field, runner.map, signs=(1, -1))
+        return _by_frame(objects.restore(out))
 
     def refine(self, times: slice, results: Sequence[Array], runner: Runner) -> None:
         """Improve some frames' own results, in place."""
@@ -148,7 +152,7 @@ class _Share:
             z -= self._pattern
         scene = self._scene.frames(self._places[times], apart)
         values = line.back(_by_colour(blend(z, scene, apart, self._grain), self._shape))
-        restore_light(values, block.values)
+        restore_light(values, block.values, _LIGHT_POOL)
         if self._plan.strength < 1:
             values = own + self._plan.strength**2 * (values - own)
         block.restore_part(values, self._part, results)

@@ -79,6 +79,13 @@ class Plan:
         """Whether units are worked on in windows of many frames: see `_movie.py`."""
         return self._knows_stacks and "T" in self.layout.joined
 
+    @property
+    def restores_objects(self) -> bool:
+        """Whether faint objects get back their light: see `_flux.py`."""
+        if "keep_flux" not in self.settings or "Y" not in self.layout.axes:
+            return False
+        return bool(self.settings["keep_flux"] or self.settings["scales"] > 1)
+
     @cached_property
     def frames(self) -> "Plan":
         """For a movie, the same run frame by frame."""
@@ -210,6 +217,10 @@ def outline_plan(image: Any, request: Request) -> tuple[Any, Plan]:
     if layout.along_time and "T" not in layout.axes:
         raise ValueError(
             f"along_time needs a T axis, but the axes are {layout.axes!r}. Name it in axes."
+        )
+    if chosen.get("keep_flux") and "Y" not in layout.axes:
+        raise ValueError(
+            f"keep_flux needs Y and X axes, but the axes are {layout.axes!r}. Drop it."
         )
     geometry = layout.geometry(chosen.get("voxel_size"))
     check_size(method, geometry)

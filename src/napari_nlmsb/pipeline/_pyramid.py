@@ -27,7 +27,6 @@ _LARGE_TILE_BYTES = 200e6
 _RESAMPLING_REACH = 6  # In coarse pixels.
 _STRONG_CORRELATION = 0.5
 _MEAN_STEPS = (1, 2, 3, 4)  # A sigma of 3.9 pixels of the last level.
-_LAST_SHARE = 0.9  # The least for the last level, which keeps the flux of faint spots.
 _ALL = slice(None)
 
 
@@ -108,7 +107,7 @@ class Pyramid:
         lows = []
         for k, job in enumerate(self.stages[stage][:-1]):
             lows.append(halve(results[k], results[k + 1].shape[1:], spread))
-            share = _coarse_share(job, self.levels[k], k == len(results) - 2)
+            share = _coarse_share(job, self.levels[k])
             results[k + 1] += (1 - share) * (lows[k] - results[k + 1])
         if lows:
             lost, is_plane = coarsest - results[-1], "Y" in self.levels[0].geometry.axes
@@ -155,11 +154,10 @@ class Pyramid:
         return finest
 
 
-def _coarse_share(job: Job, level: Level, last: bool) -> float:
+def _coarse_share(job: Job, level: Level) -> float:
     """Lean on the coarse level where noise is correlated: a fine one takes it for detail."""
     lean = min(1.0, max(0.0, level.correlation() / _STRONG_CORRELATION))
-    share = _LAST_SHARE if last else job.coarse_share
-    return share + (1 - share) * lean
+    return job.coarse_share + (1 - job.coarse_share) * lean
 
 
 def _cost(job: Job, piece: Piece) -> float:

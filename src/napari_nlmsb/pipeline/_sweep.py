@@ -22,7 +22,7 @@ class Sweep:
         self._block, self._values, pyramid = block, values, block.pyramid
         images = pyramid.shrink(values)
         self._coarsest = images[-1]
-        self._levels = []
+        self._objects, self._levels = block.objects(values), []
         for level, image, field in zip(
             pyramid.levels, images, pyramid.fields(block.field), strict=True
         ):
@@ -41,4 +41,4 @@ class Sweep:
             for line, mean, vectors in self._levels
         ]
         self._block.pyramid.merge(0, results, self._coarsest)
-        return self._block.correct(results[0], self._values)
+        return self._objects.restore(self._block.correct(results[0], self._values))

@@ -7,13 +7,7 @@ from typing import Any
 from magicgui.widgets import Container
 from napari.layers import Image
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import (
-    QAbstractItemView,
-    QListWidget,
-    QListWidgetItem,
-    QTableWidget,
-    QTableWidgetItem,
-)
+from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.methods._table import METHODS
@@ -26,9 +20,10 @@ from napari_nlmsb.widgets._grid_view import GridView
 from napari_nlmsb.widgets._jobs import Order, carry_out, part_of
 from napari_nlmsb.widgets._layers import Source, image_layers
 from napari_nlmsb.widgets._scores import Score, score
+from napari_nlmsb.widgets._table_view import Columns, fill_table, make_table
 
 _TICKED = ("nlm", "nlm-sb", "sb-wiener")
-_COLUMNS: dict[str, Callable[[Any], str]] = {
+_COLUMNS: Columns = {
     "Image": str,
     "PSNR (dB)": "{:.2f}".format,
     "SSIM": "{:.3f}".format,
@@ -127,10 +122,7 @@ class ComparisonPanel(Container[Any]):
         self._ticks.setStyleSheet("QListWidget::item { padding: 0; margin: 0; }")
         for name in sorted(METHODS, key=lambda name: (*_TICKED, name).index(name)):
             self._add_item(name, name, name in _TICKED).setToolTip(METHODS[name].summary)
-        self._table = QTableWidget(0, len(_COLUMNS))
-        self._table.setHorizontalHeaderLabels(list(_COLUMNS))
-        self._table.verticalHeader().hide()
-        self._table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self._table = make_table(_COLUMNS)
         self.native.layout().insertWidget(1, self._ticks)
         self.native.layout().insertWidget(3, self._table)
         self._show_table([])
@@ -185,16 +177,7 @@ class ComparisonPanel(Container[Any]):
 
     def _show_table(self, entries: list[Entry]) -> None:
         self._entries = entries
-        self._table.setRowCount(len(entries))
-        for y, entry in enumerate(entries):
-            for x, (value, write) in enumerate(zip(entry.cells(), _COLUMNS.values(), strict=True)):
-                shown = "" if value is None else write(value)
-                self._table.setItem(y, x, QTableWidgetItem(shown))
-        self._table.resizeColumnsToContents()
-        self._table.resizeRowsToContents()
-        header = self._table.horizontalHeader().sizeHint().height()
-        self._table.setFixedHeight(header + self._table.verticalHeader().length() + 22)
-        self._table.setVisible(bool(entries))
+        fill_table(self._table, _COLUMNS, [entry.cells() for entry in entries])
         self._after.visible = bool(entries)
 
     def export(self) -> str:

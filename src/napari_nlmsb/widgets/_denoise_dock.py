@@ -35,6 +35,7 @@ from napari_nlmsb.widgets._jobs import (
 )
 from napari_nlmsb.widgets._layers import Source, hide_if_added, image_layers, is_output, origin_of
 from napari_nlmsb.widgets._noise_details import NoiseDetails
+from napari_nlmsb.widgets._objects_panel import ObjectsPanel
 from napari_nlmsb.widgets._pickers import chosen_reference, reference_picker
 from napari_nlmsb.widgets._preview import LivePreview
 from napari_nlmsb.widgets._recipe_panel import RecipePanel
@@ -68,6 +69,11 @@ class MethodDock(Dock):
             self._guarded(self._compare),
             self._guarded(lambda: self._comparison.export()),
         )
+        self._objects = ObjectsPanel(
+            self._viewer,
+            self._guarded(self._measure_objects),
+            self._guarded(lambda: self._objects.export()),
+        )
         self._details = NoiseDetails(self._viewer, self._guarded(self._add_noise_level))
         self._scope = choice(
             "scope",
@@ -90,7 +96,7 @@ class MethodDock(Dock):
             self._details,
             Section("Advanced settings", [*advanced, form.noise, form.settings]),
             Section("Reference and outputs", self._output_controls(stages)),
-            Section("Compare methods", [self._comparison]),
+            Section("Compare methods", [self._comparison, self._objects]),
             Section("Recipe", [RecipePanel(form, self._require_layer, self._guarded)]),
         ]
         form.edited.connect(self._settings_changed)
@@ -148,6 +154,7 @@ class MethodDock(Dock):
 
     def _list_layers(self, event: Any = None) -> None:
         super()._list_layers()
+        self._objects.list_layers()
         self._comparison.list_layers(self._layer)
 
     def _layer_changed(self) -> None:
@@ -215,10 +222,18 @@ class MethodDock(Dock):
         self._details.show_models(plan.models)
         self._preview.refresh()
 
-    def _add_noise_level(self) -> None:
-        layer = self._require_layer()
+    def _require_estimate(self) -> Plan:
         if self._estimate is None:
             raise ValueError("The noise is not measured yet. Wait for its line, at the top.")
+        return self._estimate
+
+    def _measure_objects(self) -> None:
+        task = self._objects.task(self._require_layer(), self._require_estimate())
+        if not self._worker.busy:
+            self._start("Measuring the objects…", task, self._objects.present)
+
+    def _add_noise_level(self) -> None:
+        layer, estimate = self._require_layer(), self._require_estimate()
         if self._worker.busy:
             return
 
@@ -226,7 +241,7 @@ class MethodDock(Dock):
             return f'Added "{self._viewer.add_layer(make_layer()).name}".'
 
         plane = current_plane(self._viewer, layer)
-        task = partial(noise_level, Source.of(layer), self._estimate, plane)
+        task = partial(noise_level, Source.of(layer), estimate, plane)
         self._start("Mapping the noise…", task, show)
 
     def _to_preview(self) -> tuple[Image, Request] | None:

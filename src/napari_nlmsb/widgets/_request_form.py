@@ -7,7 +7,7 @@ from napari.layers import Image
 from psygnal import Signal
 
 from napari_nlmsb.methods._level import Geometry
-from napari_nlmsb.methods._resolve import check_settings
+from napari_nlmsb.methods._resolve import check_settings, setting_names
 from napari_nlmsb.methods._settings import SETTINGS
 from napari_nlmsb.methods._table import COMMON_DEFAULTS, DEFAULT_STRENGTH, METHODS
 from napari_nlmsb.pipeline._inputs import read_layout
@@ -113,9 +113,10 @@ class RequestForm:
 
     def _axes_and_settings(self, layer: Image, method: str) -> tuple[str, dict[str, Any]]:
         reading, shown = read_axes(self._viewer, layer), self.settings.chosen(self.method.value)
-        settings = {
-            name: shown[name] for name in COMMON_DEFAULTS if name in shown
-        } | self.settings.chosen(method)
+        shared = {*COMMON_DEFAULTS, "keep_flux"}.intersection(setting_names(METHODS[method]))
+        settings = {name: shown[name] for name in shown if name in shared} | self.settings.chosen(
+            method
+        )
         settings["voxel_size"] = settings.get("voxel_size") or (
             reading.voxel_size if "Z" in reading.axes else None
         )

@@ -1,0 +1,72 @@
+"""Giving a blob back its light, by least squares on what denoising removed there.
+
+Two Gaussians are fitted, one as wide as the blob and one twice as wide. The first returns the
+light, and the second takes it back from where it was smeared to. So a blob gains the noise of
+two numbers, and not that of its pixels.
+"""
+
+import numpy as np
+
+from napari_nlmsb._jit import kernel
+from napari_nlmsb._types import Array
+from napari_nlmsb.methods._blobs import DEPTH, WIDTH, X, Y, Z
+
+_WIDER = 2
+_EXTENT = 2.8  # In sigmas of the wider Gaussian.
+_FLAT = 0.1  # The depth of a blob that lies in one plane.
+
+
+@kernel
+def _profiles(centre: float, sigma: float, length: int) -> tuple[int, Array]:
+    """Give the start and the values of both Gaussians along one axis."""
+    reach = _EXTENT * _WIDER * sigma
+    start, stop = max(0, int(np.ceil(centre - reach))), min(length, int(centre + reach) + 1)
+    out = np.empty((2, stop - start), np.float32)
+    bend = -0.5 / (_WIDER * sigma) ** 2
+    value, ratio = np.exp(bend * (start - centre) ** 2), np.exp(bend * (2 * (start - centre) + 1))
+    factor, end = np.exp(2 * bend), np.exp(-0.5 * _EXTENT**2)
+    for i in range(stop - start):
+        out[0, i], out[1, i] = value ** (_WIDER**2), value - end  # That ends with no step.
+        value, ratio = value * ratio, ratio * factor
+    return start, out
+
+
+@kernel
+def _overlap(profiles: Array, i: int, j: int) -> float:
+    total = 0.0
+    for x in range(profiles.shape[1]):
+        total += profiles[i, x] * profiles[j, x]
+    return total
+
+
+@kernel
+def refit(result: Array, noisy: Array, blobs: Array, shares: Array, least: Array) -> None:
+    """Add a share of each blob's fit to planes, in turn.
+
+    A fit is taken only if it lowers the sum of squares by `least`, and in full from twice that.
+    """
+    for n in range(len(blobs)):
+        k0, deep = _profiles(blobs[n, Z], max(blobs[n, DEPTH], _FLAT), result.shape[0])
+        y0, down = _profiles(blobs[n, Y], blobs[n, WIDTH], result.shape[1])
+        x0, along = _profiles(blobs[n, X], blobs[n, WIDTH], result.shape[2])
+        narrow, wide, p, q = along[0], along[1], 0.0, 0.0
+        for k in range(deep.shape[1]):
+            for y in range(down.shape[1]):
+                raw, own = noisy[k0 + k, y0 + y, x0:], result[k0 + k, y0 + y, x0:]
+                u = v = np.float32(0)
+                for x in range(len(narrow)):
+                    u += (raw[x] - own[x]) * narrow[x]
+                    v += (raw[x] - own[x]) * wide[x]
+                p, q = p + u * deep[0, k] * down[0, y], q + v * deep[1, k] * down[1, y]
+        a = _overlap(deep, 0, 0) * _overlap(down, 0, 0) * _overlap(along, 0, 0)
+        b = _overlap(deep, 0, 1) * _overlap(down, 0, 1) * _overlap(along, 0, 1)
+        c = _overlap(deep, 1, 1) * _overlap(down, 1, 1) * _overlap(along, 1, 1) * 1.001
+        first, second = (c * p - b * q) / (a * c - b * b), (a * q - b * p) / (a * c - b * b)
+        share = shares[n] * min(1.0, (first * p + second * q) / least[n] - 1 if least[n] else 1.0)
+        for k in range(deep.shape[1] if share > 0 else 0):
+            for y in range(down.shape[1]):
+                own = result[k0 + k, y0 + y, x0:]
+                u = np.float32(share * first * deep[0, k] * down[0, y])
+                v = np.float32(share * second * deep[1, k] * down[1, y])
+                for x in range(len(narrow)):
+                    own[x] += u * narrow[x] + v * wide[x]

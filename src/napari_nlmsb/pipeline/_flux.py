@@ -1,0 +1,153 @@
+"""Keeping the light of faint objects, which denoising spreads over the ground around them.
+
+With `keep_flux`, every blob that stands out of the noise is fitted to the raw data again.
+Without it, only those are whose loss is plain, which lowers the error.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_nlmsb._types import Array, Map, in_turn
+from napari_nlmsb.methods._blobs import DEPTH, EXCESS, GRAIN, REACH, WIDTH, find_blobs, strongest
+from napari_nlmsb.methods._level import ChannelNoise, Level
+from napari_nlmsb.methods._refit import refit
+from napari_nlmsb.noise._cells import restore_light
+from napari_nlmsb.noise._stabilise import OUTLIER_SIGMAS, PILOT_STEPS, Line
+from napari_nlmsb.pipeline._grid import Piece, cut, pad
+from napari_nlmsb.pipeline._plan import Plan
+
+#: A blob's share of its fit rises as a square between two excesses over the threshold, without
+#: `keep_flux` and with it. So the peaks that noise gives stay faint.
+_RAMPS = {False: (0.9, 1.9), True: (0.0, 1.6)}
+_PLAIN_LOSS = 5.0  # In noise variances. Fitting two numbers to pure noise gives 2.
+#: The sigmas along Z that are searched, without `keep_flux` and with it, where they fit.
+_DEPTHS = {False: (0.8, 2.0), True: (0.0, 0.65, 1.3, 2.6)}
+_OPENING = 13  # Pixels. What is narrower is taken out of a result, to leave its ground.
+_HALO_POOL = (1, 2, 3, 4)  # In cells: as far as the pyramid spreads the light that is lost.
+_OUTLIERS = (OUTLIER_SIGMAS, 1e9)  # No lone pixel, however far out, is a blob.
+_STABILISING_REACH = 2 * sum(PILOT_STEPS) + 1
+_TILE_PIXELS, _RUN_PIXELS = 640**2, 2**16
+
+
+class _Wanted(NamedTuple):
+    keeps_all: bool
+    depths: Sequence[float]
+    signs: Sequence[int]  # With none, blobs lie on the side of the stronger noise.
+
+
+def _mixed_in_depth(z: Array, planes: slice, sigma: float) -> Array:
+    """Smooth some planes of a volume along Z, and keep the variance of their noise."""
+    if not sigma:
+        return np.ascontiguousarray(z[planes])
+    out, reach = np.zeros_like(z[planes], order="C"), round(2.2 * sigma)
+    for k, plane in enumerate(out, planes.start):
+        near = np.arange(max(0, k - reach), min(len(z), k + reach + 1))
+        weights = np.exp(-0.5 * ((near - k) / sigma) ** 2)
+        for index, weight in zip(near, weights / np.linalg.norm(weights), strict=True):
+            plane += np.float32(weight) * z[index]
+    return out
+
+
+class _Stack:
+    """One colour's separate planes, or one volume, with its blobs."""
+
+    def __init__(
+        self,
+        noise: ChannelNoise,
+        noisy: Array,
+        field: Array | None,
+        wanted: _Wanted,
+        spread: Map,
+    ) -> None:
+        self._noise, self._noisy, self._wanted, self._spread = noise, noisy, wanted, spread
+        shape, step = noisy.shape[1:], max(1, _RUN_PIXELS // noisy[0].size)
+        tiles = cut(shape, (REACH,) * 2, (1, 1), lambda s: math.prod(s) <= _TILE_PIXELS, 4).pieces()
+        self._parts = [(slice(k, k + step), t) for k in range(0, len(noisy), step) for t in tiles]
+        self._signs = wanted.signs or (1 if noise.stabiliser.unit > 0 else -1,)
+        self._line = Line(*np.empty((3, *noisy.shape), np.float32))
+        spread(partial(self._stabilise, field), self._parts)
+        self._blobs = self._search(self._line.z)
+
+    def _stabilise(self, field: Array | None, part: tuple[slice, Piece]) -> None:
+        tile = pad(part[1].core, (_STABILISING_REACH,) * 2, (1, 1), self._noisy.shape[1:])
+        padded, outliers = (part[0], *tile.padded), _OUTLIERS if self._noise.outliers else None
+        own = None if field is None else field[padded]
+        line = self._noise.stabiliser.line(self._noisy[padded], 1, own, outliers)
+        for target, values in zip(vars(self._line).values(), vars(line).values(), strict=True):
+            target[part[0], *tile.core] = np.broadcast_to(values, line.z.shape)[:, *tile.inner]
+
+    def _search(self, z: Array) -> Array:
+        (keeps_all, depths, _), signs = self._wanted, self._signs
+        lags, lowest = self._noise.lags[-2:], _RAMPS[keeps_all][0]
+
+        def search(task: tuple[tuple[slice, Piece], float]) -> Array:
+            (planes, tile), depth = task
+            own = _mixed_in_depth(z[:, *tile.padded], planes, depth)
+            blobs = find_blobs(own, lags, signs, lowest, len(signs) * len(depths))
+            blobs[:, :3] += [part.start for part in (planes, *tile.padded)]
+            blobs[:, DEPTH] = depth
+            for axis, part in enumerate(tile.core, 1):
+                place = blobs[:, axis] + 0.5
+                blobs = blobs[(part.start <= place) & (place < part.stop)]
+            return blobs
+
+        blobs = np.concatenate(self._spread(search, itertools.product(self._parts, depths)))
+        return strongest(blobs, True) if any(depths) else blobs
+
+    def restore(self, planes: Array) -> None:
+        """Give the blobs their light in a result, and take it from the ground around them."""
+        blobs, keeps_all = self._blobs, self._wanted.keeps_all
+        if keeps_all and len(self._signs) == 1:  # A bright edge hides the spots beside it.
+            z = self._line.forward(planes)
+            flatten = ndimage.grey_opening if self._signs[0] > 0 else ndimage.grey_closing
+            grounds = self._spread(lambda plane: flatten(plane, (_OPENING,) * 2), z)
+            blobs = np.vstack([blobs, self._search(self._line.z - grounds)])
+            blobs = strongest(blobs, any(self._wanted.depths))
+        blobs = blobs[np.argsort(-blobs[:, WIDTH], kind="stable")]
+        lowest, full = _RAMPS[keeps_all]
+        shares = np.minimum((blobs[:, EXCESS] - lowest) / (full - lowest), 1) ** 2
+        slopes = self._line.slope[*blobs[:, :3].round().astype(int).T]
+        least = (not keeps_all) * _PLAIN_LOSS * blobs[:, GRAIN] / slopes**2
+        before = planes.copy()
+        refit(planes, self._noisy, blobs, shares, least)
+        restore_light(planes, before, _HALO_POOL)
+
+
+class Objects:
+    """The blobs in noisy values, (colours, ..., Y, X), whose contrast has some `signs`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        level: Level,
+        noisy: Array,
+        field: Array | None,
+        spread: Map = in_turn,
+        signs: Sequence[int] = (),
+    ) -> None:
+        self._stacks: dict[tuple[int, ...], _Stack] = {}
+        if not plan.restores_objects:
+            return
+        length = noisy.shape[-3] if level.geometry.axes.endswith("ZYX") else 1
+        keeps_all = plan.settings["keep_flux"]
+        depths = [depth for depth in _DEPTHS[keeps_all] if 2 * depth < length - 1] or [0]
+        self._shape = (len(noisy), *((-1, length) if any(depths) else (1, -1)), *noisy.shape[-2:])
+        stacks, wanted = (
+            np.ascontiguousarray(noisy).reshape(self._shape),
+            _Wanted(keeps_all, depths, signs),
+        )
+        for place in np.ndindex(stacks.shape[:2]):
+            own = None if field is None else field.reshape(self._shape)[place]
+            self._stacks[place] = _Stack(level.noise[place[0]], stacks[place], own, wanted, spread)
+
+    def restore(self, result: Array) -> Array:
+        """Give them their light in a contiguous result, in place."""
+        for place, stack in self._stacks.items():
+            stack.restore(result.reshape(self._shape)[place])
+        return result

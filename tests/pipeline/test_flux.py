@@ -1,0 +1,132 @@
+import dask.array as da
+import numpy as np
+import pytest
+import tifffile
+from scenes import gaussian, rms, smeared
+from scipy import ndimage
+
+from napari_nlmsb import denoise, load_recipe
+from napari_nlmsb.cli import main
+from napari_nlmsb.methods._blobs import EXCESS, WIDTH, find_blobs
+from napari_nlmsb.methods._refit import refit
+
+WHITE = (np.empty(0),) * 2
+
+
+def radii(rng, count, apart):
+    y, x = np.indices((count * apart,) * 2)
+    centres = apart / 2 + rng.uniform(-3, 3, (2, count, count))[:, y // apart, x // apart]
+    return np.hypot(y % apart - centres[0], x % apart - centres[1])
+
+
+def lit(shapes, count, ground, snr):
+    """Give objects the height at which a matched filter sees each at so many sigmas."""
+    height = 1.0
+    for _ in range(30):
+        seen = np.sum((height * shapes) ** 2 / (ground + height * shapes)) / count
+        height *= snr / np.sqrt(seen)
+    return height * shapes
+
+
+def flux_error(result, noisy, light, aperture):
+    return (result - noisy)[..., aperture].sum() / light[..., aperture].sum()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_objects_of_any_width_and_count_keep_their_light(seed):
+    rng, method = np.random.default_rng(seed), "sb-wiener" if seed % 3 == 0 else "nlm-sb"
+    ground, (snr, limit) = 0.2 * 1000 ** rng.random(), ((6, 0.1), (12, 0.04))[seed // 6]
+    radius, snr = radii(rng, 12, 44), snr * rng.uniform(1, 1.3)
+    if seed % 2:
+        width = rng.uniform(6, 20)
+        shapes, aperture = radius < width / 2, radius < 0.75 * width
+    else:
+        sigma = rng.uniform(0.8, 3)
+        shapes, aperture = np.exp(-0.5 * (radius / sigma) ** 2), radius < 3 * sigma
+    light = lit(shapes, 144, ground, snr)
+    noisy = rng.poisson(ground + light)
+    plain, kept = (denoise(noisy, method, keep_flux=keep) for keep in (False, True))
+    assert abs(flux_error(kept, noisy, light, aperture)) < limit
+    assert kept.mean() == pytest.approx(noisy.mean(), rel=2e-3)
+    assert rms(kept, ground + light) < 10 ** (1.5 / 20) * rms(plain, ground + light)
+
+
+@pytest.mark.parametrize("kind", ["volume", "movie", "inverted", "on cells"])
+def test_it_holds_beyond_plain_planes(kind):
+    rng = np.random.default_rng(1)
+    radius, ground, settings = radii(rng, 8, 32), 60.0, {}
+    shapes, aperture = np.exp(-0.5 * (radius / 1.6) ** 2), radius < 4.8
+    if kind == "volume":
+        shapes = shapes * np.exp(-0.5 * ((np.arange(9) - 4.3) / 1.2) ** 2)[:, None, None]
+        settings = {"axes": "ZYX"}
+    elif kind == "movie":
+        shapes, settings = np.tile(shapes, (8, 1, 1)), {"axes": "TYX", "along_time": True}
+    light = lit(shapes, 64, ground, 7)
+    if kind in ("inverted", "on cells"):
+        ground = ground + 50 * np.tanh(3 * np.sin(np.arange(256) / 20.37))
+        light = light * np.sqrt(ground / 60)
+    noisy, sign = rng.poisson(ground + light), -1 if kind == "inverted" else 1
+    kept = sign * denoise(sign * noisy, keep_flux=True, **settings)
+    assert abs(flux_error(kept, noisy, light, aperture)) < 0.1
+
+
+@pytest.mark.parametrize("ground", [0.2, 5, 200])
+def test_an_empty_field_gets_no_spot_that_the_raw_data_lack(ground):
+    noisy = np.random.default_rng(0).poisson(ground, (512, 512))
+    raw, plain, kept = (
+        ndimage.gaussian_filter(image - ground * 1.0, 1.5, mode="constant")
+        for image in (noisy, denoise(noisy), denoise(noisy, keep_flux=True))
+    )
+    added = (kept > 3 * raw.std()) & (plain < 3 * raw.std())
+    spots, count = ndimage.label(added)
+    assert count <= 1
+    assert not count or raw[ndimage.binary_dilation(spots, iterations=3)].max() > 5 * raw.std()
+
+
+@pytest.mark.parametrize("sigma", [0.9, 1.7, 3, 4])
+def test_a_blob_is_found_at_its_place_and_width(sigma):
+    y, x = np.indices((128, 128))
+    z = 20 / sigma * np.exp(-((y - 60.3) ** 2 + (x - 70.6) ** 2) / (2 * sigma**2))
+    for sign in (1, -1):
+        (blob,) = find_blobs(np.float32([0 * z, sign * z]), WHITE, (sign,), 0, 1)
+        np.testing.assert_allclose(blob[:3], (1, 60.3, 70.6), atol=0.1)
+        assert blob[WIDTH] == pytest.approx(sigma, rel=0.15)
+        assert blob[EXCESS] + 4 == pytest.approx(20 * np.sqrt(np.pi), rel=0.1)
+
+
+def test_correlated_noise_gives_no_more_blobs_than_white():
+    lags = (np.exp(-(np.arange(1, 5) ** 2) / 4),) * 2
+    noise = np.float32([smeared((400, 400), 1, 1)])
+    assert len(find_blobs(noise, lags, (1,), 0, 1)) < 25 < len(find_blobs(noise, WHITE, (1,), 0, 1))
+
+
+@pytest.mark.parametrize("blob", [(3.2, 14.5, 20.1, 1.3, 0.9), (0, 1.2, 37.0, 3.0, 0)])
+def test_a_fit_is_dense_least_squares(blob):
+    noisy, result = np.float32(gaussian((7, 30, 40))), np.zeros((7, 30, 40), np.float32)
+    refit(result, noisy, np.array([blob]), np.ones(1), np.zeros(1))
+    sigmas = np.array([max(blob[4], 0.1), blob[3], blob[3]])
+    far = (np.moveaxis(np.indices(noisy.shape), 0, -1) - blob[:3]) / sigmas
+    wide = (np.exp(-(far**2) / 8) - np.exp(-(2.8**2) / 2)).clip(0).prod(axis=-1)
+    basis = np.column_stack([np.exp(-(far**2).sum(axis=-1) / 2).ravel(), wide.ravel()])
+    dense = basis @ np.linalg.lstsq(basis, noisy.ravel(), rcond=None)[0]
+    np.testing.assert_allclose(result.ravel(), dense, atol=0.01 * np.abs(dense).max())
+
+
+def test_the_command_recipes_and_lazy_runs_take_it(tmp_path):
+    rng = np.random.default_rng(0)
+    noisy = np.float32(rng.poisson(20 + 14 * np.exp(-(radii(rng, 3, 32) ** 2) / 4)))
+    tifffile.imwrite(tmp_path / "a.tif", noisy)
+    paths = [str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.tif")]
+    assert main(["denoise", *paths, "--set", "keep_flux=true"]) == 0
+    kept = denoise(noisy, keep_flux=True)
+    assert rms(kept, denoise(noisy)) > 0.01
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "b.tif"), kept)
+    np.testing.assert_array_equal(denoise(noisy, **load_recipe(tmp_path / "b.tif")), kept)
+    np.testing.assert_array_equal(denoise(da.from_array(noisy, 20), keep_flux=True), kept)
+
+
+def test_what_cannot_keep_flux_says_so():
+    with pytest.raises(ValueError, match="keep_flux needs Y and X"):
+        denoise(gaussian(500), keep_flux=True)
+    with pytest.raises(TypeError, match="nlm has no setting 'keep_flux'"):
+        denoise(gaussian((40, 40)), "nlm", keep_flux=True)
