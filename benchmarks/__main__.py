@@ -8,7 +8,18 @@ from pathlib import Path
 from benchmarks.report import Report
 from napari_nlmsb import NoiseWarning
 
-_USUAL = ("speed", "peers", "cameras", "parts", "movies", "stacks", "trust", "memory")
+_USUAL = (
+    "speed",
+    "peers",
+    "cameras",
+    "parts",
+    "movies",
+    "stacks",
+    "flux",
+    "analysis",
+    "trust",
+    "memory",
+)
 
 
 def main() -> None:

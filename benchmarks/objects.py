@@ -1,5 +1,6 @@
 """Fields of faint spots and discs in Poisson noise, and the light that is measured in them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,9 @@ class Field:
         """Give a result's gain in dB."""
         errors = (np.mean((image - self.truth) ** 2) for image in (self.noisy, result))
         return float(10 * np.log10(np.divide(*errors)))
+
+
+Maker = Callable[[Rng, float, float, float, int], Field]
 
 
 def _radii(rng: Rng, count: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What denoising does to measurements."""
+"""What denoising does to texture, and how well a cutoff can be picked blind."""
 
 from pathlib import Path
 
@@ -9,29 +9,6 @@ from benchmarks.report import Report
 from napari_nlmsb import denoise, spectrum
 
 _METHODS = ("nlm", "nlm-sb", "nlm-sb2", "sb-wiener")
-_SPOTS = ((5, 0.2), (10, 2), (30, 20), (100, 50), (300, 100))  # Photons: peak, background.
-_APART, _COUNT, _WIDTH = 48, 20, 1.5
-
-
-def _spots(report: Report) -> None:
-    rng = np.random.default_rng(0)
-    y, x = np.indices((_APART * _COUNT,) * 2)
-    centres = _APART / 2 + rng.uniform(-8, 8, (2, _COUNT, _COUNT))[:, y // _APART, x // _APART]
-    radius = np.hypot(y % _APART - centres[0], x % _APART - centres[1])
-    aperture, ground, top = radius < 3 * _WIDTH, radius > 6 * _WIDTH, radius < 0.8
-    rows = []
-    for peak, background in _SPOTS:
-        counts = rng.poisson(background + peak * np.exp(-(radius**2) / (2 * _WIDTH**2)))
-        for method in _METHODS:
-            before, after = (
-                np.array(
-                    [i.mean(), *(i[part].mean() - i[ground].mean() for part in (aperture, top))]
-                )
-                for i in (counts, denoise(counts, method))
-            )
-            changes = [f"{change:+.1%}" for change in after / before - 1]
-            rows.append((f"{peak} on {background}", f"`{method}`", *changes))
-    report.table("spots", ["Photons", "Method", "Image mean", "Spot flux", "Peak height"], rows)
 
 
 def _texture(data: Path, report: Report) -> None:
@@ -70,7 +47,6 @@ def _sure(data: Path, report: Report) -> None:
 
 
 def run(data: Path, report: Report) -> None:
-    """Measure spots, texture, and the cutoff that SURE picks."""
-    _spots(report)
+    """Measure texture, and the cutoff that SURE picks."""
     _texture(data, report)
     _sure(data, report)

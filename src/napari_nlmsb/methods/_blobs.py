@@ -24,7 +24,7 @@ _RUNGS = ((1,), (1,), (1, 1), (2,), (3,), (4,), (6,), (8,), (12,), (17,), (24,))
 _GROUND = 4  # Rungs from a scale to its ground.
 _STEPS = [sum(_RUNGS[: k + 1], ()) for k in range(len(_RUNGS))]
 _WIDTHS = np.sqrt([np.square(steps).sum() / 2 for steps in _STEPS[:-_GROUND]])
-REACH = 56  # Beyond it, a pixel barely counts in the widest ground.
+REACH, DEPTH_REACH = 56, 6  # Beyond so many pixels and planes, little counts for a blob.
 
 #: The sigmas from which a peak of width 1 is listed, and how fast that falls with the logarithm of
 #: the width: a wider filter has fewer independent places to give a false one.

@@ -13,6 +13,7 @@ from napari_nlmsb.methods._blobs import DEPTH, WIDTH, X, Y, Z
 
 _WIDER = 2
 _EXTENT = 2.8  # In sigmas of the wider Gaussian.
+_ALONE = (0.6, 0.8)  # The `_likeness` from which a blob stands alone, in part and in full.
 _FLAT = 0.1  # The depth of a blob that lies in one plane.
 
 
@@ -32,18 +33,40 @@ def _profiles(centre: float, sigma: float, length: int) -> tuple[int, Array]:
 
 
 @kernel
-def _overlap(profiles: Array, i: int, j: int) -> float:
+def _dot(a: Array, b: Array) -> float:
     total = 0.0
-    for x in range(profiles.shape[1]):
-        total += profiles[i, x] * profiles[j, x]
+    for x in range(len(a)):
+        total += a[x] * b[x]
     return total
+
+
+@kernel
+def _likeness(
+    result: Array, k0: int, y0: int, x0: int, deep: Array, down: Array, along: Array
+) -> float:
+    """Give the share of the variance in a box of a result that one Gaussian explains."""
+    total = squares = product = 0.0
+    first = result[k0, y0, x0]  # Spares digits.
+    for k in range(len(deep)):
+        for y in range(len(down)):
+            row, a, b, c = result[k0 + k, y0 + y, x0:], np.float32(0), np.float32(0), np.float32(0)
+            for x in range(len(along)):
+                value = row[x] - first
+                a, b, c = a + value, b + value * value, c + value * along[x]
+            total, squares, product = total + a, squares + b, product + c * deep[k] * down[y]
+    count, mass = len(deep) * len(down) * len(along), deep.sum() * down.sum() * along.sum()
+    energy = _dot(deep, deep) * _dot(down, down) * _dot(along, along) - mass**2 / count
+    return float(
+        (product - total * mass / count) ** 2 / (energy * (squares - total**2 / count) + 1e-30)
+    )
 
 
 @kernel
 def refit(result: Array, noisy: Array, blobs: Array, shares: Array, least: Array) -> None:
     """Add a share of each blob's fit to planes, in turn.
 
-    A fit is taken only if it lowers the sum of squares by `least`, and in full from twice that.
+    Unless a blob stands alone, its fit must lower the sum of squares by `least`, and is taken in
+    full from twice that. In a crowd, two Gaussians describe little and only add their noise.
     """
     for n in range(len(blobs)):
         k0, deep = _profiles(blobs[n, Z], max(blobs[n, DEPTH], _FLAT), result.shape[0])
@@ -58,11 +81,15 @@ def refit(result: Array, noisy: Array, blobs: Array, shares: Array, least: Array
                     u += (raw[x] - own[x]) * narrow[x]
                     v += (raw[x] - own[x]) * wide[x]
                 p, q = p + u * deep[0, k] * down[0, y], q + v * deep[1, k] * down[1, y]
-        a = _overlap(deep, 0, 0) * _overlap(down, 0, 0) * _overlap(along, 0, 0)
-        b = _overlap(deep, 0, 1) * _overlap(down, 0, 1) * _overlap(along, 0, 1)
-        c = _overlap(deep, 1, 1) * _overlap(down, 1, 1) * _overlap(along, 1, 1) * 1.001
+        a = _dot(deep[0], deep[0]) * _dot(down[0], down[0]) * _dot(narrow, narrow)
+        b = _dot(deep[0], deep[1]) * _dot(down[0], down[1]) * _dot(narrow, wide)
+        c = _dot(deep[1], deep[1]) * _dot(down[1], down[1]) * _dot(wide, wide) * 1.001
         first, second = (c * p - b * q) / (a * c - b * b), (a * q - b * p) / (a * c - b * b)
-        share = shares[n] * min(1.0, (first * p + second * q) / least[n] - 1 if least[n] else 1.0)
+        share = (first * p + second * q) / least[n] - 1 if least[n] else 1.0
+        if share < 1:
+            alone = _likeness(result, k0, y0, x0, deep[0], down[0], narrow)
+            share = max(share, (alone - _ALONE[0]) / (_ALONE[1] - _ALONE[0]))
+        share = shares[n] * min(share, 1.0)
         for k in range(deep.shape[1] if share > 0 else 0):
             for y in range(down.shape[1]):
                 own = result[k0 + k, y0 + y, x0:]

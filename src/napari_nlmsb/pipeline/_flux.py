@@ -1,7 +1,7 @@
 """Keeping the light of faint objects, which denoising spreads over the ground around them.
 
 With `keep_flux`, every blob that stands out of the noise is fitted to the raw data again.
-Without it, only those are whose loss is plain, which lowers the error.
+Without it, only those are that stand alone or whose loss is plain, which lowers the error.
 """
 
 import itertools
@@ -25,7 +25,7 @@ from napari_nlmsb.pipeline._plan import Plan
 #: A blob's share of its fit rises as a square between two excesses over the threshold, without
 #: `keep_flux` and with it. So the peaks that noise gives stay faint.
 _RAMPS = {False: (0.9, 1.9), True: (0.0, 1.6)}
-_PLAIN_LOSS = 5.0  # In noise variances. Fitting two numbers to pure noise gives 2.
+_PLAIN_LOSS = 7.0  # In noise variances. Fitting two numbers to pure noise gives 2.
 #: The sigmas along Z that are searched, without `keep_flux` and with it, where they fit.
 _DEPTHS = {False: (0.8, 2.0), True: (0.0, 0.65, 1.3, 2.6)}
 _OPENING = 13  # Pixels. What is narrower is taken out of a result, to leave its ground.

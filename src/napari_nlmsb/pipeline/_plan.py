@@ -11,6 +11,7 @@ import numpy as np
 from napari_nlmsb._checks import check_memory, check_number
 from napari_nlmsb._types import Shape
 from napari_nlmsb._version import __version__
+from napari_nlmsb.methods._blobs import DEPTH_REACH, REACH
 from napari_nlmsb.methods._level import ChannelNoise, Geometry, Level
 from napari_nlmsb.methods._resolve import check_settings, check_size, find_method, resolve_settings
 from napari_nlmsb.methods._stacks import FRAMES_SEARCHED, SEARCHED_RUN
@@ -147,6 +148,11 @@ class Plan:
     def margins(self) -> tuple[Shape | None, Shape]:
         """Give the halo and the alignment of a piece. Repeats and mosaics widen both."""
         halo, align = self.outline.halo(), self.outline.align()
+        if halo and self.restores_objects:
+            least = {"Z": DEPTH_REACH, "Y": REACH, "X": REACH}
+            halo = tuple(
+                max(n, least.get(a, 0)) for n, a in zip(halo, self.geometry.axes, strict=True)
+            )
         return (
             halo and tuple(np.multiply(halo, self._factors).tolist()),
             tuple(np.multiply(align, self._factors).tolist()),
