@@ -146,8 +146,8 @@ def _traces(report: Report) -> None:
 def _plot(report: Report) -> None:
     rng = np.random.default_rng(0)
     movies = {
-        "Calcium transients": traces.transients(rng, 1, 0.5, 1, 100),
-        "Events of one frame": traces.events(rng, 1, 10, 100, count=3),
+        "Calcium transients": traces.transients(rng, 1, 0.5, 1, 64),
+        "Events of one frame": traces.events(rng, 1, 10, 64, count=2),
     }
     figure = Figure((11, 9), layout="constrained")
     grid = figure.subplots(7, 4, sharey="col", sharex="col", width_ratios=(1, 4, 1, 4))

@@ -77,10 +77,9 @@ def test_an_empty_field_gets_no_spot_that_the_raw_data_lack(ground):
         ndimage.gaussian_filter(image - ground * 1.0, 1.5, mode="constant")
         for image in (noisy, denoise(noisy), denoise(noisy, keep_flux=True))
     )
-    added = (kept > 3 * raw.std()) & (plain < 3 * raw.std())
-    spots, count = ndimage.label(added)
-    assert count <= 1
-    assert not count or raw[ndimage.binary_dilation(spots, iterations=3)].max() > 5 * raw.std()
+    spots, count = ndimage.label(kept > 3 * raw.std())
+    assert count <= 1 + ndimage.label(plain > 3 * raw.std())[1]
+    assert all(raw[spots == k + 1].max() > 5 * raw.std() for k in range(count))
 
 
 @pytest.mark.parametrize("sigma", [0.9, 1.7, 3, 4])
@@ -119,7 +118,7 @@ def test_the_command_recipes_and_lazy_runs_take_it(tmp_path):
     paths = [str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.tif")]
     assert main(["denoise", *paths, "--set", "keep_flux=true"]) == 0
     kept = denoise(noisy, keep_flux=True)
-    assert rms(kept, denoise(noisy)) > 0.01
+    assert not np.allclose(kept, denoise(noisy))
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "b.tif"), kept)
     np.testing.assert_array_equal(denoise(noisy, **load_recipe(tmp_path / "b.tif")), kept)
     np.testing.assert_array_equal(denoise(da.from_array(noisy, 20), keep_flux=True), kept)

@@ -53,7 +53,7 @@ def _likeness(
             for x in range(len(along)):
                 value = row[x] - first
                 a, b, c = a + value, b + value * value, c + value * along[x]
-            total, squares, product = total + a, squares + b, product + c * deep[k] * down[y]
+            total, squares, product = total + float(a), squares + float(b), product + c * deep[k] * down[y]
     count, mass = len(deep) * len(down) * len(along), deep.sum() * down.sum() * along.sum()
     energy = _dot(deep, deep) * _dot(down, down) * _dot(along, along) - mass**2 / count
     return float(

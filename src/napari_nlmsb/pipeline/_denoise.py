@@ -57,7 +57,8 @@ def denoise(
         that it raises stops the run.
     **settings
         The method's own, which the manual lists; a wrong one is an error that names the
-        right ones. ``threads`` limits the cores that are used, and never changes a result.
+        right ones. ``keep_flux=True`` gives faint objects their light, for measuring.
+        ``threads`` limits the cores that are used, and never changes a result.
 
     Returns
     -------

@@ -24,9 +24,9 @@ _NUMBER = "{:.5g}".format
 _COLUMNS: Columns = {
     "Object": str,
     "Changed": lambda is_marked: "⚠" * is_marked,
-    "Area (pixels)": str,
     "Raw mean": _NUMBER,
     "Denoised mean": _NUMBER,
+    "Area (pixels)": str,
     "Raw sum": _NUMBER,
     "Denoised sum": _NUMBER,
     "Change (sigmas)": "{:+.1f}".format,
@@ -135,7 +135,7 @@ class ObjectsPanel(Container[Any]):
         rows: list[list[Any]] = [
             [
                 f"{m.name} {colour}" if len(colours) > 1 else m.name,
-                *(m.is_marked, m.area, m.raw, m.denoised),
+                *(m.is_marked, m.raw, m.denoised, m.area),
                 *(m.raw * m.area, m.denoised * m.area, m.sigmas),
             ]
             for colour, each in zip(_COLOURS, colours, strict=False)
