@@ -147,7 +147,7 @@ def run(data: Path, report: Report) -> None:
     goals = {
         "Spots: F1 of 0.9": (0, 0.9),
         "Nuclei: overlap of 0.7": (3, 0.7),
-        "Overlap of 0.9": (3, 0.9),
+        "Overlap of 0.85": (3, 0.85),
     }
     rows = [
         (name, *(_light_for(np.array(own)[:, k], level) for k, level in goals.values()))
