@@ -103,7 +103,7 @@ def test_correlated_noise_gives_no_more_blobs_than_white():
 def test_a_fit_is_dense_least_squares(blob):
     noisy, result = np.float32(gaussian((7, 30, 40))), np.zeros((7, 30, 40), np.float32)
     refit(result, noisy, np.array([blob]), np.ones(1), np.zeros(1))
-    sigmas = np.array([max(blob[4], 0.1), 0.83 * blob[3], 0.83 * blob[3]])
+    sigmas = np.array([max(blob[4], 0.1), blob[3], blob[3]])
     far = (np.moveaxis(np.indices(noisy.shape), 0, -1) - blob[:3]) / sigmas
     wide = (np.exp(-(far**2) / 8) - np.exp(-(2.8**2) / 2)).clip(0).prod(axis=-1)
     basis = np.column_stack([np.exp(-(far**2).sum(axis=-1) / 2).ravel(), wide.ravel()])

@@ -1,6 +1,6 @@
 """Giving a blob back its light, by least squares on what denoising removed there.
 
-Two Gaussians are fitted, one about as wide as the blob and one twice that. The first returns the
+Two Gaussians are fitted, one as wide as the blob and one twice as wide. The first returns the
 light, and the second takes it back from where it was smeared to. So a blob gains the noise of
 two numbers, and not that of its pixels.
 """
@@ -11,7 +11,6 @@ from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array
 from napari_nlmsb.methods._blobs import DEPTH, WIDTH, X, Y, Z
 
-_NARROWER = 0.83  # At the width that is found, a disc would get back more light than it lost.
 _WIDER = 2
 _EXTENT = 2.8  # In sigmas of the wider Gaussian.
 _ALONE = (0.6, 0.8)  # The `_likeness` from which a blob stands alone, in part and in full.
@@ -54,7 +53,11 @@ def _likeness(
             for x in range(len(along)):
                 value = row[x] - first
                 a, b, c = a + value, b + value * value, c + value * along[x]
-            total, squares, product = total + float(a), squares + float(b), product + c * deep[k] * down[y]
+            total, squares, product = (
+                total + float(a),
+                squares + float(b),
+                product + c * deep[k] * down[y],
+            )
     count, mass = len(deep) * len(down) * len(along), deep.sum() * down.sum() * along.sum()
     energy = _dot(deep, deep) * _dot(down, down) * _dot(along, along) - mass**2 / count
     return float(
@@ -71,8 +74,8 @@ def refit(result: Array, noisy: Array, blobs: Array, shares: Array, least: Array
     """
     for n in range(len(blobs)):
         k0, deep = _profiles(blobs[n, Z], max(blobs[n, DEPTH], _FLAT), result.shape[0])
-        y0, down = _profiles(blobs[n, Y], _NARROWER * blobs[n, WIDTH], result.shape[1])
-        x0, along = _profiles(blobs[n, X], _NARROWER * blobs[n, WIDTH], result.shape[2])
+        y0, down = _profiles(blobs[n, Y], blobs[n, WIDTH], result.shape[1])
+        x0, along = _profiles(blobs[n, X], blobs[n, WIDTH], result.shape[2])
         narrow, wide, p, q = along[0], along[1], 0.0, 0.0
         for k in range(deep.shape[1]):
             for y in range(down.shape[1]):

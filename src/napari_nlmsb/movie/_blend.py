@@ -35,7 +35,7 @@ _STRONG = 2.5  # A gap of this power counts half in a wide pool: a spot must not
 _EVENTS = ((2, 3.2), (3, 3.4))  # So many smoothings, and the sigmas from which they show an event.
 _DAMPING = 0.01  # The power of an event that is too faint to fit.
 #: The scene is dropped where it misses this share of a gap, if the gap has less power than this.
-_OUTDONE, _FAINT = 0.45, 2.0
+_OUTDONE, _FAINT = 0.38, 2.0
 _ALONE = 0.8  # The leverage of a frame that shares next to nothing with the others.
 
 

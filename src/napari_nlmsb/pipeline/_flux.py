@@ -25,6 +25,12 @@ from napari_nlmsb.pipeline._plan import Plan
 #: A blob's share of its fit rises as a square between two excesses over the threshold, without
 #: `keep_flux` and with it. So the peaks that noise gives stay faint.
 _RAMPS = {False: (0.9, 1.9), True: (0.0, 1.6)}
+#: Excesses, and factors on the width. The result has smeared a faint blob, and a plain disc would
+#: get back more light than it lost.
+_NARROWER = ((2.5, 6.0), (1.05, 0.8))
+#: Photons around a blob, and its share without `keep_flux`. With few, little light is lost,
+#: and a fit would add more error than it removes.
+_FEW_PHOTONS = ((0.8, 2.5), (0.15, 1.0))
 _PLAIN_LOSS = 7.0  # In noise variances. Fitting two numbers to pure noise gives 2.
 #: The sigmas along Z that are searched, without `keep_flux` and with it, where they fit.
 _DEPTHS = {False: (0.8, 2.0), True: (0.0, 0.65, 1.3, 2.6)}
@@ -52,6 +58,13 @@ def _mixed_in_depth(z: Array, planes: slice, sigma: float) -> Array:
         for index, weight in zip(near, weights / np.linalg.norm(weights), strict=True):
             plane += np.float32(weight) * z[index]
     return out
+
+
+def _around(planes: Array, blobs: Array) -> Array:
+    """Give the mean of four pixels on each blob's ground."""
+    steps = 3.5 * np.array([(0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)])[:, None]
+    places = (blobs[:, :3] + steps * blobs[:, WIDTH, None]).round().astype(int)
+    return np.asarray(planes[*places.clip(0, np.subtract(planes.shape, 1)).T].mean(axis=1))
 
 
 class _Stack:
@@ -100,6 +113,13 @@ class _Stack:
         blobs = np.concatenate(self._spread(search, itertools.product(self._parts, depths)))
         return strongest(blobs, True) if any(depths) else blobs
 
+    def _photons(self, values: Array) -> Array:
+        """Count the photons in some values, by how fast their variance grows over one sigma."""
+        stabiliser = self._noise.stabiliser
+        slopes = stabiliser.tangents(values)[0]
+        growth = (slopes / stabiliser.tangents(values + np.sign(stabiliser.unit) / slopes)[0]) ** 2
+        return np.asarray(np.maximum(growth - 1, 1e-3) ** -2)
+
     def restore(self, planes: Array) -> None:
         """Give the blobs their light in a result, and take it from the ground around them."""
         blobs, keeps_all = self._blobs, self._wanted.keeps_all
@@ -109,11 +129,16 @@ class _Stack:
             grounds = self._spread(lambda plane: flatten(plane, (_OPENING,) * 2), z)
             blobs = np.vstack([blobs, self._search(self._line.z - grounds)])
             blobs = strongest(blobs, any(self._wanted.depths))
+        if not len(blobs):
+            return
         blobs = blobs[np.argsort(-blobs[:, WIDTH], kind="stable")]
+        blobs[:, WIDTH] *= np.interp(blobs[:, EXCESS], *_NARROWER)
         lowest, full = _RAMPS[keeps_all]
         shares = np.minimum((blobs[:, EXCESS] - lowest) / (full - lowest), 1) ** 2
-        slopes = self._line.slope[*blobs[:, :3].round().astype(int).T]
-        least = (not keeps_all) * _PLAIN_LOSS * blobs[:, GRAIN] / slopes**2
+        centres = tuple(blobs[:, :3].round().astype(int).T)
+        least = (not keeps_all) * _PLAIN_LOSS * blobs[:, GRAIN] / self._line.slope[centres] ** 2
+        if not keeps_all:
+            shares *= np.interp(self._photons(_around(planes, blobs)), *_FEW_PHOTONS)
         before = planes.copy()
         refit(planes, self._noisy, blobs, shares, least)
         restore_light(planes, before, _HALO_POOL)
