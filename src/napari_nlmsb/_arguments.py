@@ -3,6 +3,7 @@
 import argparse
 import json
 import textwrap
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,10 +39,17 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as cutoff=0.5")
-    try:
-        return name.replace("-", "_"), json.loads(value.lower())
-    except ValueError:
-        return name.replace("-", "_"), value
+    return name.strip().replace("-", "_"), _value(value.strip())
+
+
+def _value(text: str) -> Any:
+    """Read JSON, a number as people type it, or numbers between commas. All else is a word."""
+    for read in (json.loads, int, float):
+        with suppress(ValueError):
+            return read(text.lower())
+    with suppress(ValueError):
+        return [float(part) for part in text.strip("[]()").split(",")]
+    return text
 
 
 def _add_inputs(parser: argparse.ArgumentParser) -> None:

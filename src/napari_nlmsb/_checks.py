@@ -2,12 +2,11 @@
 
 import math
 import numbers
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
+from napari_nlmsb._memory import available_memory
 from napari_nlmsb._types import Array
 
 
@@ -79,18 +78,6 @@ def result_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def finite_values(image: Array) -> Array:
     """Give the values of `image` that are neither NaN nor infinite, as a vector."""
     return image[np.isfinite(image)] if image.dtype.kind == "f" else image.ravel()
-
-
-def available_memory() -> int:
-    """Give the bytes that this process can still take, within its container's limit."""
-    available = int(psutil.virtual_memory().available)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # cgroup v2 and v1
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-        except (OSError, ValueError):  # No such group, or "max".
-            continue
-        available = min(available, max(0, limit - psutil.Process().memory_info().rss))
-    return available
 
 
 def format_bytes(count: float) -> str:

@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from napari_nlmsb._simd import LANES
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Never `parallel=True`: numba's threading layers abort when two Python threads share
@@ -20,6 +22,8 @@ _OPTIONS = {
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, caching it on disk where that is possible."""
+    # The name is that of the cache's file. Code for another width would write out of bounds.
+    function.__qualname__ += f"_x{LANES}"
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package nor the home folder is writable.

@@ -10,15 +10,18 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from napari_nlmsb._types import Array, Shape
 
-#: numba keys its cache by the processor's features, so this cannot go stale there.
-LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+# What numba compiles for, which NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can set apart from the host.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+#: Kernels hold it as a constant, so it is part of their names in the cache: see `_jit.py`.
+LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 
 #: A wide vector fills four registers, whose chains of arithmetic then overlap.
 WIDE = 4 * LANES

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -62,8 +63,7 @@ def exact_request(plan: Plan) -> Request:
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key for key, _ in pairs]
-    if repeated := [key for key in keys if keys.count(key) > 1]:
+    if repeated := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
         raise ValueError(f"It gives {repeated[0]!r} twice. Keep one.")
     return dict(pairs)
 
@@ -93,6 +93,11 @@ def parse_recipe(text: str | bytes) -> Request:
         )
     if not isinstance(recipe.get("settings", {}), dict):
         raise ValueError('Its "settings" must be an object, such as {"cutoff": 0.5}.')
+    if len(recipe.get("settings", {})) > len(SETTINGS) + 1:  # Too many to list as unknown.
+        raise ValueError(
+            f"It has {len(recipe['settings']):,} settings, which is more than exist. "
+            "Save a recipe from a dock to see the form."
+        )
     return checked(Request(**{key: recipe[key] for key in _KEYS[3:] if key in recipe}))
 
 
@@ -104,7 +109,10 @@ def read_request(path: Path) -> Request:
         if is_image_name(path):
             return parse_recipe(embedded_recipe(path))
         with path.open("rb") as file:
-            return parse_recipe(file.read(_LARGEST_FILE))
+            text = file.read(_LARGEST_FILE + 1)
+        if len(text) > _LARGEST_FILE:
+            raise ValueError(f"It is larger than {_LARGEST_FILE >> 20} MiB, which no recipe is.")
+        return parse_recipe(text)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path.name} is not a usable recipe. {error}") from None
 

@@ -14,6 +14,8 @@ from napari_nlmsb.noise._measured import Measured
 
 Lags = tuple[float, ...]
 
+MOST_SIGMA = 1e150  # Its square must still be a number.
+
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseModel:
@@ -81,7 +83,7 @@ class NoiseModel:
         3.0
         """
         gain, offset = check_number("gain", gain, 0), check_number("offset", offset)
-        base = check_number("read_noise", read_noise, 0) ** 2 - gain * offset
+        base = check_number("read_noise", read_noise, 0, MOST_SIGMA) ** 2 - gain * offset
         return cls(gain=gain, base=base, intensity=offset)
 
     @property

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb._checks import check_image, check_number
-from napari_nlmsb.noise._model import NoiseModel, from_fields
+from napari_nlmsb.noise._model import MOST_SIGMA, NoiseModel, from_fields
 from napari_nlmsb.pipeline._axes import Layout, axes_from_names, check_axes
 
 Noise = (
@@ -51,7 +51,7 @@ def as_model(noise: Any) -> NoiseModel:
     if isinstance(noise, Mapping):
         return from_fields(noise)
     if isinstance(noise, numbers.Real):
-        return NoiseModel(base=check_number("noise", noise, 0) ** 2)
+        return NoiseModel(base=check_number("noise", noise, 0, MOST_SIGMA) ** 2)
     raise TypeError(
         f"noise must be None, a sigma, a NoiseModel, or one for each channel; got {noise!r}."
     )

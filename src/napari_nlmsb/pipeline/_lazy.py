@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_nlmsb._checks import result_dtype
 from napari_nlmsb._types import Array, Region, Shape, unwatched
+from napari_nlmsb.pipeline._anchor import anchored
 from napari_nlmsb.pipeline._execute import denoise_block
 from napari_nlmsb.pipeline._grid import Piece, extent, pad
 from napari_nlmsb.pipeline._plan import Plan
@@ -99,7 +100,7 @@ def lazy_result(plan: Plan, image: Any, threads: int) -> Any:
         blocks = image.rechunk(chunks)
     else:
         blocks = da.from_array(
-            image, chunks, name=False, meta=np.empty((0,) * len(chunks), image.dtype)
+            anchored(image), chunks, name=False, meta=np.empty((0,) * len(chunks), image.dtype)
         )
     axes = map(plan.layout.axes.index, plan.layout.joined)
     depths: dict[int, Any] = dict(zip(axes, _depths(plan), strict=True))
