@@ -268,7 +268,7 @@ def test_bad_files_are_named_and_the_others_go_on(capsys):
     assert listing("out") == ["good [1]_denoised.ome.tif"]
     errors = capsys.readouterr().err
     assert all(
-        word in errors for word in ("junk.tif", "junk2.png", "Bio-Formats", "missing.tif", "none*")
+        word in errors for word in ("junk.tif", "junk2.png", "scope.czi", "missing.tif", "none*")
     )
     assert "notes.txt" not in errors
 

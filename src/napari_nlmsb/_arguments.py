@@ -9,10 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from napari_nlmsb._version import __version__
-from napari_nlmsb.files._formats import ENDINGS
+from napari_nlmsb.files._batch import DTYPES, Options
+from napari_nlmsb.files._formats import ENDINGS, FORMATS
+from napari_nlmsb.files._join import check_letters
+from napari_nlmsb.files._provenance import earlier_run
+from napari_nlmsb.files._reading import Reading
 from napari_nlmsb.files._recipe import checked, read_request
 from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH, METHODS
 from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.pipeline._denoise import check_threads
 from napari_nlmsb.pipeline._plan import Request
 
 _EXAMPLES = """\
@@ -20,6 +25,8 @@ examples:
   nlmsb denoise cells.tif -o cells_clean.ome.tif
   nlmsb denoise raw/ -o clean/ --method sb-wiener --skip-existing
   nlmsb denoise "day*/*.tif" -o clean/ --recipe recipe.json --format imagej
+  nlmsb denoise raw/ -o clean/ --recursive --dry-run
+  nlmsb denoise "frames/img_t*.tif" -o movie.ome.tif --join T
 
 exit status: 0 if all went well, 1 if an input failed (the others are still done),
 2 for bad options, 130 if interrupted.
@@ -57,7 +64,19 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="TIFF, PNG or OME-Zarr: files, folders or patterns",
+        help=f"files, folders or patterns; {', '.join(row.title for row in FORMATS.values())}",
+    )
+    parser.add_argument(
+        "-r",
+        "--recursive",
+        action="store_true",
+        help="search folders to any depth; the output mirrors them",
+    )
+    parser.add_argument(
+        "--join",
+        metavar="AXES",
+        help="join numbered files, or a file's like pages, into a stack along T, Z, C or Q; "
+        "a letter for each number that counts planes, such as TZ",
     )
     parser.add_argument(
         "--axes",
@@ -111,14 +130,26 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--dtype",
-        choices=("float32", "input"),
-        default="float32",
-        help="input means the input's type, rounded and clipped; default: float32",
+        choices=DTYPES,
+        default=DTYPES[0],
+        help="input means the input's type, rounded and clipped; default: %(default)s",
+    )
+    add(
+        "--report",
+        type=Path,
+        metavar="FILE.csv",
+        help="also write a table of each image's status, noise, warnings and time",
     )
     existing = group.add_mutually_exclusive_group().add_argument
     existing("--overwrite", action="store_true", help="replace results that exist (never inputs)")
     existing("--skip-existing", action="store_true", help="skip results that are finished")
     add = parser.add_argument_group("running").add_argument
+    add(
+        "-n",
+        "--dry-run",
+        action="store_true",
+        help="only list each image, how it is read and where its result would go",
+    )
     add("--threads", type=int, help="default: one for each core")
     add(
         "--scheduler", metavar="ADDRESS", help="a dask scheduler, whose workers can read the inputs"
@@ -161,19 +192,35 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def request_from(options: argparse.Namespace) -> Request:
+def _request(options: argparse.Namespace) -> Request:
     """Lay the options over the recipe."""
     if options.noise and options.camera:
         raise ValueError("--noise and --camera both give the noise. Use one of them.")
     request = read_request(options.recipe) if options.recipe else Request()
     noise = NoiseModel.from_camera(*options.camera) if options.camera else options.noise
-    given = {
-        "method": options.method,
-        "axes": options.axes,
-        "noise": noise,
-        "strength": options.strength,
-    }
+    given = {"method": options.method, "noise": noise, "strength": options.strength}
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     return checked(
         replace(request, **changes, settings={**(request.settings or {}), **dict(options.set)})
+    )
+
+
+def reading_from(options: argparse.Namespace) -> Reading:
+    """Gather what the options say of the inputs."""
+    join = None if options.join is None else check_letters(options.join)
+    return Reading(axes=checked(Request(axes=options.axes)).axes, join=join)
+
+
+def batch_options(options: argparse.Namespace) -> Options:
+    """Gather the options of `nlmsb denoise`."""
+    request = _request(options)
+    earlier = earlier_run(options.recipe) if options.recipe else None
+    return Options(
+        options.output,
+        replace(reading_from(options), request=request, earlier=earlier),
+        options.format,
+        options.dtype,
+        options.overwrite,
+        options.skip_existing,
+        check_threads(options.threads),
     )

@@ -1,33 +1,39 @@
 """The `nlmsb` command. It needs neither napari nor Qt."""
 
 import argparse
-import errno
 import json
 import logging
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
-import numpy as np
 from tqdm import tqdm
 
-from napari_nlmsb._arguments import build_parser, request_from
+from napari_nlmsb._arguments import batch_options, build_parser, reading_from
 from napari_nlmsb.files._atomic import check_target
-from napari_nlmsb.files._batch import Naming, check_not_an_input, expand
-from napari_nlmsb.files._formats import open_image
-from napari_nlmsb.files._recipe import checked, exact_request, read_request
-from napari_nlmsb.files._stored import Stored
-from napari_nlmsb.files._stream import Destination, denoise_to_file
-from napari_nlmsb.methods._table import COMMON_DEFAULTS
+from napari_nlmsb.files._batch import (
+    Job,
+    Outcome,
+    check_readable,
+    is_result,
+    left_out,
+    plan_batch,
+    reading_notes,
+    run_job,
+)
+from napari_nlmsb.files._cache import release
+from napari_nlmsb.files._csv import write_csv
+from napari_nlmsb.files._errors import explain
+from napari_nlmsb.files._find import find
+from napari_nlmsb.files._reading import Image, Reading, join_hint, outline, read_images
+from napari_nlmsb.files._report import describe_image, rows, summary
 from napari_nlmsb.noise._describe import describe_channels
-from napari_nlmsb.pipeline._denoise import check_threads
 from napari_nlmsb.pipeline._measuring import complete_plan
-from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 from napari_nlmsb.pipeline._succession import suits_movies
 from napari_nlmsb.pipeline._threads import Runner
 
@@ -35,112 +41,80 @@ __all__ = ["main"]
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 _CONNECT_SECONDS = 10
+_STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Print a line. A name that the terminal cannot show, or a closed terminal, fails no work."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    with suppress(OSError):
+        tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+        stream.flush()
 
 
 def _say(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
+    _write(message, sys.stderr)
 
 
-def _explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"The disk is full. {error.strerror}. Free some space, or write elsewhere."
-    if isinstance(error, MemoryError) and not str(error):
-        return "Memory ran out. Use fewer --threads, or allow more memory."
-    expected = isinstance(error, OSError | ValueError | TypeError | MemoryError)
-    return str(error) if expected else f"{type(error).__name__}: {error}"
+def _tell(outcome: Outcome, quiet: bool = False) -> None:
+    for note in outcome.notes:
+        _say(f"note: {outcome.title}: {note}")
+    if outcome.status == "failed":
+        _say(f"error: {outcome.title}: {outcome.message}")
+    elif outcome.status == "skipped" and outcome.output:
+        _say(f"{outcome.output}: {outcome.message}")
+    elif outcome.status == "skipped":
+        _say(f"skipped: {outcome.title}: {outcome.message}")
+    elif outcome.status == "done" and not quiet:
+        _write(str(outcome.output), sys.stdout)
 
 
-class _Tally:
-    """Reports failures by name, and lets the batch go on."""
+def _print_noise(image: Image, reading: Reading, as_json: bool) -> None:
+    plan = outline(image, reading)
+    check_readable(image)
+    with Runner(1) as runner:
+        plan = complete_plan(image.stored.data, plan, runner)
+    if as_json:
+        entry = {"file": str(image.path), "series": image.number, "axes": plan.layout.axes}
+        lines = [json.dumps({**entry, "noise": [asdict(model) for model in plan.models]})]
+    else:
+        lines = [f"{image.title}: axes {plan.layout.axes}, shape {plan.layout.shape}"]
+        remarks = [*describe_channels(plan.models), *reading_notes(image), *plan.notes()]
+        lines += [f"  {line}" for line in remarks]
+    _write("\n".join(lines), sys.stdout)
 
-    def __init__(self) -> None:
-        self.failures = 0
 
-    @contextmanager
-    def trying(self, name: object) -> Iterator[None]:
+def _estimate(arguments: argparse.Namespace) -> int:
+    reading, finding = reading_from(arguments), find(arguments.inputs, arguments.recursive)
+    for entry in finding.left_out:
+        _tell(left_out(entry))
+    failures = sum(entry.is_failure for entry in finding.left_out)
+    raw = [dataset for dataset in finding.datasets if dataset.is_named or not is_result(dataset)]
+    for image in read_images(raw or finding.datasets, reading):
         try:
-            yield
+            _print_noise(image, reading, arguments.json)
         except Exception as error:
-            self.failures += 1
-            _say(f"error: {name}: {_explain(error)}")
-
-    def inputs(self, arguments: Sequence[str]) -> list[Path]:
-        found: dict[Path, Path] = {}
-        for argument in arguments:
-            with self.trying(argument):
-                found |= {path.resolve(): path for path in expand(argument)}
-        return list(found.values())
-
-    def each_series(
-        self, paths: Sequence[Path], work: Callable[[Path, Stored, int, int], None]
-    ) -> None:
-        for path in paths:
-            with self.trying(path):
-                series = open_image(path)
-                for index, stored in enumerate(series):
-                    with self.trying(_title(path, index, len(series))):
-                        work(path, stored, index, len(series))
+            failures += 1
+            _say(f"error: {image.title}: {explain(error)}")
+        finally:
+            release()
+    if failures:
+        _say(f"{failures} input(s) failed.")
+    return _FAILED if failures else 0
 
 
-def _title(path: Path, index: int, count: int) -> str:
-    return f"{path} (series {index + 1})" if count > 1 else str(path)
-
-
-def _outline(stored: Stored, request: Request) -> Plan:
-    """Let the file fill in the axes and voxel size that the request leaves open."""
-    known = replace(stored.calibration, axes=request.axes or stored.calibration.axes)
-    settings = dict(request.settings or {})
-    settings["voxel_size"] = settings.get("voxel_size") or known.voxel_size()
-    return outline_plan(stored.data, replace(request, axes=known.axes, settings=settings))[1]
-
-
-def _estimate(options: argparse.Namespace, tally: _Tally) -> None:
-    request = checked(Request(axes=options.axes))
-
-    def work(path: Path, stored: Stored, index: int, count: int) -> None:
-        with Runner(1) as runner:
-            plan = complete_plan(stored.data, _outline(stored, request), runner)
-        if options.json:
-            noise = [asdict(model) for model in plan.models]
-            print(
-                json.dumps(
-                    {
-                        "file": str(path),
-                        "series": index + 1,
-                        "axes": plan.layout.axes,
-                        "noise": noise,
-                    }
+def _movie_hint(jobs: Sequence[Job]) -> str | None:
+    """Name a movie that is denoised frame by frame only because nobody said otherwise."""
+    for job in jobs:
+        with suppress(TypeError, ValueError):  # The job will say what is wrong.
+            plan = outline(job.image, job.options.reading)
+            is_open = "along_time" not in plan.chosen and plan.layout.size("T") > 1
+            if is_open and suits_movies(plan.method.name, plan.settings.get("operator")):
+                return (
+                    f"{job.image.path.name} is a movie. For less noise, add --set along_time=true"
                 )
-            )
-        else:
-            print(
-                f"{_title(path, index, count)}: axes {plan.layout.axes}, shape {plan.layout.shape}"
-            )
-            print(
-                *(f"  {line}" for line in [*describe_channels(plan.models), *plan.notes()]),
-                sep="\n",
-            )
-
-    tally.each_series(tally.inputs(options.inputs), work)
-
-
-def _is_finished(path: Path, plan: Plan) -> bool:
-    """Tell whether a result exists. Results appear whole, so only the recipe can differ."""
-    if not path.exists():
-        return False
-    theirs, ours = read_request(path), checked(exact_request(plan))
-    settings = {**COMMON_DEFAULTS, **(theirs.settings or {})}  # An older result lacks some.
-    if replace(theirs, noise=theirs.noise if ours.noise else None, settings=settings) != ours:
-        raise FileExistsError(
-            f"{path} was made with other settings. Use --overwrite, or another output."
-        )
-    return True
-
-
-def _could_use_frames(plan: Plan) -> bool:
-    """Tell whether a movie is denoised frame by frame only because nobody said otherwise."""
-    is_open = "along_time" not in plan.chosen and plan.layout.size("T") > 1
-    return is_open and suits_movies(plan.method.name, plan.settings.get("operator"))
+    return None
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:
@@ -156,84 +130,87 @@ def _cluster(address: str | None) -> AbstractContextManager[Any]:
         raise ValueError(f"No dask scheduler answers at {address}. Check that it runs.") from None
 
 
-def _denoise(options: argparse.Namespace, tally: _Tally) -> None:
-    request, threads = request_from(options), check_threads(options.threads)
-    naming, inputs = Naming(options.output, options.format), tally.inputs(options.inputs)
-    naming.check(inputs)
-    claimed: dict[Path, Path] = {}
-    may_hint = not options.quiet
-
-    def work(path: Path, stored: Stored, index: int, count: int) -> None:
-        nonlocal may_hint
-        plan, output = _outline(stored, request), naming.path_for(path, index, count)
-        check_not_an_input(output, inputs)
-        if claimed.setdefault(output, path) != path:
-            raise ValueError(
-                f"Its result would be {output}, as that of {claimed[output]} is. Run them apart."
+def _run(jobs: Sequence[Job], arguments: argparse.Namespace) -> Iterator[Outcome]:
+    if arguments.dry_run:
+        for job in jobs:
+            _write(
+                f"{job.image.title}: {describe_image(job.image)} -> {job.target.path}", sys.stdout
             )
-        if options.skip_existing and _is_finished(output, plan):
-            _say(f"{output}: already done")
-            return
-        if output.exists() and not options.overwrite:
-            raise FileExistsError(f"{output} already exists. Use --skip-existing or --overwrite.")
-        check_target(output, options.overwrite)
-        plan.check_memory(0, threads)
-        if may_hint and _could_use_frames(plan):
-            may_hint = False
-            _say(f"hint: {path.name} is a movie. For less noise, add --set along_time=true")
-        output.parent.mkdir(parents=True, exist_ok=True)
-        dtype = np.dtype(
-            stored.data.dtype.newbyteorder("=") if options.dtype == "input" else options.dtype
-        )
-        target = Destination(output, naming.format_for(path), dtype, options.overwrite)
-        label = f"[{inputs.index(path) + 1}/{len(inputs)}] {path.name}"
-        style = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
-        with (
-            tqdm(
-                total=1.0, desc=label, bar_format=style, leave=False, disable=options.quiet
-            ) as bar,
-            Runner(threads, lambda done: bar.update(done - bar.n)) as runner,
-        ):
-            plan = complete_plan(stored.data, plan, runner)
-            denoise_to_file(plan, stored.data, stored.calibration, target, runner, client)
-        for note in plan.notes():
-            _say(f"note: {_title(path, index, count)}: {note}")
-        if not options.quiet:
-            print(output, flush=True)
+            yield run_job(job, dry_run=True)
+        return
+    with _cluster(arguments.scheduler) as client:
+        for k, job in enumerate(jobs, 1):
+            label = f"[{k}/{len(jobs)}] {job.image.path.name}"
+            with tqdm(
+                total=1.0, desc=label, bar_format=_BAR, leave=False, disable=arguments.quiet
+            ) as bar:
+                outcome = run_job(job, lambda done: bar.update(done - bar.n), client)
+            yield outcome
 
-    with _cluster(options.scheduler) as client:
-        tally.each_series(inputs, work)
+
+def _check_report(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() != ".csv":
+        raise ValueError(f"The report is a CSV file. End its name in .csv, unlike {path.name}.")
+    check_target(path, overwrite)
+
+
+def _denoise(arguments: argparse.Namespace) -> int:
+    options, report = batch_options(arguments), arguments.report
+    if report:
+        _check_report(report, options.overwrite)
+    if len(sigmas := arguments.noise or ()) > 1:
+        listed = " and ".join(f"{sigma:g}" for sigma in sigmas)
+        _say(f"note: --noise gives each channel a sigma: {listed}. For a decimal, use a point.")
+    finding = find(arguments.inputs, arguments.recursive)
+    jobs, outcomes = plan_batch(finding, options)
+    for outcome in outcomes:
+        _tell(outcome)
+    if not arguments.quiet:
+        raw = [dataset for dataset in finding.datasets if not is_result(dataset)]
+        for hint in filter(None, [not arguments.join and join_hint(raw), _movie_hint(jobs)]):
+            _say(f"hint: {hint}")
+    try:
+        for outcome in _run(jobs, arguments):
+            outcomes.append(outcome)
+            _tell(outcome, arguments.quiet)
+    finally:  # An interrupted batch, too, says how far it came.
+        has_failed = any(outcome.status == "failed" for outcome in outcomes)
+        if has_failed or not arguments.quiet:
+            _say(summary(outcomes, arguments.dry_run))
+        if report and outcomes:
+            report.parent.mkdir(parents=True, exist_ok=True)
+            write_csv(report, rows(outcomes), options.overwrite)
+    return _FAILED if has_failed else 0
 
 
 @contextmanager
 def _stopping_tidily() -> Iterator[None]:
-    """Treat a job scheduler's stop signal as Ctrl-C, so that partial files are removed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Treat a job scheduler's stop and a closed terminal as Ctrl-C, so that partial files go."""
+    before = {}
+    if threading.current_thread() is threading.main_thread():
+        for sign in (getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)):
+            if signal.getsignal(sign) != signal.SIG_IGN:  # As under nohup.
+                before[sign] = signal.signal(sign, signal.default_int_handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for sign, handler in before.items():
+            signal.signal(sign, handler)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
-    options, tally = build_parser().parse_args(arguments), _Tally()
+    options = build_parser().parse_args(arguments)
     logging.getLogger("tifffile").addHandler(logging.NullHandler())  # Damage is reported by name.
     try:
         with _stopping_tidily():
-            {"denoise": _denoise, "estimate": _estimate}[options.command](options, tally)
+            return {"denoise": _denoise, "estimate": _estimate}[options.command](options)
     except KeyboardInterrupt:
         _say("Interrupted. Only finished files are kept. Use --skip-existing to resume.")
         return _INTERRUPTED
     except (OSError, TypeError, ValueError) as error:
-        _say(f"error: {_explain(error)}")
+        _say(f"error: {explain(error)}")
         return _MISUSED
-    if tally.failures:
-        _say(f"{tally.failures} input(s) failed.")
-    return _FAILED if tally.failures else 0
 
 
 if __name__ == "__main__":

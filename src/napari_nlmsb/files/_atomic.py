@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 _ZARR_MARKS = (".zgroup", "zarr.json")
@@ -20,6 +21,12 @@ def check_target(path: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{path} is a folder, and not a Zarr image. Choose another name.")
 
 
+def _spare_name(path: Path) -> Path:
+    stem, dot, ending = path.name.partition(".")
+    names = (path.with_name(f"{stem}_new{k if k > 1 else ''}{dot}{ending}") for k in count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
 @contextmanager
 def appear_whole(path: Path, overwrite: bool) -> Iterator[Path]:
     """Give a hidden place to write a file or folder, which takes the name `path` on success."""
@@ -31,10 +38,20 @@ def appear_whole(path: Path, overwrite: bool) -> Iterator[Path]:
         if new.is_file():
             with new.open("rb+") as file:  # A network disk may report that it is full only now.
                 os.fsync(file.fileno())
-        check_target(path, overwrite)
-        if os.path.lexists(path) and (path.is_dir() or new.is_dir()):  # Only files swap at once.
-            path.rename(old)
-        new.replace(path)
+        try:
+            check_target(path, overwrite)
+            if os.path.lexists(path) and (
+                path.is_dir() or new.is_dir()
+            ):  # Only files swap at once.
+                path.rename(old)
+            new.replace(path)
+        except OSError as error:  # Windows replaces no file that a program has open.
+            spare = _spare_name(path)
+            new.rename(spare)
+            raise OSError(
+                f"{path} could not be written ({error.strerror or error}). The finished result "
+                f"is kept as {spare}. Close any program that has the old one open, and rename it."
+            ) from error
     finally:
         if os.path.lexists(old) and not os.path.lexists(path):
             old.rename(path)

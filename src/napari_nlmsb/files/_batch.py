@@ -1,94 +1,219 @@
-"""Which files a batch reads, and which it writes."""
+"""A batch: planned as a list of jobs, each of which is run by itself and says what happened.
 
-import glob
-import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+Nothing here prints. `find` gives what `plan_batch` takes, and its jobs go to `run_job` in turn.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, Literal
 
-from napari_nlmsb.files._formats import ENDINGS, TIFF_SUFFIXES, bare_name, is_image_name, is_zarr
+import numpy as np
 
-_MARK = "_denoised"
+from napari_nlmsb._checks import check_memory
+from napari_nlmsb.files._arrange import scan_axis
+from napari_nlmsb.files._atomic import check_target
+from napari_nlmsb.files._cache import release
+from napari_nlmsb.files._errors import explain
+from napari_nlmsb.files._find import Dataset, Finding, LeftOut
+from napari_nlmsb.files._naming import Inputs, Naming, name_key
+from napari_nlmsb.files._provenance import difference, source_record
+from napari_nlmsb.files._reading import Image, Reading, outline, read_images
+from napari_nlmsb.files._stream import Destination, check_destination, denoise_to_file
+from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.pipeline._measuring import complete_plan
+from napari_nlmsb.pipeline._plan import Plan
+from napari_nlmsb.pipeline._threads import Progress, Runner
 
+Status = Literal["done", "skipped", "failed", "to do"]
 
-def _images_among(paths: Iterable[Path]) -> list[Path]:
-    images = sorted(path for path in paths if is_image_name(path) and not path.name.startswith("."))
-    sources = {(path.parent, bare_name(path)) for path in images}
-    # An earlier run's results beside their sources are not new inputs.
-    return [
-        p
-        for p in images
-        if _MARK not in p.name or (p.parent, p.name.rpartition(_MARK)[0]) not in sources
-    ]
+DTYPES = ("float32", "input")  # The first is the default.
 
-
-def expand(argument: str) -> list[Path]:
-    """List the images that a file name, a folder or a pattern stands for."""
-    path = Path(argument).expanduser()
-    if path.is_dir() and not is_zarr(path):
-        found = _images_among(path.iterdir())
-    elif os.path.lexists(path) or not glob.has_magic(argument):
-        return [path]
-    else:
-        found = _images_among(map(Path, glob.glob(str(path), recursive=True)))
-    if not found:
-        raise FileNotFoundError("No TIFF, PNG or OME-Zarr image is there.")
-    return found
+_MOST_SIGMA = 1e30  # Some multiples of it must still fit in float32.
+_OURS = "It is a result of ours. To denoise it again, name it by itself."
 
 
 @dataclass(frozen=True)
-class Naming:
-    """Names outputs: `output` is one file if it ends as an image does, and else a folder."""
+class Options:
+    """All that a user says of a batch, but for its inputs."""
 
     output: Path
-    format_name: str | None
+    reading: Reading = field(default_factory=Reading)
+    format_name: str | None = None
+    dtype: str = DTYPES[0]
+    overwrite: bool = False
+    skip_existing: bool = False
+    threads: int = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of an image, or of something else that was found."""
+
+    path: Path
+    status: Status
+    message: str = ""  # Why it was skipped, or failed.
+    image: Image | None = None
+    output: Path | None = None
+    models: tuple[NoiseModel, ...] = ()
+    notes: tuple[str, ...] = ()
+    seconds: float | None = None
 
     @property
-    def is_one_file(self) -> bool:
-        """Whether `output` names the result itself."""
-        return is_image_name(self.output)
-
-    def check(self, inputs: Sequence[Path]) -> None:
-        """Refuse an output that cannot serve."""
-        name = self.output.name.lower()
-        if not self.is_one_file:
-            if self.output.is_file():
-                raise ValueError(f"{self.output} is a file. Name a folder, a .tif or a .zarr.")
-        elif len(inputs) > 1:
-            raise ValueError(
-                f"There are {len(inputs)} inputs, so the output must be a folder, not {name}."
-            )
-        elif not (is_zarr(self.output) or self.output.suffix.lower() in TIFF_SUFFIXES[:3]):
-            raise ValueError(
-                f"{name} cannot be written. End the name in .ome.tif, .tif or .ome.zarr."
-            )
-        elif self.format_name and (
-            is_zarr(self.output) != (self.format_name == "ome-zarr")
-            or (self.format_name == "imagej" and ".ome." in name)
-        ):
-            raise ValueError(
-                f"A name for {self.format_name} ends in {ENDINGS[self.format_name]}, unlike {name}."
-            )
-
-    def format_for(self, source: Path) -> str:
-        """Give the format: as asked, as the output's name says, or else as fits the input."""
-        like = self.output if self.is_one_file else source
-        return self.format_name or ("ome-zarr" if is_zarr(like) else "ome-tiff")
-
-    def path_for(self, source: Path, series: int, count: int) -> Path:
-        """Name the result for one of the `count` series of a file."""
-        number = f"_{series + 1}" if count > 1 else ""
-        if self.is_one_file:
-            stem = bare_name(self.output)
-            return self.output.with_name(stem + number + self.output.name[len(stem) :])
-        return self.output / f"{bare_name(source)}{_MARK}{number}{ENDINGS[self.format_for(source)]}"
+    def title(self) -> str:
+        """What messages call it."""
+        return self.image.title if self.image else str(self.path)
 
 
-def check_not_an_input(target: Path, inputs: Sequence[Path]) -> None:
-    """Refuse to write to an input, into one, or over a folder that holds one."""
-    real = target.resolve()
-    for source in inputs:
-        other = source.resolve()
-        same = target.exists() and source.exists() and target.samefile(source)
-        if same or real.is_relative_to(other) or other.is_relative_to(real):
-            raise ValueError(f"{target} would overwrite the input {source}. Choose another output.")
+@dataclass(frozen=True)
+class Job:
+    """One image, and where its result goes."""
+
+    image: Image
+    target: Destination
+    options: Options
+    problem: str | None = None  # Why it cannot be done beside the other jobs.
+
+
+def left_out(entry: LeftOut) -> Outcome:
+    """Give the outcome of something that a search found and will not do."""
+    return Outcome(entry.path, "failed" if entry.is_failure else "skipped", entry.reason)
+
+
+def is_result(dataset: Dataset) -> bool:
+    """Tell one of our own results by its recipe, whatever its name."""
+    return dataset.images[0].recipe is not None
+
+
+def _without_results(finding: Finding, options: Options) -> tuple[list[Dataset], list[Outcome]]:
+    """Set aside results that were not named, and those that a shell's pattern has named."""
+    named = [dataset for dataset in finding.datasets if dataset.is_named and is_result(dataset)]
+    targets = set()
+    if named:
+        raw = read_images([d for d in finding.datasets if not is_result(d)], options.reading)
+        paths = Naming(options.output, options.format_name).paths(raw, finding.folders)
+        targets = set(map(name_key, paths))
+    kept, outcomes = [], []
+    for dataset in finding.datasets:
+        if is_result(dataset) and (not dataset.is_named or name_key(dataset.path) in targets):
+            outcomes.append(Outcome(dataset.path, "skipped", _OURS))
+        else:
+            kept.append(dataset)
+    return kept, outcomes
+
+
+def _inputs(finding: Finding, images: Sequence[Image]) -> Inputs:
+    files = [file for image in images for file in image.stored.files]
+    failed = [entry.path for entry in finding.left_out if not entry.path.is_dir()]
+    return Inputs([*files, *failed])
+
+
+def plan_batch(finding: Finding, options: Options) -> tuple[list[Job], list[Outcome]]:
+    """Give a job for each image, and the outcomes of what gets none. It raises for a bad output."""
+    datasets, outcomes = _without_results(finding, options)
+    images, naming = (
+        read_images(datasets, options.reading),
+        Naming(options.output, options.format_name),
+    )
+    naming.check(sum(image.number == 1 for image in images))
+    inputs, jobs = _inputs(finding, images), []
+    claimed: dict[str, Image] = {}
+    for image, path in zip(images, naming.paths(images, finding.folders), strict=True):
+        dtype = image.stored.data.dtype if options.dtype == "input" else np.dtype(options.dtype)
+        target = Destination(path, naming.format_for(image), dtype, options.overwrite)
+        problem = None
+        try:
+            inputs.check(path)
+        except ValueError as error:
+            problem = str(error)
+        if (first := claimed.setdefault(name_key(path), image)) is not image:
+            problem = f"Its result would be {path}, as that of {first.title} is. Run them apart."
+        jobs.append(Job(image, target, options, problem))
+    return jobs, [*map(left_out, finding.left_out), *outcomes]
+
+
+def check_readable(image: Image) -> None:
+    """Refuse an image of which too much must be decoded at once."""
+    mend = "Save it as an uncompressed or tiled TIFF, which is read in parts."
+    check_memory(image.stored.data.held, "Decoding it", mend)
+
+
+def reading_notes(image: Image) -> list[str]:
+    """Say what a user should know of how an image is read."""
+    notes = list(image.stored.notes)
+    if letter := scan_axis(image.stored):
+        notes.append(f"It is one line thick, so X and {letter} are denoised as a plane.")
+    return notes
+
+
+def _prepared(job: Job) -> Plan | None:
+    """Make all checks that need no work. None if the result is already there."""
+    options, path = job.options, job.target.path
+    plan = outline(job.image, options.reading)
+    if job.problem:
+        raise ValueError(job.problem)
+    if (sigma := max((model.sigma for model in plan.models), default=0)) > _MOST_SIGMA:
+        raise ValueError(f"A noise of {sigma:g} is too large. Give at most {_MOST_SIGMA:g}.")
+    check_readable(job.image)
+    if options.skip_existing and path.exists():
+        try:
+            how = difference(job.target, job.image.stored, plan)
+        except ValueError as error:
+            how = f"cannot be read as a result ({error})"
+        if how:
+            raise FileExistsError(f"{path} {how}. Use --overwrite, or another output.")
+        return None
+    if path.exists() and not options.overwrite:
+        raise FileExistsError(f"{path} already exists. Use --skip-existing or --overwrite.")
+    check_target(path, options.overwrite)
+    check_destination(job.target, math.prod(plan.layout.shape))
+    plan.check_memory(0, options.threads)
+    return plan
+
+
+def _denoised(job: Job, plan: Plan, progress: Progress, client: Any) -> Plan:
+    image, stored = job.image, job.image.stored
+    with Runner(job.options.threads, progress) as runner:
+        source = source_record(stored, image.own_axes, image.number, plan, job.target.format_name)
+        plan = complete_plan(stored.data, plan, runner)
+        job.target.path.parent.mkdir(parents=True, exist_ok=True)
+        denoise_to_file(plan, stored.data, stored.metadata, job.target, runner, client, source)
+    return plan
+
+
+def run_job(
+    job: Job, progress: Progress | None = None, client: Any = None, dry_run: bool = False
+) -> Outcome:
+    """Do a job, here or on a dask cluster, or with `dry_run` only check it.
+
+    A failure is an outcome. `progress` gets the share that is done; whatever it raises cancels
+    the job, leaves no file, and is raised from here.
+    """
+    started, stops = time.perf_counter(), []
+    notes = reading_notes(job.image)
+    outcome = Outcome(job.image.path, "to do", "", job.image, job.target.path, notes=tuple(notes))
+
+    def watched(share: float) -> None:
+        try:
+            if progress:
+                progress(share)
+        except Exception as error:
+            stops.append(error)
+            raise
+
+    try:
+        if (plan := _prepared(job)) is None:
+            return replace(outcome, status="skipped", message="already done", notes=())
+        if dry_run:
+            return outcome
+        plan = _denoised(job, plan, watched, client)
+    except Exception as error:
+        if stops:
+            raise
+        return replace(outcome, status="failed", message=explain(error))
+    finally:
+        release()
+    seconds, notes = time.perf_counter() - started, notes + plan.notes()
+    return replace(outcome, status="done", models=plan.models, notes=tuple(notes), seconds=seconds)

@@ -1,17 +1,61 @@
-"""Which format a name means, and opening it."""
+"""The table of formats. To add one, write its reader or writer and give it a row.
+
+A reader takes a resolved path, and gives a `Stored` for each image of the dataset, without
+reading its pixels. A writer is a context manager that takes a path, a `Blueprint` and a function
+to call now and then, which may raise to stop it, and gives a `Write`.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from napari_nlmsb.files._calibration import Calibration
+from napari_nlmsb.files._arrange import images_in
+from napari_nlmsb.files._cache import release
+from napari_nlmsb.files._limits import LimitError, check_size
 from napari_nlmsb.files._stored import Blueprint, Stored, Write
-from napari_nlmsb.files._tiff import read_tiff, tiff_recipe, write_tiff
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file. Its functions are named as module.function, and imported when first used."""
+
+    title: str
+    suffixes: tuple[str, ...]
+    reader: str
+    writer: str | None = None
+    ending: str = ""  # Of the name of a result.
+
+
+_TIFF = (".tif", ".tiff", ".btf")
+_READ_TIFF = "_tiff_reader.read_tiff"
+
+FORMATS = {
+    "tiff": Format("TIFF", (*_TIFF, ".tf8", ".tf2", ".lsm", ".stk"), _READ_TIFF),
+    "ome-tiff": Format("OME-TIFF", _TIFF, _READ_TIFF, "_tiff.write_ome_tiff", ".ome.tif"),
+    "imagej": Format("ImageJ TIFF", _TIFF, _READ_TIFF, "_tiff.write_imagej", ".tif"),
+    "ome-zarr": Format(
+        "OME-Zarr", (".zarr",), "_zarr_reader.read_zarr", "_zarr.write_zarr", ".ome.zarr"
+    ),
+    "companion": Format("companion OME", (".ome",), "_tiff_reader.read_companion"),
+    "czi": Format("CZI", (".czi",), "_czi.read_czi"),
+    "nd2": Format("ND2", (".nd2",), "_nd2.read_nd2"),
+    "lif": Format("LIF", (".lif",), "_lif.read_lif"),
+    "mrc": Format("MRC", (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"), "_mrc.read_mrc"),
+    "png": Format("PNG", (".png",), "_pictures.read_picture"),
+    "jpeg": Format("JPEG", (".jpg", ".jpeg"), "_pictures.read_picture"),
+}
+_OTHER = Format("known", (), "_bioio.read_other")
 
 #: Each output format, and how its names end.
-ENDINGS = {"ome-tiff": ".ome.tif", "imagej": ".tif", "ome-zarr": ".ome.zarr"}
-TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".tf2", ".lsm", ".stk")
-_VENDOR_READERS = {".czi": "bioio-czi", ".nd2": "bioio-nd2", ".lif": "bioio-lif"}
+ENDINGS = {name: row.ending for name, row in FORMATS.items() if row.writer}
+
+
+def _function(name: str) -> Any:
+    module, function = name.split(".")
+    return getattr(import_module(f"{__package__}.{module}"), function)
 
 
 def is_zarr(path: Path) -> bool:
@@ -21,74 +65,48 @@ def is_zarr(path: Path) -> bool:
     )
 
 
-def is_image_name(path: Path) -> bool:
-    """Tell whether a path looks like an image, be it one that cannot be read here."""
-    return path.suffix.lower() in (*TIFF_SUFFIXES, ".png", *_VENDOR_READERS) or is_zarr(path)
+def format_of(path: Path) -> Format | None:
+    """Give the row that a path belongs to."""
+    suffix = ".zarr" if is_zarr(path) else path.suffix.lower()
+    return next((row for row in FORMATS.values() if suffix in row.suffixes), None)
 
 
 def bare_name(path: Path) -> str:
     """Give a name without the ending of its format."""
-    return path.stem[:-4] if path.stem.lower().endswith(".ome") else path.stem
+    stem, dot, last = path.stem.rpartition(".")
+    inner = "companion" if path.suffix.lower() == ".ome" else "ome"
+    return stem if dot and last.lower() == inner else path.stem
 
 
-def _read_png(path: Path) -> list[Stored]:
-    import imagecodecs
-    import imageio.v3 as iio
-
-    content = path.read_bytes()
-    try:
-        deep = content[24:25] == b"\x10"  # Pillow would cut 16-bit colour to 8 bits.
-        data = (
-            imagecodecs.png_decode(content)
-            if deep
-            else iio.imread(content, plugin="pillow", index=0)
-        )
-    except Exception as error:  # Each decoder has its own errors.
-        raise ValueError(f"It is damaged, truncated or not a PNG file ({error}).") from error
-    return [Stored(data, Calibration("YXS"[: data.ndim]))]
-
-
-def open_image(path: Path) -> list[Stored]:
-    """Open each series of a file or Zarr folder."""
-    suffix = path.suffix.lower()
+def open_dataset(path: Path) -> list[Stored]:
+    """Open each image of the dataset that a file or a Zarr folder belongs to."""
     if not path.exists():
         raise FileNotFoundError("There is no such file or folder.")
-    if is_zarr(path):
-        from napari_nlmsb.files._zarr import read_zarr
-
-        return read_zarr(path)
-    if suffix in TIFF_SUFFIXES:
-        return read_tiff(path)
-    if suffix == ".png":
-        return _read_png(path)
-    if suffix in _VENDOR_READERS:
-        raise ValueError(
-            f"{suffix[1:].upper()} is not read here. Convert it to OME-TIFF with Bio-Formats "
-            f"(bfconvert, or Fiji's exporter), or read it in Python with {_VENDOR_READERS[suffix]} "
-            "and pass the array to napari_nlmsb.denoise."
-        )
-    raise ValueError("Its format is not known. Use TIFF, PNG or OME-Zarr.")
-
-
-def embedded_recipe(path: Path) -> str:
-    """Give the recipe that a result was made with."""
-    if is_zarr(path):
-        from napari_nlmsb.files._zarr import zarr_recipe
-
-        text = zarr_recipe(path)
-    else:
-        text = tiff_recipe(path) if path.suffix.lower() in TIFF_SUFFIXES else None
-    if not text or "nlmsb-recipe" not in text:
-        raise ValueError("It is an image with no recipe in it.")
-    return text
+    row = format_of(path) or _OTHER
+    try:
+        found = _function(row.reader)(path.resolve())
+        for stored in found:
+            check_size(stored.metadata.axes, stored.data.shape)
+        if not found:
+            raise EOFError("It holds no image that can be read.")
+        return [image for stored in found for image in images_in(stored)]
+    except (EOFError, NotImplementedError) as error:
+        raise ValueError(str(error)) from error
+    except (OSError, MemoryError, ImportError, LimitError):
+        raise
+    except Exception as error:  # A broken header can fail in any way.
+        if row is _OTHER:
+            raise
+        raise ValueError(f"It is damaged, truncated or no {row.title} file: {error}") from error
+    finally:
+        release()
 
 
 def create_image(
     path: Path, format_name: str, plan: Blueprint, check: Callable[[], object]
 ) -> AbstractContextManager[Write]:
     """Begin a file in one of the output formats."""
-    if format_name == "ome-zarr":
-        from napari_nlmsb.files._zarr import write_zarr
-
-        return write_zarr(path, plan, check)
-    return write_tiff(path, plan, imagej=format_name == "imagej")
+    writer: Callable[..., AbstractContextManager[Write]] = _function(
+        FORMATS[format_name].writer or ""
+    )
+    return writer(path, plan, check)

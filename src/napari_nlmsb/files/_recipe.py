@@ -103,11 +103,13 @@ def parse_recipe(text: str | bytes) -> Request:
 
 def read_request(path: Path) -> Request:
     """Read a recipe file, or the recipe that is embedded in a result."""
-    from napari_nlmsb.files._formats import embedded_recipe, is_image_name
+    from napari_nlmsb.files._formats import format_of, open_dataset
 
     try:
-        if is_image_name(path):
-            return parse_recipe(embedded_recipe(path))
+        if format_of(path):
+            if (embedded := open_dataset(path)[0].recipe) is None:
+                raise ValueError("It is an image with no recipe in it.")
+            return parse_recipe(embedded)
         with path.open("rb") as file:
             text = file.read(_LARGEST_FILE + 1)
         if len(text) > _LARGEST_FILE:

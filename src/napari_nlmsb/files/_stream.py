@@ -1,27 +1,28 @@
 """Denoising into a file, block by block, here or on a dask cluster."""
 
-import errno
 import itertools
 import math
-import shutil
 import threading
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import format_bytes
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.files._atomic import appear_whole
-from napari_nlmsb.files._calibration import Calibration
 from napari_nlmsb.files._formats import create_image
+from napari_nlmsb.files._limits import check_room
+from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._recipe import exact_request, recipe_text
 from napari_nlmsb.files._stored import Blueprint, Write
 from napari_nlmsb.pipeline._execute import stream
 from napari_nlmsb.pipeline._lazy import chunk_ids, lazy_result, locate
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
+
+_BEST_COMPRESSION = 10  # Zarr comes near it only if most of an image is blank.
 
 
 @dataclass(frozen=True)
@@ -68,26 +69,25 @@ def _stream_from_cluster(plan: Plan, image: Any, write: Write, runner: Runner, c
         client.cancel(list(running))
 
 
+def check_destination(target: Destination, pixels: int) -> None:
+    """Refuse a result that its disk has no room for."""
+    ratio = _BEST_COMPRESSION if target.format_name == "ome-zarr" else 1
+    check_room(target.path, pixels * target.dtype.itemsize / ratio)
+
+
 def denoise_to_file(
     plan: Plan,
     image: Any,
-    calibration: Calibration,
+    metadata: Metadata,
     target: Destination,
     runner: Runner,
     client: Any = None,
+    source: Mapping[str, Any] | None = None,
 ) -> None:
-    """Carry out a complete plan. The file appears only if all went well."""
+    """Carry out a complete plan. The file has the axes of `metadata`, and appears only whole."""
     shape, lock = plan.layout.shape, threading.Lock()
-    needed, free = (
-        math.prod(shape) * target.dtype.itemsize,
-        shutil.disk_usage(target.path.parent).free,
-    )
-    if needed > free and target.format_name != "ome-zarr":  # Zarr is compressed, and may fit.
-        raise OSError(
-            errno.ENOSPC, f"It needs {format_bytes(needed)}, and {format_bytes(free)} is free"
-        )
-    calibration = replace(calibration, axes=plan.layout.axes)
-    blueprint = Blueprint(shape, target.dtype, calibration, recipe_text(exact_request(plan)))
+    check_destination(target, math.prod(shape))
+    blueprint = Blueprint(shape, target.dtype, metadata, recipe_text(exact_request(plan)), source)
     with (
         appear_whole(target.path, target.overwrite) as partial,
         create_image(partial, target.format_name, blueprint, lambda: runner.advance(0)) as store,

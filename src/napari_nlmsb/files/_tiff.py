@@ -1,209 +1,104 @@
-"""TIFF in and out, a part at a time."""
+"""Writing OME-TIFF and ImageJ TIFF, a part at a time.
 
-import logging
+A file is laid out uncompressed, and regions are filled in in any order. That seeks and writes:
+with a memory map, a full disk would end the process on a signal.
+"""
+
+import itertools
 import math
-import os
-import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
 from napari_nlmsb._types import Array, Region, Shape
-from napari_nlmsb.files._calibration import unit_symbol
-from napari_nlmsb.files._stored import (
-    Arrangement,
-    Blueprint,
-    Stored,
-    Write,
-    plain_axes,
-    rename_axes,
-)
-from napari_nlmsb.files._tiff_metadata import series_calibration
+from napari_nlmsb.files._imagej import imagej_arrangement, imagej_options
+from napari_nlmsb.files._ome import ome_arrangement, ome_options
+from napari_nlmsb.files._pixels import overlap
+from napari_nlmsb.files._stored import Arrangement, Blueprint, Write
 
-_DAMAGE = (
-    "corrupt",
-    "invalid page offset",
-    "invalid offset",
-    "missing",
-    "failed to read",
-    "truncated",
-)
 _CLASSIC_LIMIT = 2**32 - 2**26
-_IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
+_PAGE_BYTES = 1024  # For a page's tags and its share of the XML, at the most.
+_TILE, _LARGEST_UNTILED = 512, 4096**2
 
 
-class TiffArray:
-    """A series whose strips and tiles are read when they are indexed."""
-
-    def __init__(self, path: Path, index: int, shape: Shape, dtype: np.dtype[Any]) -> None:
-        self._place = (path.resolve(), index)
-        self.shape, self.dtype, self.ndim = shape, dtype, len(shape)
-        self._lock = threading.Lock()
-        self._store: Any = None
-        self._array: Any = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (*self._place, self.shape, self.dtype)
-
-    def __getitem__(self, index: Any) -> Array:
-        import zarr
-
-        with self._lock:
-            if self._store is None:
-                path, series = self._place
-                self._store = tifffile.imread(path, series=series, level=0, aszarr=True)
-                self._array = zarr.open_array(self._store, mode="r")
-        try:
-            return np.asarray(self._array[index])
-        except Exception as error:  # Each codec has its own errors.
-            raise OSError(f"Its pixels cannot be read, so it may be damaged: {error}") from error
-
-    def __del__(self) -> None:
-        if self._store is not None:
-            self._store.close()
+def _write_box(file: BinaryIO, offset: int, shape: Shape, region: Region, values: Array) -> None:
+    """Write a region of the array that starts at `offset`."""
+    values = np.ascontiguousarray(values)
+    strides = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))]) * values.itemsize
+    corner = offset + int(strides @ [part.start for part in region])
+    cut = max((k for k, n in enumerate(values.shape) if n < shape[k]), default=0)
+    for index in np.ndindex(values.shape[:cut]):  # Each is one unbroken run in the file.
+        file.seek(corner + int(strides[:cut] @ np.array(index, int)))
+        file.write(values[index].data)
 
 
-class _Complaints(logging.Filter):
-    """Collects what tifffile logs. It reads as much of a damaged file as it can, and goes on."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.messages: list[str] = []
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        self.messages.append(record.getMessage())
-        return False
-
-
-def _is_cut_short(series: Any) -> bool:
-    if series.dataoffset is not None:
-        return bool(series.dataoffset + series.nbytes > series.parent.filehandle.size)
-    return any(
-        page is None
-        or max(np.add(page.dataoffsets, page.databytecounts)) > page.parent.filehandle.size
-        for page in series
-    )
-
-
-def read_tiff(path: Path) -> list[Stored]:
-    """Open each series that is not a thumbnail, refusing a file that is not whole."""
-    complaints, logger = _Complaints(), logging.getLogger("tifffile")
-    logger.addFilter(complaints)
-    try:
-        with tifffile.TiffFile(path) as tiff:
-            kept = [
-                (k, s) for k, s in enumerate(tiff.series) if k == 0 or not s.keyframe.is_reduced
-            ]
-            damaged = not kept or any(_is_cut_short(series) for _, series in kept)
-            stored = [
-                Stored(TiffArray(path, k, series.shape, series.dtype), series_calibration(tiff, k))
-                for k, series in kept
-            ]
-    except OSError:
-        raise
-    except Exception as error:  # A broken header can fail in any way.
-        raise ValueError(f"It is damaged, truncated or not a TIFF file ({error}).") from error
-    finally:
-        logger.removeFilter(complaints)
-    if damaged or any(
-        word in message.lower() for message in complaints.messages for word in _DAMAGE
-    ):
-        raise ValueError(
-            "It is truncated or damaged: some of its pixels are missing. Copy it again."
-        )
-    return stored
-
-
-def tiff_recipe(path: Path) -> str | None:
-    """Give the recipe that `write_tiff` embedded."""
-    with tifffile.TiffFile(path) as tiff:
-        if tiff.ome_metadata:
-            return ElementTree.fromstring(tiff.ome_metadata).findtext("{*}Image/{*}Description")
-        info = (tiff.imagej_metadata or {}).get("Info")
-    return info if isinstance(info, str) else None
-
-
-def _printable(name: str) -> str:
-    """Keep a name as text: XML has no control characters, and tifffile trusts an "&amp;"."""
-    return "".join(c if c.isprintable() else " " for c in name)
-
-
-def _ome_options(plan: Blueprint) -> tuple[Arrangement, dict[str, Any]]:
-    known = plan.calibration
-    axes = plain_axes(known.axes)
-    if axes.count("Q") > 1:  # OME has one axis of no meaning.
-        first = axes.index("Q") + 1
-        axes = axes[:first] + rename_axes(axes.replace("Q", "q", 1), "Q", "TZ", "OME-TIFF")[first:]
-    arrangement = Arrangement.sorted_by(axes, "YXS")
-    metadata: dict[str, Any] = {"axes": arrangement.axes, "Description": plan.recipe}
-    for letter, step in known.steps.items():
-        key = "TimeIncrement" if letter == "T" else f"PhysicalSize{letter}"
-        unit = unit_symbol(known.units.get(letter)) or ("s" if letter == "T" else "pixel")
-        metadata |= {key: step, f"{key}Unit": unit}
-    if len(known.channel_names) == (plan.shape[axes.index("C")] if "C" in axes else 1):
-        metadata["Channel"] = {"Name": [_printable(name) for name in known.channel_names]}
-    samples = plan.shape[axes.index("S")] if "S" in axes else 1
-    options: dict[str, Any] = {"ome": True, "metadata": metadata}
-    options["bigtiff"] = math.prod(plan.shape) * plan.dtype.itemsize > _CLASSIC_LIMIT
-    options["photometric"] = "rgb" if samples > 2 else "minisblack"
-    if samples > 1:
-        options["planarconfig"] = "contig"
-    return arrangement, options
-
-
-def _imagej_options(plan: Blueprint) -> tuple[Arrangement, dict[str, Any]]:
-    if plan.dtype.name not in _IMAGEJ_TYPES:
-        raise ValueError(f"ImageJ has no {plan.dtype.name} images. Write float32, or OME-TIFF.")
-    known = plan.calibration
-    axes = plain_axes(known.axes)
-    is_rgb = plan.dtype == np.uint8 and "S" in axes and plan.shape[axes.index("S")] == 3
-    axes = rename_axes(axes, "Q" if is_rgb else "QS", "TZC", "ImageJ TIFF")
-    arrangement = Arrangement.sorted_by(axes, "TZCYXS")
-    metadata: dict[str, Any] = {"axes": arrangement.axes, "Info": plan.recipe}
-    options: dict[str, Any] = {"imagej": True, "metadata": metadata}
-    if "X" in known.steps and "Y" in known.steps:
-        options["resolution"] = (1 / known.steps["X"], 1 / known.in_unit_of_x("Y"))
-    if "Z" in known.steps:
-        metadata["spacing"] = known.in_unit_of_x("Z")
-    if "T" in known.steps:
-        metadata["finterval"] = known.steps["T"]
-    for key, letter in (("unit", "X"), ("tunit", "T")):
-        if unit := unit_symbol(known.units.get(letter)):
-            metadata[key] = {"in": "inch", "s": "sec", "Å": "angstrom"}.get(
-                unit, unit.replace("µ", "u")
-            )
-    planes = math.prod(n for n, a in zip(plan.shape, axes, strict=True) if a in "TZC")
-    if "C" in axes and len(known.channel_names) == plan.shape[axes.index("C")]:
-        metadata["Labels"] = list(known.channel_names) * (planes // len(known.channel_names))
-    options["truncate"] = math.prod(plan.shape) * plan.dtype.itemsize > _CLASSIC_LIMIT
-    return arrangement, options
+def _is_large(plan: Blueprint, padding: int = 0) -> bool:
+    sizes = list(zip(plan.metadata.axes, plan.shape, strict=True))
+    samples = math.prod(n + padding * (a in "YX") for a, n in sizes)
+    pages = math.prod(n for a, n in sizes if a not in "YXS")
+    return samples * plan.dtype.itemsize + pages * _PAGE_BYTES > _CLASSIC_LIMIT
 
 
 @contextmanager
-def write_tiff(path: Path, plan: Blueprint, imagej: bool) -> Iterator[Write]:
-    """Lay out an uncompressed file, and fill in regions in any order.
-
-    It seeks and writes: with a memory map, a full disk would end the process on a signal.
-    """
-    arrangement, options = (_imagej_options if imagej else _ome_options)(plan)
-    shape = arrangement.of(plan.shape)
-    place = tifffile.imwrite(path, shape=shape, dtype=plan.dtype, returnoffset=True, **options)
+def _in_rows(path: Path, plan: Blueprint, order: Arrangement, **options: Any) -> Iterator[Write]:
+    place = tifffile.imwrite(path, shape=plan.shape, dtype=plan.dtype, returnoffset=True, **options)
     if place is None:
-        raise ValueError(f"The shape {shape} cannot be written as a TIFF file.")
-    strides = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))]) * plan.dtype.itemsize
+        raise ValueError(f"The shape {plan.shape} cannot be written as a TIFF file.")
+    with path.open("rb+") as file:
+        yield lambda region, values: _write_box(
+            file, place[0], plan.shape, order.of(region), values.transpose(order.order)
+        )
+
+
+@contextmanager
+def _in_tiles(
+    path: Path, plan: Blueprint, order: Arrangement, check: Callable[[], object], **options: Any
+) -> Iterator[Write]:
+    lead = plan.metadata.axes.index("Y")
+    tile = (_TILE, _TILE, *plan.shape[lead + 2 :])
+    grid = (*plan.shape[:lead], *(-(-n // _TILE) for n in plan.shape[lead : lead + 2]))
+    blank = np.zeros(tile, plan.dtype)
+    blanks = ((check(), blank)[1] for _ in range(math.prod(grid)))
+    tifffile.imwrite(path, blanks, shape=plan.shape, dtype=plan.dtype, tile=tile[:2], **options)
+    with tifffile.TiffFile(path) as tiff:
+        offsets = np.reshape([page.dataoffsets for page in tiff.pages], grid)
+    box = (1,) * lead + tile
 
     def write(region: Region, values: Array) -> None:
-        values = np.ascontiguousarray(values.transpose(arrangement.order))
-        corner = place[0] + int(strides @ [part.start for part in arrangement.of(region)])
-        cut = max((k for k, n in enumerate(values.shape) if n < shape[k]), default=0)
-        for index in np.ndindex(values.shape[:cut]):  # Each is one unbroken run in the file.
-            file.seek(corner + int(strides[:cut] @ np.array(index, int)), os.SEEK_SET)
-            file.write(values[index].data)
+        region, values = order.of(region), values.transpose(order.order)
+        spans = [range(p.start // n, -(-p.stop // n)) for p, n in zip(region, box, strict=True)]
+        for place in itertools.product(*spans):
+            if met := overlap(region, np.multiply(place, box).tolist(), box):
+                _write_box(file, int(offsets[place[: lead + 2]]), box, met[1], values[met[0]])
 
     with path.open("rb+") as file:
+        yield write
+
+
+@contextmanager
+def write_ome_tiff(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
+    """Write OME-TIFF. Large planes are tiled, so that a viewer can read a part of one."""
+    order = ome_arrangement(plan)
+    plan = plan.arranged(order)
+    height, width = (plan.shape[order.axes.index(letter)] for letter in "YX")
+    is_tiled = height * width > _LARGEST_UNTILED and min(height, width) >= _TILE
+    options = {**ome_options(plan), "bigtiff": _is_large(plan, _TILE * is_tiled)}
+    with (
+        _in_tiles(path, plan, order, check, **options)
+        if is_tiled
+        else _in_rows(path, plan, order, **options)
+    ) as write:
+        yield write
+
+
+@contextmanager
+def write_imagej(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
+    """Write ImageJ's TIFF, which has no tiles."""
+    order = imagej_arrangement(plan)
+    plan = plan.arranged(order)
+    with _in_rows(path, plan, order, truncate=_is_large(plan), **imagej_options(plan)) as write:
         yield write

@@ -1,8 +1,7 @@
-"""OME-Zarr in and out, on a local or mounted disk."""
+"""Writing OME-Zarr, a part at a time."""
 
 import itertools
 import json
-import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,83 +11,30 @@ from typing import Any
 import numpy as np
 import zarr
 
+from napari_nlmsb._checks import finite_values
 from napari_nlmsb._types import Array, Region, Shape
-from napari_nlmsb.files._calibration import Calibration, unit_name
+from napari_nlmsb.files._metadata import as_plain
 from napari_nlmsb.files._stored import (
+    METADATA_KEY,
+    SOURCE_KEY,
     Arrangement,
     Blueprint,
-    Stored,
     Write,
     plain_axes,
     rename_axes,
 )
-from napari_nlmsb.pipeline._axes import axes_from_names
+from napari_nlmsb.files._units import Quantity, unit_name
 
-_RECIPE_KEY = "nlmsb"
+RECIPE_KEY = "nlmsb"
 _CHUNK = 1024
 _LARGEST_LEVEL = 2048  # Coarser levels are added until a plane is this small.
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
-def _ome_attributes(path: Path) -> dict[str, Any]:
-    from ome_zarr.io import ZarrLocation
-
-    logging.getLogger("ome_zarr").setLevel(logging.ERROR)  # It warns of every older version.
-    return dict(ZarrLocation(path).root_attrs)
-
-
-def _scale(transforms: list[dict[str, Any]] | None) -> Any:
-    return next(
-        (np.array(t["scale"], float) for t in transforms or () if t["type"] == "scale"), 1.0
-    )
-
-
-def _read_image(path: Path, attributes: dict[str, Any]) -> Stored:
-    image = attributes["multiscales"][0]
-    finest = image["datasets"][0]
-    data = zarr.open_array(path / finest["path"], mode="r")
-    axes = [{"name": a} if isinstance(a, str) else a for a in image.get("axes", "tczyx")]
-    names = [a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes]
-    letters = axes_from_names(names) or ("Q" * len(axes) + "YX")[-len(axes) :]
-    scale = _scale(finest.get("coordinateTransformations")) * _scale(
-        image.get("coordinateTransformations")
-    )
-    steps, units = {}, {}
-    for letter, axis, step in zip(letters, axes, np.broadcast_to(scale, len(axes)), strict=True):
-        if letter in "TZYX" and (step != 1 or axis.get("unit")):
-            steps[letter] = float(step)
-        if axis.get("unit"):
-            units[letter] = axis["unit"]
-    if steps.keys() & set("ZYX"):  # Then a step of 1 beside them is meant, too.
-        steps = {**{letter: 1.0 for letter in letters if letter in "ZYX"}, **steps}
-    labels = tuple(str(c.get("label", "")) for c in attributes.get("omero", {}).get("channels", ()))
-    return Stored(data, Calibration(letters, steps, units, labels if any(labels) else ()))
-
-
-def read_zarr(path: Path) -> list[Stored]:
-    """Open the finest level of an image, or of each series that bioformats2raw wrote."""
-    try:
-        attributes = _ome_attributes(path)
-        if "multiscales" in attributes:
-            return [_read_image(path, attributes)]
-        if "bioformats2raw.layout" in attributes and "plate" not in attributes:
-            folders = itertools.takewhile(Path.is_dir, (path / str(k) for k in itertools.count()))
-            return [_read_image(folder, _ome_attributes(folder)) for folder in folders]
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(f"Its OME-Zarr metadata is damaged ({error!r}).") from error
-    raise ValueError("It holds no OME-Zarr image. For a plate, name the folders of its fields.")
-
-
-def zarr_recipe(path: Path) -> str | None:
-    """Give the recipe that `write_zarr` embedded."""
-    recipe = zarr.open_group(path, mode="r").attrs.get(_RECIPE_KEY)
-    return None if recipe is None else json.dumps(recipe)
-
-
 def _arrangement(axes: str) -> Arrangement:
     names = rename_axes(plain_axes(axes), "S", "", "OME-Zarr")
     if "C" in names or names.count("Q") > 1:  # An axis of no meaning can only stand for C.
-        names = rename_axes(names, "Q", "TZ", "OME-Zarr")
+        names = rename_axes(names, "Q", "TZC", "OME-Zarr")
     return Arrangement.sorted_by(names, "TQCZYX")
 
 
@@ -110,36 +56,43 @@ def _level_shapes(shape: Shape) -> list[Shape]:
     return shapes
 
 
-def _describe(group: Any, plan: Blueprint, axes: str, shapes: list[Shape]) -> None:
+def _describe(group: Any, plan: Blueprint, shapes: list[Shape]) -> None:
     from ome_zarr.format import FormatV04
     from ome_zarr.writer import write_multiscales_metadata
 
-    known, entries, datasets = plan.calibration, [], []
-    for letter in axes:
-        unit = unit_name(known.units.get(letter))
-        entries.append(
-            {
-                "name": letter.lower(),
-                "type": _TYPES.get(letter, "other"),
-                **({"unit": unit} if unit else {}),
-            }
-        )
-    steps = np.array([known.steps.get(letter, 1.0) for letter in axes])
+    known, entries, datasets = plan.metadata, [], []
+    steps = [known.steps.get(letter, Quantity(1)) for letter in known.axes]
+    starts = []
+    for letter, step in zip(known.axes, steps, strict=True):
+        unit = {"unit": unit_name(step.unit)} if step.unit else {}
+        entries.append({"name": letter.lower(), "type": _TYPES.get(letter, "other"), **unit})
+        # An axis has one unit, and to take the position's would make up a pixel size.
+        starts.append(known.position.get(letter, Quantity(0)).to(step.unit) or 0.0)
+    sizes = np.array([step.value for step in steps], float)
     for level in range(len(shapes)):
-        factors = np.array([2**level if letter in "YX" else 1 for letter in axes])
+        factors = np.array([2**level if letter in "YX" else 1 for letter in known.axes])
         transforms = [
-            {"type": "scale", "scale": (steps * factors).tolist()},
-            {"type": "translation", "translation": (steps * (factors - 1) / 2).tolist()},
+            {"type": "scale", "scale": (sizes * factors).tolist()},
+            {"type": "translation", "translation": (starts + sizes * (factors - 1) / 2).tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
     write_multiscales_metadata(group, datasets, FormatV04(), entries, name="denoised")
-    group.attrs[_RECIPE_KEY] = json.loads(plan.recipe)
+    records = {RECIPE_KEY: json.loads(plan.recipe), METADATA_KEY: as_plain(known, plan.shape)}
+    group.attrs.update(records | ({SOURCE_KEY: plan.source} if plan.source else {}))
 
 
-def _name_channels(group: Any, names: tuple[str, ...], low: float, high: float) -> None:
-    window = {"min": low, "max": high, "start": low, "end": high}
-    channels = [{"label": name, "color": "FFFFFF", "window": window} for name in names]
-    group.attrs["omero"] = {"channels": channels}
+def _describe_channels(group: Any, plan: Blueprint, extremes: Array) -> None:
+    """Describe the channels. The format wants a colour and a range: else white, and all values."""
+    entries = []
+    for channel, found in zip(plan.metadata.channels, extremes.tolist(), strict=True):
+        low, high = found if found[0] <= found[1] else (0.0, 1.0)
+        start, end = channel.limits or (low, high)
+        window = {"min": min(low, start), "max": max(high, end), "start": start, "end": end}
+        colour = bytes(channel.colour or (255, 255, 255)).hex().upper()
+        label = {"label": channel.name} if channel.name else {}
+        entries.append({**label, "color": colour, "window": window, "active": True})
+    model = "greyscale" if plan.metadata.mode == "grayscale" else "color"
+    group.attrs["omero"] = {"channels": entries, "rdefs": {"model": model}}
 
 
 def _store(array: Any, region: Region, values: Array) -> None:
@@ -180,10 +133,11 @@ def _fill_coarser(fine: Any, coarse: Any, check: Callable[[], object]) -> None:
 @contextmanager
 def write_zarr(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
     """Write OME-Zarr 0.4, which most viewers read. `check` may raise to stop its last step."""
-    arrangement = _arrangement(plan.calibration.axes)
-    shapes = _level_shapes(arrangement.of(plan.shape))
+    arrangement = _arrangement(plan.metadata.axes)
+    plan = plan.arranged(arrangement)
+    shapes = _level_shapes(plan.shape)
     group = zarr.open_group(path, mode="w-", zarr_format=2)
-    _describe(group, plan, arrangement.axes, shapes)
+    _describe(group, plan, shapes)
     levels = [
         group.create_array(
             str(level),
@@ -194,18 +148,19 @@ def write_zarr(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iter
         )
         for level, shape in enumerate(shapes)
     ]
-    extremes: list[float] = []
+    extremes = np.tile([np.inf, -np.inf], (len(plan.metadata.channels), 1))
+    axis = arrangement.axes.find("C")
 
     def write(region: Region, values: Array) -> None:
-        _store(levels[0], arrangement.of(region), values.transpose(arrangement.order))
-        if plan.calibration.channel_names and (finite := values[np.isfinite(values)]).size:
-            extremes[:] = (
-                min([float(finite.min()), *extremes]),
-                max([float(finite.max()), *extremes]),
-            )
+        region, values = arrangement.of(region), values.transpose(arrangement.order)
+        _store(levels[0], region, values)
+        channels = np.moveaxis(values, axis, 0) if axis >= 0 else [values]
+        for ends, own in zip(extremes[region[axis] if axis >= 0 else ...], channels, strict=False):
+            if (finite := finite_values(own)).size:
+                ends[:] = min(ends[0], finite.min()), max(ends[1], finite.max())
 
     yield write
-    if plan.calibration.channel_names:
-        _name_channels(group, plan.calibration.channel_names, *(extremes or (0.0, 1.0)))
+    if plan.metadata.channels:
+        _describe_channels(group, plan, extremes)
     for fine, coarse in itertools.pairwise(levels):
         _fill_coarser(fine, coarse, check)

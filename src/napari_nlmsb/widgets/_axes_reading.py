@@ -9,8 +9,9 @@ from weakref import WeakKeyDictionary
 from napari.layers import Image
 from psygnal import SignalInstance
 
-from napari_nlmsb.files._calibration import Calibration
-from napari_nlmsb.files._tiff_metadata import calibration_of
+from napari_nlmsb.files._metadata import Metadata
+from napari_nlmsb.files._tiff_reader import metadata_of
+from napari_nlmsb.files._units import steps as known_steps
 from napari_nlmsb.pipeline._axes import PLANES, axes_from_names, default_axes
 from napari_nlmsb.pipeline._succession import suggest_axes, unnamed_stack_axes
 from napari_nlmsb.pipeline._threads import Progress
@@ -23,9 +24,7 @@ axes_changed = SignalInstance((object,))
 
 _corrections: WeakKeyDictionary[Image, str] = WeakKeyDictionary()  # Shared by all docks.
 _suggestions: WeakKeyDictionary[Image, tuple[tuple[Any, ...], str]] = WeakKeyDictionary()
-_from_files: WeakKeyDictionary[Image, tuple[tuple[int, ...], Calibration | None]] = (
-    WeakKeyDictionary()
-)
+_from_files: WeakKeyDictionary[Image, tuple[tuple[int, ...], Metadata | None]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Reading:
     axes: str
     voxel_size: list[float] | None
     origin: str
-    calibration: Calibration
+    calibration: Metadata
     in_file: str | None  # The axes that the command would read.
     suggested: tuple[int, ...]  # The axes whose meaning is only a suggestion.
     is_pending: bool  # A suggestion is wanted, and has not been made yet.
@@ -48,10 +47,10 @@ def _with_colour(axes: str | None, layer: Image) -> str | None:
     return axes[: layer.ndim] + "S" if "S" not in axes[: layer.ndim] else None
 
 
-def _file_calibration(layer: Image, path: str | None, shape: tuple[int, ...]) -> Calibration | None:
+def _file_calibration(layer: Image, path: str | None, shape: tuple[int, ...]) -> Metadata | None:
     """Read a layer's file once: controls ask at every change."""
     if layer not in _from_files or _from_files[layer][0] != shape:
-        _from_files[layer] = shape, calibration_of(path, shape) if path else None
+        _from_files[layer] = shape, metadata_of(path, shape) if path else None
     return _from_files[layer][1]
 
 
@@ -95,10 +94,10 @@ def read_axes(viewer: Any, layer: Image) -> Reading:
         axes, origin = suggestion, "suggested from how alike the planes are"
     steps = {k: abs(float(step)) for k, step in zip(axes, layer.scale, strict=False) if k in "TZYX"}
     if from_file and set(steps.values()) <= {1.0}:
-        calibration = Calibration(axes, from_file.steps, from_file.units, from_file.channel_names)
+        calibration = Metadata(axes, from_file.steps, channels=from_file.channels)
     else:
         units = {k: str(unit) for k, unit in zip(axes, layer.units, strict=False) if k in steps}
-        calibration = Calibration(axes, steps, units)
+        calibration = Metadata(axes, known_steps(**{k: (steps[k], units.get(k)) for k in steps}))
     return Reading(
         axes, calibration.voxel_size(), origin, calibration, in_file, suggested, is_pending
     )

@@ -4,6 +4,7 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from napari_nlmsb._checks import result_dtype
 from napari_nlmsb._types import Advance, Array, Region, unwatched
-from napari_nlmsb.files._calibration import Calibration
+from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._stream import Destination, denoise_to_file
 from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._stacks import SEARCHED_RUN
@@ -101,11 +102,11 @@ class LazyBlocks:
 
 
 def write_and_open(
-    plan: Plan, image: Any, calibration: Calibration, path: Path, runner: Runner
+    plan: Plan, image: Any, calibration: Metadata, path: Path, runner: Runner
 ) -> list[Any]:
     """Denoise into a new OME-Zarr image, and give its levels."""
     from napari_nlmsb.files._zarr import levels_as_given
 
     target = Destination(path, "ome-zarr", result_dtype(image.dtype))
-    denoise_to_file(plan, image, calibration, target, runner)
+    denoise_to_file(plan, image, replace(calibration, axes=plan.layout.axes), target, runner)
     return levels_as_given(path, plan.layout.axes)

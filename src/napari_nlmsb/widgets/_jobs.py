@@ -14,7 +14,7 @@ from napari.layers import Image
 from napari_nlmsb._checks import check_memory, result_dtype
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.files._atomic import appear_whole
-from napari_nlmsb.files._calibration import Calibration
+from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._recipe import exact_request, recipe_text
 from napari_nlmsb.files._stored import Blueprint
 from napari_nlmsb.pipeline._axes import Layout
@@ -199,7 +199,7 @@ def leave_lazy(order: Order, plane: Region, progress: Progress) -> Outcome:
     return Outcome(order, plan, [result], time.perf_counter() - started, residual, remark=remark)
 
 
-def _write_frame(plan: Plan, frame: Array, calibration: Calibration, path: Path) -> list[Any]:
+def _write_frame(plan: Plan, frame: Array, calibration: Metadata, path: Path) -> list[Any]:
     """Write part of a plan's result as a new OME-Zarr image, and give its levels."""
     from napari_nlmsb.files._zarr import levels_as_given, write_zarr
 
@@ -212,7 +212,7 @@ def _write_frame(plan: Plan, frame: Array, calibration: Calibration, path: Path)
     return levels_as_given(path, plan.layout.axes)
 
 
-def write_out(order: Order, calibration: Calibration, path: Path, progress: Progress) -> Outcome:
+def write_out(order: Order, calibration: Metadata, path: Path, progress: Progress) -> Outcome:
     """Denoise into an OME-Zarr image, and open it."""
     started = time.perf_counter()
     with Runner(usable_cores(), progress) as runner:

@@ -1,0 +1,179 @@
+"""ImageJ's metadata, in and out."""
+
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._types import Array
+from napari_nlmsb.files import _units
+from napari_nlmsb.files._metadata import Channel, Metadata, as_plain, limits
+from napari_nlmsb.files._stored import (
+    METADATA_KEY,
+    SOURCE_KEY,
+    Arrangement,
+    Blueprint,
+    plain_axes,
+    rename_axes,
+)
+from napari_nlmsb.files._tiff_tags import is_print_size, tag_steps
+from napari_nlmsb.files._units import Quantity, number
+
+_TYPES = ("uint8", "uint16", "int16", "float32")
+_MODES = ("composite", "color", "grayscale")
+_UNIT_NAMES = {None: "pixel", "in": "inch", "s": "sec", "Å": "angstrom"}
+_WHITE = (255, 255, 255)
+
+
+def _ramp(colour: Any) -> Array:
+    return np.asarray(np.rint(np.outer(colour, np.linspace(0, 1, 256))), np.uint8)
+
+
+def shown_by(table: Array) -> Channel:
+    """Describe a look-up table of 3 x 256 entries."""
+    red, green, blue = table[:, table.sum(axis=0).argmax()].tolist()
+    is_ramp = np.abs(_ramp((red, green, blue)).astype(int) - table).max() <= 2
+    return Channel(colour=(red, green, blue), table=None if is_ramp else table.tobytes().hex())
+
+
+def _table(channel: Channel) -> Array:
+    if channel.table:
+        return np.frombuffer(bytes.fromhex(channel.table), np.uint8).reshape(3, 256)
+    return _ramp(channel.colour or _WHITE)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def imagej_channels(info: dict[str, Any], count: int) -> tuple[Channel, ...]:
+    """Read the names, colours and display ranges of so many channels."""
+    # Labels belong to planes. They name the channels if they repeat with them.
+    labels = [str(label) for label in _as_list(info.get("Labels"))]
+    repeat = count > 1 and labels == labels[:count] * (len(labels) // count)
+    names = labels[:count] if repeat else []
+    tables = [table for table in _as_list(info.get("LUTs")) if np.shape(table) == (3, 256)]
+    ends = _as_list(info.get("Ranges"))
+    if len(ends) < 2 * count:
+        ends = [info.get("min"), info.get("max")] * count
+    return tuple(
+        replace(
+            shown_by(tables[k]) if k < len(tables) else Channel(),
+            name=(names[k] or None) if names else None,
+            limits=limits(*ends[2 * k : 2 * k + 2]),
+        )
+        for k in range(count)
+    )
+
+
+def _steps(
+    info: dict[str, Any], page: Any, axes: str, kept: Metadata | None
+) -> dict[str, Quantity]:
+    unit = info.get("unit")
+    units = {letter: info.get(f"{letter.lower()}unit", unit) for letter in "ZYX"}
+    steps = _units.steps(**{k: (step, units[k]) for k, step in tag_steps(page).items()})
+    x = steps.get("X", Quantity(1))
+    if x.unit == "µm" and page.tags.valueof("ResolutionUnit") == 3 and x.value < 0.01:
+        # Micro-Manager names µm, but counts pixels per cm as the tag says.
+        steps = {k: Quantity(step.value * 1e4, "µm") for k, step in steps.items()}
+    if is_print_size(x) or all(step == Quantity(1) for step in steps.values()):
+        steps = {}
+    # ImageJ leaves out a spacing of 1. Our own results know better.
+    spacing = info.get("spacing", 1 if "X" in steps and unit and "Z" in axes and not kept else None)
+    steps |= _units.steps(
+        Z=(spacing, units["Z"]), T=(info.get("finterval"), info.get("tunit", "s"))
+    )
+    if kept:  # The tags come only as a pair.
+        steps = {k: v for k, v in steps.items() if k in kept.steps or k in "TZ" or v.value != 1}
+    return steps
+
+
+def read_imagej(
+    info: dict[str, Any], page: Any, axes: str, count: int, kept: Metadata | None
+) -> Metadata:
+    """Describe an image of `count` channels. `kept` is what a result of ours holds beside."""
+    steps, position = _steps(info, page, axes, kept), {}
+    for letter in "ZYX":
+        if (origin := number(info.get(f"{letter.lower()}origin"))) is not None:
+            step = steps.get(letter, Quantity(1))  # The origin is in pixels.
+            position[letter] = Quantity(0 - origin * step.value, step.unit)
+    mode = info.get("mode") if count > 1 and info.get("mode") in _MODES else None
+    channels = imagej_channels(info, count)
+    if kept and len(kept.channels) == count:  # What was only filled in for ImageJ stays unknown.
+        channels = tuple(
+            replace(own, colour=None) if own.colour == _WHITE and not theirs.colour else own
+            for own, theirs in zip(channels, kept.channels, strict=True)
+        )
+    return Metadata(axes, steps, position, channels, mode=mode)
+
+
+def imagej_arrangement(plan: Blueprint) -> Arrangement:
+    """Put the axes in ImageJ's order."""
+    if plan.dtype.name not in _TYPES:
+        raise ValueError(f"ImageJ has no {plan.dtype.name} images. Write float32, or OME-TIFF.")
+    axes = plain_axes(plan.metadata.axes)
+    is_rgb = plan.dtype == np.uint8 and "S" in axes and plan.shape[axes.index("S")] == 3
+    return Arrangement.sorted_by(
+        rename_axes(axes, "Q" if is_rgb else "QS", "TZC", "ImageJ TIFF"), "TZCYXS"
+    )
+
+
+def _unit_text(symbol: str | None) -> str:
+    return _UNIT_NAMES.get(symbol) or str(symbol).replace("µ", "u")
+
+
+def _calibration(known: Metadata) -> tuple[dict[str, Any], tuple[float, float]]:
+    """Give the description's entries, and the pixels per unit along X and Y."""
+    x = known.steps.get("X", Quantity(1))
+    if x.unit and not 1e-4 < x.value < 1e4:  # The tags are fractions of 32-bit numbers.
+        sizes = [Quantity(x.to(unit) or 1, unit) for unit in ("pm", "nm", "µm", "mm", "m")]
+        x = min(sizes, key=lambda size: abs(math.log(size.value)))
+    info: dict[str, Any] = {"unit": _unit_text(x.unit)} if x.unit else {}
+    steps = {}
+    for letter in known.steps.keys() & set("ZYX"):
+        step = known.steps[letter]
+        if (value := step.to(x.unit)) is not None:
+            step = Quantity(value, x.unit)
+        else:
+            info |= {"unit": _unit_text(x.unit), f"{letter.lower()}unit": _unit_text(step.unit)}
+        steps[letter] = step
+        if letter in known.position and (place := known.position[letter].to(step.unit)):
+            info[f"{letter.lower()}origin"] = -place / step.value
+    if "Z" in steps:
+        info["spacing"] = steps["Z"].value
+    if (time := known.steps.get("T")) and time.unit:
+        if time.unit not in ("s", "ms", "min", "h"):  # Some readers know no others.
+            time = Quantity(time.to("s") or 0, "s")
+        info |= {"finterval": time.value, "tunit": _unit_text(time.unit)}
+    width, height = (steps.get(letter, Quantity(1)).value for letter in "XY")
+    return dict(sorted(info.items())), (1 / width, 1 / height)
+
+
+def imagej_options(plan: Blueprint) -> dict[str, Any]:
+    """Give tifffile's options for an arranged blueprint."""
+    known, channels = plan.metadata, plan.metadata.channels
+    info, resolution = _calibration(known)
+    records = {SOURCE_KEY: plan.source, METADATA_KEY: as_plain(known, plan.shape)}
+    info |= {"axes": known.axes, "Info": plan.recipe}
+    info["Properties"] = {key: json.dumps(value) for key, value in records.items() if value}
+    options: dict[str, Any] = {"imagej": True, "metadata": info, "resolution": resolution}
+    if "S" in known.axes:
+        return options
+    options["photometric"] = "minisblack"
+    is_coloured = any(channel.colour for channel in channels)
+    if "C" in known.axes:
+        info["mode"] = known.mode or ("composite" if is_coloured else "grayscale")
+        if any(channel.name for channel in channels):
+            planes = math.prod(plan.shape[:-2])
+            info["Labels"] = [c.name or "" for c in channels] * (planes // len(channels))
+    if is_coloured:
+        info["LUTs"] = [_table(channel) for channel in channels]
+        if len(channels) == 1:  # ImageJ takes a lone channel's table from TIFF's own tag.
+            table = info["LUTs"][0].astype(np.uint16).ravel() * 257
+            options["extratags"] = [(320, "H", table.size, table, False)]
+    if channels and all(channel.limits for channel in channels):
+        info["Ranges"] = [end for channel in channels for end in channel.limits or ()]
+        info["min"], info["max"] = info["Ranges"][:2]
+    return options

@@ -1,0 +1,46 @@
+"""The sizes past which an input is refused, before any work that grows with them."""
+
+import errno
+import math
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+from napari_nlmsb._checks import format_bytes
+from napari_nlmsb._types import Shape
+
+MOST_SIDE = 1_000_000
+MOST_PLANES = 10_000_000
+MOST_PIXELS = 10**13
+MOST_IMAGES = 100_000  # In one dataset.
+
+_MEND = "If its header is right, cut it into parts."
+
+
+class LimitError(ValueError):
+    """An input is sound, for all that is known, but too large."""
+
+
+def check_count(count: float, most: int, what: str) -> None:
+    """Refuse a count that is past its limit."""
+    if count > most:
+        raise LimitError(f"It has {count:,} {what}, and the limit is {most:,}. {_MEND}")
+
+
+def check_size(axes: str, shape: Shape) -> None:
+    """Refuse an image that is past a limit."""
+    sizes: Mapping[str, int] = {a: n for a, n in zip(axes, shape, strict=True) if a in "YXS"}
+    if 0 in shape:
+        raise ValueError(f"It is empty: its shape is {shape}.")
+    check_count(max(sizes.values(), default=1), MOST_SIDE, "pixels along a side")
+    check_count(math.prod(shape) // math.prod(sizes.values()), MOST_PLANES, "planes")
+    check_count(math.prod(shape), MOST_PIXELS, "pixels")
+
+
+def check_room(path: Path, needed: float) -> None:
+    """Refuse a file that the disk has no room for. Its folder need not exist yet."""
+    folder = next(folder for folder in path.absolute().parents if folder.is_dir())
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise OSError(
+            errno.ENOSPC, f"It needs {format_bytes(needed)}, and {format_bytes(free)} is free"
+        )

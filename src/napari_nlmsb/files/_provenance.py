@@ -1,0 +1,155 @@
+"""Which input a result came from, and whether it is the one that a run would make again."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._types import Array
+from napari_nlmsb.files._formats import format_of, open_dataset
+from napari_nlmsb.files._pixels import Pixels
+from napari_nlmsb.files._recipe import checked, exact_request, parse_recipe
+from napari_nlmsb.files._stored import Stored, plain_axes
+from napari_nlmsb.files._stream import Destination
+from napari_nlmsb.methods._table import COMMON_DEFAULTS
+from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.pipeline._inputs import given_models
+from napari_nlmsb.pipeline._plan import Plan, Request
+
+_WHOLE = 1 << 22  # Up to so many pixels, all are in the fingerprint.
+_CROPS, _SIDE = 24, 256
+_ESTIMATED = "estimated"
+_MOST_CHANGE = 2.0  # In sigmas: denoising moves a typical pixel by less than one.
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What a result that serves as a recipe says of the image that it was made from."""
+
+    axes: str | None  # As that image's file had them, if it is recorded.
+    voxel_size: list[float] | None
+    is_voxel_size_read: bool  # From the file, and not set by a user.
+
+
+def earlier_run(recipe: Path) -> Earlier | None:
+    """Describe the run behind a recipe. None for a recipe that is not a result."""
+    if format_of(recipe) is None:
+        return None
+    result = open_dataset(recipe)[0]
+    source, settings = result.source or {}, parse_recipe(result.recipe or "").settings or {}
+    size = settings.get("voxel_size")
+    return Earlier(source.get("axes"), size, bool(source) and source.get("voxel_size") == size)
+
+
+def fingerprint(data: Pixels, axes: str) -> str:
+    """Digest an image's pixels, or crops from its first plane to its last. A copy has the same."""
+    digest = hashlib.sha256(f"{data.shape} {data.dtype.name}".encode())
+    places: list[Any] = [()]
+    if math.prod(data.shape) > _WHOLE:
+        stack = [1 if a in "YXS" else n for a, n in zip(axes, data.shape, strict=True)]
+        places = []
+        for k in range(_CROPS):
+            index: list[Any] = list(
+                np.unravel_index(k * (math.prod(stack) - 1) // (_CROPS - 1), stack)
+            )
+            for axis, letter in enumerate(axes):
+                if letter in "YXS":  # X goes in another order than Y, to leave the diagonal.
+                    turn = 7 * k % _CROPS if letter == "X" else k
+                    start = turn * max(0, data.shape[axis] - _SIDE) // (_CROPS - 1)
+                    index[axis] = slice(start, start + _SIDE)
+            places.append(tuple(index))
+    for place in places:
+        digest.update(data[place].astype(data.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()
+
+
+def _noise_asked(plan: Plan) -> str:
+    if not plan.models:
+        return _ESTIMATED
+    text = json.dumps([asdict(replace(model, notes=())) for model in plan.models], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def source_record(
+    stored: Stored, own_axes: str, number: int, plan: Plan, format_name: str
+) -> dict[str, Any]:
+    """Give what a result keeps beside its recipe. `plan` is the outline, as it was asked for."""
+    return {
+        "path": str(stored.files[0]),
+        "files": len(stored.files),
+        "image": number,
+        "axes": own_axes,
+        "voxel_size": stored.metadata.voxel_size(),
+        "pixels": fingerprint(stored.data, plan.layout.axes),
+        "noise": _noise_asked(plan),
+        "format": format_name,
+    }
+
+
+def _first_crop(stored: Stored) -> Array:
+    middle = [max(0, (n - _SIDE) // 2) for n in stored.data.shape]
+    places = zip(stored.metadata.axes, middle, strict=True)
+    return stored.data[tuple(slice(k, k + _SIDE) if a in "YX" else 0 for a, k in places)]
+
+
+def _resembles(result: Stored, stored: Stored, model: NoiseModel, strength: float) -> bool:
+    """Tell whether a result that records no input differs from this one by no more than noise."""
+    raw, clean = (_first_crop(each).astype(float).squeeze() for each in (stored, result))
+    if raw.shape != clean.shape:  # The input's X comes before its Y.
+        raw = raw.T
+    known = np.isfinite(raw) & np.isfinite(clean)
+    sigma = np.sqrt(model.variance(clean[known])) + 1e-6 * np.abs(raw[known])
+    most = _MOST_CHANGE * max(1.0, strength) * sigma + 0.5 * (result.data.dtype.kind != "f")
+    return not known.any() or bool(np.mean(np.abs(raw - clean)[known] <= most) > 0.75)
+
+
+def _comparable(request: Request, plan: Plan) -> Request:
+    """Leave out what makes no difference to the pixels, or is compared by itself."""
+    settings = {**COMMON_DEFAULTS, **(request.settings or {})}  # An older result lacks some.
+    size: Any = settings["voxel_size"] or ()
+    depth = size[0] / min(size[1:]) if len(size) == 3 and "Z" in plan.layout.joined else 1
+    settings["voxel_size"] = f"{depth:.6g}"
+    return replace(request, axes=plain_axes(request.axes or ""), noise=None, settings=settings)
+
+
+def _has_other_noise(
+    models: tuple[NoiseModel, ...], plan: Plan, source: Mapping[str, Any] | None
+) -> bool:
+    if source:
+        return bool(source.get("noise") != _noise_asked(plan))
+    if plan.models:
+        return models != plan.models
+    return any(model.base > 0 and model == NoiseModel(base=model.base) for model in models)
+
+
+def difference(target: Destination, stored: Stored, plan: Plan) -> str | None:
+    """Say how an existing result differs from the one that would be made. None if it does not."""
+    result = open_dataset(target.path)[0]
+    if result.recipe is None:
+        return "holds no recipe, so it is no result"
+    theirs, source = parse_recipe(result.recipe), result.source
+    if source and source.get("pixels") != fingerprint(stored.data, plan.layout.axes):
+        return f"was made from another input, or from what {source.get('path')} then held"
+    sizes = [sorted(n for n in each.data.shape if n > 1) for each in (result, stored)]
+    if sizes[0] != sizes[1]:
+        return "was made from another input"
+    if plain_axes(theirs.axes or "") != plain_axes(plan.layout.axes):
+        return f"was made with other settings: the axes {theirs.axes}"
+    models = given_models(theirs.noise, plan.layout)
+    ours = checked(exact_request(plan.with_models(models)))  # Some defaults follow the noise.
+    if _comparable(theirs, plan) != _comparable(ours, plan):
+        return "was made with other settings"
+    if _has_other_noise(models, plan, source):
+        return "was made with other settings for the noise"
+    if result.data.dtype != target.dtype:
+        return f"was made with other settings: it holds {result.data.dtype}"
+    if source and source.get("format") != target.format_name:
+        return f"was made with other settings: its format is {source.get('format')}"
+    if not source and not _resembles(result, stored, models[0], theirs.strength):
+        return "records no input, and does not look like a result of this one"
+    return None
