@@ -45,11 +45,15 @@ _STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
 
+def _showable(text: str, stream: TextIO) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def _write(text: str, stream: TextIO) -> None:
     """Print a line. A name that the terminal cannot show, or a closed terminal, fails no work."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
     with suppress(OSError):
-        tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+        tqdm.write(_showable(text, stream), file=stream)
         stream.flush()
 
 
@@ -140,7 +144,7 @@ def _run(jobs: Sequence[Job], arguments: argparse.Namespace) -> Iterator[Outcome
         return
     with _cluster(arguments.scheduler) as client:
         for k, job in enumerate(jobs, 1):
-            label = f"[{k}/{len(jobs)}] {job.image.path.name}"
+            label = _showable(f"[{k}/{len(jobs)}] {job.image.path.name}", sys.stderr)
             with tqdm(
                 total=1.0, desc=label, bar_format=_BAR, leave=False, disable=arguments.quiet
             ) as bar:

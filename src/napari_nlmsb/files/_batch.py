@@ -18,6 +18,7 @@ from napari_nlmsb.files._atomic import check_target
 from napari_nlmsb.files._cache import release
 from napari_nlmsb.files._errors import explain
 from napari_nlmsb.files._find import Dataset, Finding, LeftOut
+from napari_nlmsb.files._formats import is_zarr
 from napari_nlmsb.files._naming import Inputs, Naming, name_key
 from napari_nlmsb.files._provenance import difference, source_record
 from napari_nlmsb.files._reading import Image, Reading, outline, read_images
@@ -90,11 +91,10 @@ def is_result(dataset: Dataset) -> bool:
 def _without_results(finding: Finding, options: Options) -> tuple[list[Dataset], list[Outcome]]:
     """Set aside results that were not named, and those that a shell's pattern has named."""
     named = [dataset for dataset in finding.datasets if dataset.is_named and is_result(dataset)]
-    targets = set()
-    if named:
+    naming, targets = Naming(options.output, options.format_name), set()
+    if named and not naming.is_one_file:
         raw = read_images([d for d in finding.datasets if not is_result(d)], options.reading)
-        paths = Naming(options.output, options.format_name).paths(raw, finding.folders)
-        targets = set(map(name_key, paths))
+        targets = set(map(name_key, naming.paths(raw, finding.folders)))
     kept, outcomes = [], []
     for dataset in finding.datasets:
         if is_result(dataset) and (not dataset.is_named or name_key(dataset.path) in targets):
@@ -106,8 +106,8 @@ def _without_results(finding: Finding, options: Options) -> tuple[list[Dataset],
 
 def _inputs(finding: Finding, images: Sequence[Image]) -> Inputs:
     files = [file for image in images for file in image.stored.files]
-    failed = [entry.path for entry in finding.left_out if not entry.path.is_dir()]
-    return Inputs([*files, *failed])
+    others = (entry.path for entry in finding.left_out)
+    return Inputs([*files, *(path for path in others if is_zarr(path) or not path.is_dir())])
 
 
 def plan_batch(finding: Finding, options: Options) -> tuple[list[Job], list[Outcome]]:

@@ -23,6 +23,6 @@ def write_csv(path: Path, rows: Iterable[Sequence[Any]], overwrite: bool) -> Non
     """Write rows in UTF-8, with the mark by which Excel knows it."""
     with (
         appear_whole(path, overwrite) as partial,
-        partial.open("w", encoding="utf-8-sig", newline="") as file,
+        partial.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
     ):
         csv.writer(file).writerows([_cell(value) for value in row] for row in rows)

@@ -95,9 +95,10 @@ def read_imagej(
 ) -> Metadata:
     """Describe an image of `count` channels. `kept` is what a result of ours holds beside."""
     steps, position = _steps(info, page, axes, kept), {}
+    unit = steps["X"].unit if "X" in steps else None
     for letter in "ZYX":
         if (origin := number(info.get(f"{letter.lower()}origin"))) is not None:
-            step = steps.get(letter, Quantity(1))  # The origin is in pixels.
+            step = steps.get(letter, Quantity(1, unit))  # The origin is in pixels.
             position[letter] = Quantity(0 - origin * step.value, step.unit)
     mode = info.get("mode") if count > 1 and info.get("mode") in _MODES else None
     channels = imagej_channels(info, count)
@@ -139,7 +140,9 @@ def _calibration(known: Metadata) -> tuple[dict[str, Any], tuple[float, float]]:
         else:
             info |= {"unit": _unit_text(x.unit), f"{letter.lower()}unit": _unit_text(step.unit)}
         steps[letter] = step
-        if letter in known.position and (place := known.position[letter].to(step.unit)):
+    for letter in known.position.keys() & set("ZYX"):
+        step = steps.get(letter, Quantity(1, x.unit))
+        if place := known.position[letter].to(step.unit):
             info[f"{letter.lower()}origin"] = -place / step.value
     if "Z" in steps:
         info["spacing"] = steps["Z"].value
@@ -165,9 +168,9 @@ def imagej_options(plan: Blueprint) -> dict[str, Any]:
     is_coloured = any(channel.colour for channel in channels)
     if "C" in known.axes:
         info["mode"] = known.mode or ("composite" if is_coloured else "grayscale")
-        if any(channel.name for channel in channels):
-            planes = math.prod(plan.shape[:-2])
-            info["Labels"] = [c.name or "" for c in channels] * (planes // len(channels))
+    if any(channel.name for channel in channels):
+        planes = math.prod(plan.shape[:-2])
+        info["Labels"] = [c.name or "" for c in channels] * (planes // len(channels))
     if is_coloured:
         info["LUTs"] = [_table(channel) for channel in channels]
         if len(channels) == 1:  # ImageJ takes a lone channel's table from TIFF's own tag.

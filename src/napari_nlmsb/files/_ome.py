@@ -162,8 +162,7 @@ def ome_options(plan: Blueprint) -> dict[str, Any]:
         image["Channel"] = [_channel_attributes(channel) for channel in known.channels]
     if planes := _plane_attributes(plan):
         image["Plane"] = planes
-    if known.name:
-        image["Name"] = _printable(known.name)
+    image["Name"] = known.name and _printable(known.name)  # Or tifffile makes one up.
     try:
         image["AcquisitionDate"] = datetime.fromisoformat(known.date or "").isoformat()
     except ValueError:
