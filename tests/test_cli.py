@@ -397,14 +397,15 @@ def test_no_chunk_is_written_after_one_has_failed(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGTERM])
-def test_an_interruption_leaves_nothing(sign):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_an_interruption_leaves_nothing(name):
+    sign = getattr(signal, name)
     tifffile.imwrite("a.tif", np.tile(PLANE, (200, 10, 10)))
     with subprocess.Popen(
         [*COMMAND, "denoise", "a.tif", "-o", "b.tif", "--method", "sb-wiener"],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: signal.signal(sign, signal.SIG_DFL),
     ) as process:
         while not list(Path().glob(".nlmsb-partial-*/new")) and process.poll() is None:
             time.sleep(0.02)

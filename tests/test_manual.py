@@ -69,3 +69,15 @@ def test_the_settings_page_is_current():
 def test_the_reference_lists_all_public_names():
     listed = re.findall(r"::: napari_nlmsb\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
     assert {*listed, "__version__"} == set(napari_nlmsb.__all__)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_the_slurm_example_takes_a_recipe_that_holds_axes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LoopbackCluster))
+    da.from_array(stack := noisy((2, 40, 40))).to_zarr("raw.zarr")
+    napari_nlmsb.save_recipe("recipe.json", axes="TYX", noise=10)
+    (code,) = (code for _, code in examples(ROOT / "docs" / "batches.md") if "SLURM" in code)
+    exec(code, dict(vars(napari_nlmsb)))
+    expected = napari_nlmsb.denoise(stack, axes="TYX", noise=10)
+    np.testing.assert_array_equal(da.from_zarr("clean.zarr"), expected)

@@ -79,3 +79,32 @@ def test_the_process_ends_cleanly_in_a_long_run(ending):
         print("ended")
     """
     assert run(code) == "ended"
+
+
+def test_one_cache_serves_nodes_of_two_vector_widths(tmp_path):
+    """The features that LLVM reports stand in for the two kinds of node."""
+    (tmp_path / "probe.py").write_text(
+        "from napari_nlmsb._jit import kernel\nfrom napari_nlmsb._simd import LANES\n"
+        "@kernel\ndef lanes():\n    return LANES\n"
+    )
+    code = """
+        from llvmlite import binding
+        features = binding.get_host_cpu_features()
+        features["avx512f"] = {}
+        binding.get_host_cpu_features = lambda: features
+        from probe import LANES, lanes
+        print(LANES == lanes(), sum(lanes.stats.cache_hits.values()))
+    """
+    shared = {"NUMBA_CPU_NAME": "generic", "PYTHONPATH": str(tmp_path)}
+    assert [run(code.format(wide), **shared) for wide in (True, False)] == ["True 0", "True 1"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
+def test_a_cap_on_the_address_space_is_seen():
+    code = """
+        import psutil, resource
+        from napari_nlmsb._memory import available_memory
+        resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8, -1))
+        print(round(available_memory() / 1e8))
+    """
+    assert run(code) == "1"

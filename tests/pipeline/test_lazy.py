@@ -105,6 +105,22 @@ def test_the_command_runs_on_a_cluster(client, tmp_path):
 
 
 @cluster_test
+def test_a_relative_zarr_path_on_workers_that_started_elsewhere(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    group = zarr.open_group("a.zarr", mode="w", zarr_format=2)
+    group.create_array("0", data=(image := noisy((40, 40)).astype(np.float32)))
+    group.attrs["multiscales"] = [{"axes": ["y", "x"], "datasets": [{"path": "0"}]}]
+    line = f"denoise a.zarr -o b.zarr --noise 10 --scheduler {client.scheduler.address}"
+    assert main(line.split()) == 0
+    lazy = denoise(group["0"], noise=10)
+    for result in (zarr.open_array("b.zarr/0"), lazy):
+        np.testing.assert_array_equal(result, denoise(image, noise=10))
+    (tmp_path / "a.zarr").rename("hidden")  # As for a worker that lacks the disk.
+    with pytest.raises(FileNotFoundError, match="cannot see"):
+        lazy.compute()
+
+
+@cluster_test
 @pytest.mark.usefixtures("client")
 def test_a_movie_of_two_windows_runs_on_a_cluster():
     movie = noisy((300, 24, 24)).astype(np.float32)
