@@ -11,6 +11,7 @@ nav:
   - Stacks and odd pixels: stacks.md
   - Movies: movies.md
   - Recipes, batches and clusters: batches.md
+  - File formats: formats.md
   - Measuring after denoising: measurements.md
   - The method and its limits: method.md
   - The paper's experiments: paper.md
