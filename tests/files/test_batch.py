@@ -20,6 +20,7 @@ from results import carry, counts, holds, run, tree
 from napari_nlmsb import denoise, load_recipe, save_recipe
 from napari_nlmsb.files._batch import Options, plan_batch, run_job
 from napari_nlmsb.files._find import find
+from napari_nlmsb.files._recipe import read_request, recipe_text
 
 PLANE = counts((48, 48))
 
@@ -94,6 +95,18 @@ def test_a_result_that_records_no_input_is_held_against_the_pixels(capsys):
     for line in ("a.tif --noise 10", "a.tif --dtype input", "other.tif"):
         assert run(f"{line} -o b.tif --skip-existing") == 1
     assert "records no input" in capsys.readouterr().err
+
+
+def test_a_volume_from_before_its_defaults_changed_is_finished(capsys):
+    """The result is laid out as the first release did, with another default for the radius."""
+    write("a.tif", counts((5, 40, 44)), metadata={"axes": "ZYX"})
+    assert run("a.tif -o new.tif --noise 10 --set search_radius=1") == 0
+    old = {"Info": recipe_text(read_request(Path("new.tif"))), "axes": "ZYX"}
+    write("b.tif", tifffile.imread("new.tif"), imagej=True, metadata=old)
+    assert run("a.tif -o b.tif --noise 10 --skip-existing") == 0
+    assert "earlier release with search_radius = 1" in capsys.readouterr().err
+    assert run("a.tif -o b.tif --noise 10 --skip-existing --set search_radius=2") == 1
+    assert run("a.tif -o new.tif --noise 10 --skip-existing") == 1
 
 
 def test_everything_in_a_folder_is_done_or_named(monkeypatch, capsys):

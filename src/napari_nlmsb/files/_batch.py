@@ -20,7 +20,7 @@ from napari_nlmsb.files._errors import explain
 from napari_nlmsb.files._find import Dataset, Finding, LeftOut
 from napari_nlmsb.files._formats import is_zarr
 from napari_nlmsb.files._naming import Inputs, Naming, name_key
-from napari_nlmsb.files._provenance import difference, source_record
+from napari_nlmsb.files._provenance import check_finished, source_record
 from napari_nlmsb.files._reading import Image, Reading, outline, read_images
 from napari_nlmsb.files._stream import Destination, check_destination, denoise_to_file
 from napari_nlmsb.noise._model import NoiseModel
@@ -148,8 +148,8 @@ def reading_notes(image: Image) -> list[str]:
     return notes
 
 
-def _prepared(job: Job) -> Plan | None:
-    """Make all checks that need no work. None if the result is already there."""
+def _prepared(job: Job) -> Plan | str:
+    """Make all checks that need no work. Give the plan, or why there is nothing to do."""
     options, path = job.options, job.target.path
     plan = outline(job.image, options.reading)
     if job.problem:
@@ -158,13 +158,7 @@ def _prepared(job: Job) -> Plan | None:
         raise ValueError(f"A noise of {sigma:g} is too large. Give at most {_MOST_SIGMA:g}.")
     check_readable(job.image)
     if options.skip_existing and path.exists():
-        try:
-            how = difference(job.target, job.image.stored, plan)
-        except ValueError as error:
-            how = f"cannot be read as a result ({error})"
-        if how:
-            raise FileExistsError(f"{path} {how}. Use --overwrite, or another output.")
-        return None
+        return check_finished(job.target, job.image.stored, plan)
     if path.exists() and not options.overwrite:
         raise FileExistsError(f"{path} already exists. Use --skip-existing or --overwrite.")
     check_target(path, options.overwrite)
@@ -204,8 +198,8 @@ def run_job(
             raise
 
     try:
-        if (plan := _prepared(job)) is None:
-            return replace(outcome, status="skipped", message="already done", notes=())
+        if isinstance(plan := _prepared(job), str):
+            return replace(outcome, status="skipped", message=plan, notes=())
         if dry_run:
             return outcome
         plan = _denoised(job, plan, watched, client)

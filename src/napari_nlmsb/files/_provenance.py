@@ -108,13 +108,13 @@ def _resembles(result: Stored, stored: Stored, model: NoiseModel, strength: floa
     return not known.any() or bool(np.mean(np.abs(raw - clean)[known] <= most) > 0.75)
 
 
-def _comparable(request: Request, plan: Plan) -> Request:
+def _comparable(request: Request, plan: Plan) -> dict[str, Any]:
     """Leave out what makes no difference to the pixels, or is compared by itself."""
     settings = {**COMMON_DEFAULTS, **(request.settings or {})}  # An older result lacks some.
     size: Any = settings["voxel_size"] or ()
     depth = size[0] / min(size[1:]) if len(size) == 3 and "Z" in plan.layout.joined else 1
     settings["voxel_size"] = f"{depth:.6g}"
-    return replace(request, axes=plain_axes(request.axes or ""), noise=None, settings=settings)
+    return {"method": request.method, "strength": request.strength, **settings}
 
 
 def _has_other_noise(
@@ -127,29 +127,42 @@ def _has_other_noise(
     return any(model.base > 0 and model == NoiseModel(base=model.base) for model in models)
 
 
-def difference(target: Destination, stored: Stored, plan: Plan) -> str | None:
-    """Say how an existing result differs from the one that would be made. None if it does not."""
-    result = open_dataset(target.path)[0]
-    if result.recipe is None:
-        return "holds no recipe, so it is no result"
-    theirs, source = parse_recipe(result.recipe), result.source
+def check_finished(target: Destination, stored: Stored, plan: Plan) -> str:
+    """Raise unless an existing result is the one that was asked for. Give words that say so."""
+
+    def refusal(reason: str) -> FileExistsError:
+        return FileExistsError(f"{target.path} {reason}. Use --overwrite, or another output.")
+
+    try:
+        result = open_dataset(target.path)[0]
+        if result.recipe is None:
+            raise refusal("holds no recipe, so it is no result")
+        theirs, source = parse_recipe(result.recipe), result.source
+    except (TypeError, ValueError) as error:
+        raise refusal(f"cannot be read as a result ({error})") from error
     if source and source.get("pixels") != fingerprint(stored.data, plan.layout.axes):
-        return f"was made from another input, or from what {source.get('path')} then held"
+        raise refusal(f"was made from another input: {source.get('path')}, as it then was")
     sizes = [sorted(n for n in each.data.shape if n > 1) for each in (result, stored)]
     if sizes[0] != sizes[1]:
-        return "was made from another input"
+        raise refusal("was made from another input")
     if plain_axes(theirs.axes or "") != plain_axes(plan.layout.axes):
-        return f"was made with other settings: the axes {theirs.axes}"
+        raise refusal(f"was made with other settings: the axes {theirs.axes}")
     models = given_models(theirs.noise, plan.layout)
     ours = checked(exact_request(plan.with_models(models)))  # Some defaults follow the noise.
-    if _comparable(theirs, plan) != _comparable(ours, plan):
-        return "was made with other settings"
+    then, now = _comparable(theirs, plan), _comparable(ours, plan)
+    changed = [name for name in now if then.get(name) != now[name]]
+    listed = ", ".join(f"{name} = {then.get(name)}" for name in changed)
+    # Results that record no input are older than today's defaults for volumes.
+    is_older = not source and "Z" in plan.layout.joined
+    asked = {"method", "strength", *COMMON_DEFAULTS, *plan.chosen}
+    if changed and (not is_older or asked.intersection(changed)):
+        raise refusal(f"was made with other settings: {listed}")
     if _has_other_noise(models, plan, source):
-        return "was made with other settings for the noise"
+        raise refusal("was made with other settings for the noise")
     if result.data.dtype != target.dtype:
-        return f"was made with other settings: it holds {result.data.dtype}"
+        raise refusal(f"was made with other settings: it holds {result.data.dtype}")
     if source and source.get("format") != target.format_name:
-        return f"was made with other settings: its format is {source.get('format')}"
+        raise refusal(f"was made with other settings: its format is {source.get('format')}")
     if not source and not _resembles(result, stored, models[0], theirs.strength):
-        return "records no input, and does not look like a result of this one"
-    return None
+        raise refusal("records no input, and does not look like a result of this one")
+    return f"already done, by an earlier release with {listed}" if changed else "already done"
