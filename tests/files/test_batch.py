@@ -89,10 +89,16 @@ def test_a_result_that_records_no_input_is_held_against_the_pixels(capsys):
         tifffile.xml2dict(tifffile.tiffcomment("new.tif"))["OME"]["Image"]["Description"]
     )
     del recipe["noise"][0]["measured"], recipe["settings"]["keep_stripes"]
+    del recipe["settings"]["keep_flux"]
     old = {"Description": json.dumps(recipe | {"version": 1})}
     write("b.tif", tifffile.imread("new.tif"), ome=True, metadata=old)
     assert run("a.tif -o b.tif --skip-existing") == 0
-    for line in ("a.tif --noise 10", "a.tif --dtype input", "other.tif"):
+    for line in (
+        "a.tif --noise 10",
+        "a.tif --dtype input",
+        "a.tif --set keep_flux=true",
+        "other.tif",
+    ):
         assert run(f"{line} -o b.tif --skip-existing") == 1
     assert "records no input" in capsys.readouterr().err
 

@@ -12,6 +12,7 @@ from skimage.metrics import structural_similarity
 
 import napari_nlmsb
 from napari_nlmsb import NoiseModel, denoise, psnr
+from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.widgets import _dock, _jobs
 
 MANIFEST = PluginManifest.from_distribution("napari-nlmsb").contributions
@@ -151,14 +152,18 @@ def test_other_kinds_of_noise(viewer, open_dock, kind, amounts):
     )
 
 
-def test_two_stages_are_scored_and_can_both_be_shown(viewer, open_dock):
+def test_two_stages_are_scored_and_can_both_be_shown(viewer, open_dock, monkeypatch):
     reference = viewer.add_image(scene())
     viewer.add_image(noisy(), name="a")
     dock = open_dock("Two-Stage Denoise").set(reference=reference, first_stage=True)
     assert list(dock["method"].choices) == ["sb-wiener", "nlm-sb2", "sb-meyer", "meyer"]
     message = dock.press()
-    model = napari_nlmsb.estimate_noise(noisy())  # Only the last stage is corrected by the check.
-    unchecked = denoise(noisy(), noise=replace(model, measured=None))
+    model = napari_nlmsb.estimate_noise(noisy())
+    with (
+        monkeypatch.context() as patch
+    ):  # Only the last stage is checked, and its objects refitted.
+        patch.setattr(Plan, "restores_objects", False)
+        unchecked = denoise(noisy(), noise=replace(model, measured=None))
     for name, expected in (
         ("a first stage", unchecked),
         ("a denoised", denoise(noisy(), "sb-wiener")),

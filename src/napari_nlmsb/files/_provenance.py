@@ -110,7 +110,8 @@ def _resembles(result: Stored, stored: Stored, model: NoiseModel, strength: floa
 
 def _comparable(request: Request, plan: Plan) -> dict[str, Any]:
     """Leave out what makes no difference to the pixels, or is compared by itself."""
-    settings = {**COMMON_DEFAULTS, **(request.settings or {})}  # An older result lacks some.
+    lacking = {**COMMON_DEFAULTS, "keep_flux": False}  # In an older result.
+    settings = {**lacking, **(request.settings or {})}
     size: Any = settings["voxel_size"] or ()
     depth = size[0] / min(size[1:]) if len(size) == 3 and "Z" in plan.layout.joined else 1
     settings["voxel_size"] = f"{depth:.6g}"
@@ -154,7 +155,7 @@ def check_finished(target: Destination, stored: Stored, plan: Plan) -> str:
     listed = ", ".join(f"{name} = {then.get(name)}" for name in changed)
     # Results that record no input are older than today's defaults for volumes.
     is_older = not source and "Z" in plan.layout.joined
-    asked = {"method", "strength", *COMMON_DEFAULTS, *plan.chosen}
+    asked = {"method", "strength", "keep_flux", *COMMON_DEFAULTS, *plan.chosen}
     if changed and (not is_older or asked.intersection(changed)):
         raise refusal(f"was made with other settings: {listed}")
     if _has_other_noise(models, plan, source):
