@@ -7,10 +7,12 @@ import napari_nlmsb
 
 PACKAGE = Path(napari_nlmsb.__file__).parent
 RANKS = {
-    "widgets": 6,
-    "cli": 6,
-    "_arguments": 6,
-    "_samples": 6,
+    "widgets": 7,
+    "cli": 7,
+    "_api": 7,
+    "_arguments": 7,
+    "_samples": 7,
+    "layers": 6,
     "files": 5,
     "pipeline": 4,
     "movie": 3,

@@ -3,14 +3,13 @@
 The names in `__all__` are the whole public interface. None of them needs napari or Qt.
 """
 
+from napari_nlmsb._api import denoise, estimate_noise
 from napari_nlmsb._quality import psnr
 from napari_nlmsb._version import __version__
 from napari_nlmsb.files._recipe import load_recipe, save_recipe
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.noise._notes import NoiseWarning
 from napari_nlmsb.noise._simulate import add_noise
-from napari_nlmsb.pipeline._denoise import denoise
-from napari_nlmsb.pipeline._measuring import estimate_noise
 from napari_nlmsb.pipeline._spectrum import Spectrum, spectrum
 from napari_nlmsb.spectral._chebyshev import apply_filter
 from napari_nlmsb.spectral._research import nlm_operator

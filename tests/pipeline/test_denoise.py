@@ -14,7 +14,7 @@ from napari_nlmsb.pipeline._threads import Runner
 
 
 def test_the_typed_settings_are_the_checked_ones():
-    assert set(typing.get_type_hints(Settings)) == {*SETTINGS, "preset", "threads"}
+    assert set(typing.get_type_hints(Settings)) == {*SETTINGS, "preset", "threads", "studied_with"}
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from napari_nlmsb.files._stored import (
 from napari_nlmsb.files._tiff_tags import is_print_size, tag_steps
 from napari_nlmsb.files._units import Quantity, number
 
-_TYPES = ("uint8", "uint16", "int16", "float32")
+TYPES = ("uint8", "uint16", "int16", "float32")
 _MODES = ("composite", "color", "grayscale")
 _UNIT_NAMES = {None: "pixel", "in": "inch", "s": "sec", "Å": "angstrom"}
 _WHITE = (255, 255, 255)
@@ -112,7 +112,7 @@ def read_imagej(
 
 def imagej_arrangement(plan: Blueprint) -> Arrangement:
     """Put the axes in ImageJ's order."""
-    if plan.dtype.name not in _TYPES:
+    if plan.dtype.name not in TYPES:
         raise ValueError(f"ImageJ has no {plan.dtype.name} images. Write float32, or OME-TIFF.")
     axes = plain_axes(plan.metadata.axes)
     is_rgb = plan.dtype == np.uint8 and "S" in axes and plan.shape[axes.index("S")] == 3
@@ -159,7 +159,7 @@ def imagej_options(plan: Blueprint) -> dict[str, Any]:
     known, channels = plan.metadata, plan.metadata.channels
     info, resolution = _calibration(known)
     records = {SOURCE_KEY: plan.source, METADATA_KEY: as_plain(known, plan.shape)}
-    info |= {"axes": known.axes, "Info": plan.recipe}
+    info |= {"axes": known.axes} | ({"Info": plan.recipe} if plan.recipe else {})
     info["Properties"] = {key: json.dumps(value) for key, value in records.items() if value}
     options: dict[str, Any] = {"imagej": True, "metadata": info, "resolution": resolution}
     if "S" in known.axes:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Array, Shape
+from napari_nlmsb._types import Array, Region, Shape
 from napari_nlmsb.files._units import Quantity, number
 
 Colour = tuple[int, int, int]
@@ -69,6 +69,21 @@ class Metadata:
             channels = channels[k] if isinstance(k, slice) else channels[k : k + 1]
         axes = "".join(a for a, k in zip(self.axes, index, strict=True) if isinstance(k, slice))
         return replace(self, axes=axes, channels=channels).with_planes(planes)
+
+    def cropped(self, region: Region) -> "Metadata":
+        """Describe `image[region]`, with its position moved to the region's corner."""
+        part, position = self.part(region), {}
+        for letter, span in zip(self.axes, region, strict=True):
+            start, step = part.position.get(letter), self.steps.get(letter)
+            if start and span.start and (letter in "YX" or letter not in self.planes):
+                shift = step and step.to(start.unit)
+                position[letter] = span.start * shift if shift else np.nan
+        planes = {k: v + position.get(k, 0) for k, v in part.planes.items()}
+        moved = {
+            k: Quantity(q.value + position.get(k, 0), q.unit) for k, q in part.position.items()
+        }
+        known = {k: place for k, place in moved.items() if np.isfinite(place.value)}
+        return replace(part, position=known).with_planes(planes)
 
     def with_planes(self, planes: Mapping[str, Array], unit: str | None = "µm") -> "Metadata":
         """Set the planes' own values, and the position by them. `unit` is for a new position."""

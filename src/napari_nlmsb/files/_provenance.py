@@ -64,7 +64,7 @@ def fingerprint(data: Pixels, axes: str) -> str:
                     index[axis] = slice(start, start + _SIDE)
             places.append(tuple(index))
     for place in places:
-        digest.update(data[place].astype(data.dtype.newbyteorder("<")).tobytes())
+        digest.update(np.asarray(data[place], data.dtype.newbyteorder("<")).tobytes())
     return digest.hexdigest()
 
 

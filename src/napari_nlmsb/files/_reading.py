@@ -203,4 +203,6 @@ def outline(image: Image, reading: Reading) -> Plan:
     if earlier and is_stale and settings.get("voxel_size") == earlier.voxel_size:
         settings["voxel_size"] = None  # It is another file's.
     settings["voxel_size"] = settings.get("voxel_size") or own
+    if settings.get("along_time") and not set(plain_axes(axes)) & set("TQ"):
+        settings["along_time"] = False  # A folder may hold stills beside its movies.
     return outline_plan(stored.data, replace(request, axes=axes, settings=settings))[1]

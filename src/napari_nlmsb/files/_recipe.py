@@ -16,7 +16,7 @@ from napari_nlmsb.methods._settings import SETTINGS, Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.pipeline._axes import check_axes
-from napari_nlmsb.pipeline._inputs import Noise, as_model
+from napari_nlmsb.pipeline._inputs import Noise, as_model, as_studied
 from napari_nlmsb.pipeline._plan import MOST_STRENGTH, Plan, Request
 
 _FORMAT, _VERSION = "nlmsb-recipe", 2  # Version 1 is a subset of it, and is read as it is.
@@ -172,5 +172,6 @@ def save_recipe(
     An existing file is replaced only with ``overwrite=True``. ``threads`` belongs to a
     computer and not to a recipe, so it is not saved.
     """
-    kept = {name: value for name, value in settings.items() if name != "threads"}
+    kept: dict[str, Any] = {name: value for name, value in settings.items() if name != "threads"}
+    noise, strength = as_studied(kept, noise, strength)
     write_request(Path(path), Request(method, axes, noise, strength, kept), overwrite)

@@ -64,7 +64,7 @@ class Blueprint:
     shape: Shape
     dtype: np.dtype[Any]
     metadata: Metadata
-    recipe: str
+    recipe: str | None
     source: Mapping[str, Any] | None = None
 
     def arranged(self, arrangement: "Arrangement") -> "Blueprint":

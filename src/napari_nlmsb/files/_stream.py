@@ -1,4 +1,4 @@
-"""Denoising into a file, block by block, here or on a dask cluster."""
+"""Writing a file block by block: a copy, or a result from here or from a dask cluster."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Array, Region
+from napari_nlmsb._types import Array, Region, Shape
 from napari_nlmsb.files._atomic import appear_whole
 from napari_nlmsb.files._formats import create_image
 from napari_nlmsb.files._limits import check_room
@@ -20,9 +20,11 @@ from napari_nlmsb.files._stored import Blueprint, Write
 from napari_nlmsb.pipeline._execute import stream
 from napari_nlmsb.pipeline._lazy import chunk_ids, lazy_result, locate
 from napari_nlmsb.pipeline._plan import Plan
-from napari_nlmsb.pipeline._threads import Runner
+from napari_nlmsb.pipeline._threads import Progress, Runner
 
 _BEST_COMPRESSION = 10  # Zarr comes near it only if most of an image is blank.
+_COPIED = 1 << 22  # Pixels at a time.
+_BAND = 1024  # Rows come in multiples of this, as tiles and chunks do.
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Destination:
 
 def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     """Convert a result; to integers by rounding, then clipping."""
-    if dtype.kind == "f":
+    if dtype.kind == "f" or dtype == values.dtype:
         with np.errstate(over="ignore"):
             return values.astype(dtype, copy=False)
     low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
@@ -102,3 +104,44 @@ def denoise_to_file(
             stream(plan, image, runner, write)
         else:
             _stream_from_cluster(plan, image, write, runner, client)
+
+
+def regions_of(shape: Shape, axes: str) -> list[Region]:
+    """Cut an image into parts that are quick to copy: some planes, or a band of one."""
+    steps, room = list(shape), _COPIED
+    for axis in sorted(range(len(shape)), key=lambda k: (-"YXS".find(axes[k]), -k)):
+        if axes[axis] == "Y":
+            steps[axis] = min(shape[axis], max(1, room // _BAND) * _BAND)
+        elif axes[axis] not in "XS":
+            steps[axis] = min(shape[axis], max(1, room))
+        room //= steps[axis]
+    spans = [
+        [slice(k, min(k + step, n)) for k in range(0, n, step)]
+        for n, step in zip(shape, steps, strict=True)
+    ]
+    return list(itertools.product(*spans))
+
+
+def copy_to_file(
+    image: Any,
+    metadata: Metadata,
+    recipe: str | None,
+    source: Mapping[str, Any] | None,
+    target: Destination,
+    progress: Progress | None = None,
+) -> None:
+    """Write an array, lazy or not. Whatever `progress` raises stops it, and leaves no file."""
+    shape = tuple(int(n) for n in image.shape)
+    check_destination(target, math.prod(shape))
+    blueprint, regions = (
+        Blueprint(shape, target.dtype, metadata, recipe, source),
+        regions_of(shape, metadata.axes),
+    )
+    with (
+        Runner(1, progress) as runner,
+        appear_whole(target.path, target.overwrite) as partial,
+        create_image(partial, target.format_name, blueprint, lambda: runner.advance(0)) as store,
+    ):
+        for region in regions:
+            store(region, cast(np.asarray(image[region]), target.dtype))
+            runner.advance(1 / len(regions))

@@ -3,7 +3,7 @@
 import json
 import logging
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
+from napari_nlmsb._types import Shape
 from napari_nlmsb.files import _micromanager, _ome, _ome_set
 from napari_nlmsb.files._arrange import existing, position_indices, split
 from napari_nlmsb.files._imagej import imagej_channels, read_imagej
@@ -202,18 +203,16 @@ def read_tiff(path: Path) -> list[Stored]:
     return _read_file(path, may_follow=True)
 
 
-def metadata_of(path: str, shape: tuple[int, ...]) -> Metadata | None:
-    """Describe the series of a TIFF file that has `shape`. None if there is no such thing."""
-    try:
-        with _complaints(), tifffile.TiffFile(path) as tiff:
-            root = _ome_set.parse(tiff.ome_metadata)
-            index = [series.shape for series in tiff.series].index(shape)
-            if tiff.series[index].kind == "mmstack":  # Its positions are one array here.
-                first = _micromanager.read_stack(tiff, Path(path).resolve())[0].metadata
-                return Metadata(tiff.series[index].axes, first.steps, channels=first.channels)
-            image = None
-            if root is not None and tiff.series[index].kind == "ome":
-                image = list(_ome_set.images_of(tiff.series, root, Path(path)))[index]
-            return _whole(tiff, index, root, image).metadata
-    except Exception:  # Metadata is a hint: a moved, foreign or broken file just gives none.
-        return None
+def series_in(path: Path, fits: Callable[[Shape], bool]) -> tuple[Metadata, Shape] | None:
+    """Describe the first series of a TIFF file whose shape fits, as tifffile would read it."""
+    with _complaints(), tifffile.TiffFile(path) as tiff:
+        index = next((k for k, series in enumerate(tiff.series) if fits(series.shape)), None)
+        if index is None:
+            return None
+        series, root, image = tiff.series[index], _ome_set.parse(tiff.ome_metadata), None
+        if series.kind == "mmstack":  # Its positions are one array here.
+            first = _micromanager.read_stack(tiff, path.resolve())[0].metadata
+            return Metadata(series.axes, first.steps, channels=first.channels), series.shape
+        if root is not None and series.kind == "ome":
+            image = list(_ome_set.images_of(tiff.series, root, path))[index]
+        return _whole(tiff, index, root, image).metadata, series.shape

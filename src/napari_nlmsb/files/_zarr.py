@@ -77,8 +77,12 @@ def _describe(group: Any, plan: Blueprint, shapes: list[Shape]) -> None:
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
     write_multiscales_metadata(group, datasets, FormatV04(), entries, name="denoised")
-    records = {RECIPE_KEY: json.loads(plan.recipe), METADATA_KEY: as_plain(known, plan.shape)}
-    group.attrs.update(records | ({SOURCE_KEY: plan.source} if plan.source else {}))
+    records = {
+        RECIPE_KEY: plan.recipe and json.loads(plan.recipe),
+        METADATA_KEY: as_plain(known, plan.shape),
+        SOURCE_KEY: plan.source,
+    }
+    group.attrs.update({key: value for key, value in records.items() if value})
 
 
 def _describe_channels(group: Any, plan: Blueprint, extremes: Array) -> None:

@@ -47,6 +47,7 @@ class Settings(TypedDict, total=False):
     keep_stripes: bool | None
     keep_flux: bool | None
     threads: int | None
+    studied_with: Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb._checks import check_image, check_number
+from napari_nlmsb._types import Array
+from napari_nlmsb.methods._table import DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import MOST_SIGMA, NoiseModel, from_fields
 from napari_nlmsb.pipeline._axes import Layout, axes_from_names, check_axes
 
@@ -34,6 +36,16 @@ def finest_level(image: Any) -> Any:
     return image[0] if is_multiscale(image) else image
 
 
+def read_together(parts: Sequence[Any]) -> list[Array]:
+    """Read parts of an array. Those of a dask array go at once, so that a chunk is read once."""
+    if any(hasattr(part, "dask") for part in parts):
+        import dask
+
+        # Global callbacks, such as napari's cache, belong to another thread.
+        parts = dask.compute(*parts, callbacks=())  # type: ignore[attr-defined]
+    return [np.asarray(part) for part in parts]
+
+
 def read_layout(image: Any, axes: Any, along_time: bool = False) -> tuple[Any, Layout]:
     """Check an image, and name its axes as told, or else as it names them itself."""
     image = finest_level(image)
@@ -42,6 +54,21 @@ def read_layout(image: Any, axes: Any, along_time: bool = False) -> tuple[Any, L
     image = check_image(image)
     shape = tuple(int(n) for n in image.shape)
     return image, Layout(check_axes(axes, shape), shape, along_time)
+
+
+def as_studied(settings: dict[str, Any], noise: Noise, strength: float) -> tuple[Noise, float]:
+    """Take out what `Spectrum.settings` says of noise and strength. The caller's own come first.
+
+    They travel under one name of their own, so that a caller may also pass them beside it.
+    """
+    studied = settings.pop("studied_with", None) or {}
+    if not isinstance(studied, Mapping) or not studied.keys() <= {"noise", "strength"}:
+        raise TypeError(f"studied_with must come from Spectrum.settings, got {studied!r}.")
+    is_given = strength is not DEFAULT_STRENGTH  # A 1.0 that was typed is another object.
+    return (
+        studied.get("noise") if noise is None else noise,
+        strength if is_given else studied.get("strength", strength),
+    )
 
 
 def as_model(noise: Any) -> NoiseModel:

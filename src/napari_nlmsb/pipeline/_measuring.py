@@ -197,39 +197,3 @@ def warn_of_doubts(plan: Plan, is_estimated: bool) -> None:
     """Pass a plan's doubts on to the caller of a public function."""
     for note in plan.notes(with_models=is_estimated):
         warnings.warn(note, NoiseWarning, stacklevel=3)
-
-
-def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
-    """Measure one channel's noise, as `denoise` does when it is given none.
-
-    It reads an even sample of about 0.3 megapixels whatever the image's size, and more if
-    the planes of a stack differ.
-
-    Parameters
-    ----------
-    image : array
-        A plane or a stack of one channel, lazy or not.
-    axes : str, optional
-        As for `denoise`.
-
-    Returns
-    -------
-    NoiseModel
-        Its `notes` say when the estimate is doubtful. For planes that differ it describes
-        the largest group of like ones, and `denoise` gives the others their own.
-
-    Examples
-    --------
-    >>> noise = np.random.default_rng(0).normal(100, 5, (256, 256))
-    >>> round(estimate_noise(noise).sigma)
-    5
-    """
-    image, plan = outline_plan(image, Request(axes=axes))
-    if plan.layout.channels > 1:
-        raise ValueError(
-            f"estimate_noise takes one channel, but axes {plan.layout.axes!r} give the image "
-            f"{plan.layout.channels}. Call it on each channel in turn."
-        )
-    with Runner(1) as runner:
-        model = complete_plan(image, plan, runner).models[0]
-    return replace(model, notes=(*plan.axes_notes, *model.notes))

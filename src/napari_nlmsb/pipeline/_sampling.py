@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_nlmsb._types import Array
 from napari_nlmsb.pipeline._axes import Layout
+from napari_nlmsb.pipeline._inputs import read_together
 
 _CROP = 144
 _SAMPLE_PIXELS = 16 * _CROP**2
@@ -135,12 +136,8 @@ class Sampler:
             tuple(place[k] if k in place else fixed[letter] for k, letter in enumerate(axes))
             for place in places
         ]
-        parts = [self._image[index] for index in indices]
-        if hasattr(self._image, "dask"):  # Together, so that a chunk is read once.
-            import dask
-
-            parts = list(dask.compute(*parts))  # type: ignore[attr-defined]
+        parts = read_together([self._image[index] for index in indices])
         left = [a for a, index in zip(axes, indices[0], strict=True) if isinstance(index, slice)]
         order = [left.index(letter) for letter in "STZYX" if letter in left]
-        crops = [np.asarray(part).transpose(order) for part in parts]
+        crops = [part.transpose(order) for part in parts]
         return crops if "S" in axes else [crop[None] for crop in crops]

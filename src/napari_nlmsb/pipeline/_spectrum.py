@@ -1,6 +1,7 @@
 """What the filter does to one plane: the operator's spectrum, and the effect of a cutoff."""
 
 import math
+from dataclasses import asdict
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,7 +16,7 @@ from napari_nlmsb.methods._settings import Settings
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
 from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of
 from napari_nlmsb.pipeline._denoise import check_threads
-from napari_nlmsb.pipeline._inputs import Noise
+from napari_nlmsb.pipeline._inputs import Noise, as_studied
 from napari_nlmsb.pipeline._measuring import complete_plan, warn_of_doubts
 from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 from napari_nlmsb.pipeline._risk import Risk
@@ -106,7 +107,8 @@ class Spectrum:
         """Give the settings with which `denoise` makes what `denoised` shows.
 
         Here and below, an argument that is left out keeps the value that `spectrum` had.
-        The series is cut at 96 terms.
+        The series is cut at 96 terms. A noise or a strength that `spectrum` was given is in
+        the entry ``studied_with``; `denoise` uses them unless you pass it others.
         """
         changes = {"cutoff": cutoff, "order": order, "response": response}
         given = {
@@ -116,7 +118,13 @@ class Spectrum:
         resolved = outline_plan(
             self._image, Request(_METHOD, self._plan.layout.axes, self._plan.models, settings=given)
         )[1].settings
-        return {**resolved, "terms": min(resolved["terms"], TERMS)}
+        studied: dict[str, Any] = {}
+        if self._request.noise is not None:
+            studied["noise"] = [asdict(model) for model in self._plan.models]
+        if self._plan.strength != DEFAULT_STRENGTH:
+            studied["strength"] = self._plan.strength
+        carried = {"studied_with": studied} if studied else {}
+        return {**resolved, "terms": min(resolved["terms"], TERMS), **carried}
 
     def _series(self, *response: Any) -> Array:
         return series_of(self.settings(*response))
@@ -211,6 +219,7 @@ def spectrum(
     """
     rest: dict[str, Any] = dict(settings)
     threads = check_threads(rest.pop("threads", None))
+    noise, strength = as_studied(rest, noise, strength)
     request = Request(_METHOD, axes, noise, strength, rest)
     image, plan = outline_plan(image, request)
     count, geometry = check_number("count", count, 1, whole=True), plan.geometry

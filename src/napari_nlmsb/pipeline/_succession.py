@@ -19,7 +19,7 @@ from scipy import fft
 from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.pipeline._axes import PLANES, Layout
-from napari_nlmsb.pipeline._inputs import read_layout
+from napari_nlmsb.pipeline._inputs import read_layout, read_together
 
 _SIDE, _SMALLEST_SIDE = 256, 16  # Of the area that is compared.
 _RUNS, _RUN = 4, (0, 1, 3)  # The planes that are read: so many runs, each with these offsets.
@@ -162,11 +162,7 @@ class _Reader:
             self._check()
             index = tuple(place.get(k, n // 2) for k, n in enumerate(self._layout.shape))
             parts.append(self._image[index])
-        if hasattr(self._image, "dask"):  # Together, so that a chunk is read once.
-            import dask
-
-            parts = list(dask.compute(*parts))  # type: ignore[attr-defined]
-        planes = [np.asarray(part, float) for part in parts]
+        planes = [part.astype(float) for part in read_together(parts)]
         left = [letter for letter in axes if letter in "YXS"]
         return [plane.mean(axis=left.index("S")) for plane in planes] if "S" in left else planes
 

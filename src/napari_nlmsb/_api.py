@@ -1,0 +1,153 @@
+"""`denoise` and `estimate_noise`, the ways in."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+from napari_nlmsb.methods._settings import Settings
+from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
+from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.pipeline._axes import check_axes
+from napari_nlmsb.pipeline._denoise import check_threads, run_request
+from napari_nlmsb.pipeline._inputs import Noise, as_studied, is_multiscale
+from napari_nlmsb.pipeline._lazy import is_lazy, lazy_result
+from napari_nlmsb.pipeline._measuring import complete_plan, warn_of_doubts
+from napari_nlmsb.pipeline._plan import Request, outline_plan
+from napari_nlmsb.pipeline._threads import Progress, Runner
+
+
+def _read_layer(image: Any, request: Request) -> tuple[Any, Request]:
+    """Take a napari layer's data, and let the layer fill in what the request leaves open."""
+    if not hasattr(image, "as_layer_data_tuple"):
+        return image, request
+    from napari_nlmsb.layers._reading import read_axes, settled_reading
+    from napari_nlmsb.layers._records import shape_of
+
+    layer = getattr(image, "__wrapped__", image)  # napari's console hands out proxies.
+    if not hasattr(layer, "rgb"):
+        raise TypeError(f'"{layer.name}" is a {type(layer).__name__} layer. Pass an Image layer.')
+    if request.axes is None:
+        reading = settled_reading(layer)
+    else:
+        reading = read_axes(None, layer, check_axes(request.axes, shape_of(layer)))
+    settings = dict(request.settings or {})
+    if settings.get("voxel_size") is None and "Z" in reading.axes:
+        settings["voxel_size"] = reading.voxel_size
+    return layer.data, replace(request, axes=request.axes or reading.axes, settings=settings)
+
+
+def denoise(
+    image: Any,
+    method: str = DEFAULT_METHOD,
+    *,
+    axes: str | None = None,
+    noise: Noise = None,
+    strength: float = DEFAULT_STRENGTH,
+    progress: Progress | None = None,
+    **settings: Unpack[Settings],
+) -> Any:
+    """Denoise a signal, an image or a stack.
+
+    Parameters
+    ----------
+    image : array, or napari image layer
+        Numbers of any real type. It is never written to. A layer's axes and voxel size are
+        read as the docks read them, unless you give them.
+    method : str
+        ``"nlm-sb"`` is fast and ``"sb-wiener"`` is the cleanest. The paper's others are
+        ``"nlm"``, ``"nlm-eig"``, ``"nlm-sb2"``, ``"meyer"`` and ``"sb-meyer"``.
+    axes : str, optional
+        One letter for each axis, as tifffile writes them: T, Z, C, Y, X, and S for RGB(A).
+        Any other letter means separate planes. Z is denoised in 3-D. T goes frame by frame,
+        unless ``along_time=True`` lets each frame draw on the others. By default an xarray's
+        names are read; otherwise the last two axes are Y and X, and the others are separate
+        planes of one channel.
+    noise : float, NoiseModel, or a sequence with one for each channel, optional
+        A number is a Gaussian sigma in the image's units. What you give is obeyed. By
+        default the noise is measured, stripes are taken out, and the result of ``nlm-sb``
+        and ``sb-wiener`` is checked against the image and corrected.
+    strength : float
+        A factor on the noise level that is filtered for. Raising it smooths more, and 0
+        changes nothing.
+    progress : callable, optional
+        Called in the calling thread with the share that is done, from 0 to 1. An exception
+        that it raises stops the run.
+    **settings
+        The method's own, which the manual lists; a wrong one is an error that names the
+        right ones. ``keep_flux=True`` gives faint objects their light, for measuring.
+        ``threads`` limits the cores that are used, and never changes a result.
+
+    Returns
+    -------
+    array
+        The input's shape and units, neither rescaled nor clipped. It is float32, or float64
+        for float64 and for integers of 32 bits or more. NaN, infinite, hot and padding
+        pixels stay as they were. A dask, zarr or multiscale input gives a dask array: only
+        the noise is estimated at once, and `progress` covers only that.
+
+    Warns
+    -----
+    NoiseWarning
+        Once for each doubt about the axes or the estimate: clipped pixels, for one, or a
+        channel that is left unchanged because no noise could be measured in it.
+
+    Examples
+    --------
+    >>> from napari_nlmsb import add_noise, psnr
+    >>> clean = np.kron(np.eye(4), np.full((32, 32), 100.0))
+    >>> noisy = add_noise(clean, sigma=10, seed=0)
+    >>> psnr(clean, denoise(noisy)) > psnr(clean, noisy) + 10
+    True
+    """
+    rest: dict[str, Any] = dict(settings)
+    threads = check_threads(rest.pop("threads", None))
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function of the share that is done, got {progress!r}.")
+    noise, strength = as_studied(rest, noise, strength)
+    image, request = _read_layer(image, Request(method, axes, noise, strength, rest))
+    data, plan = outline_plan(image, request)
+    if is_lazy(data) or is_multiscale(image):
+        threads = threads if settings.get("threads") else 1
+        plan.check_memory(0, threads)
+        with Runner(1, progress) as runner:
+            plan = complete_plan(data, plan, runner)
+        result = lazy_result(plan, data, threads)
+    else:
+        plan, (result,) = run_request(image, request, threads, progress)
+    warn_of_doubts(plan, noise is None)
+    return result
+
+
+def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
+    """Measure one channel's noise, as `denoise` does when it is given none.
+
+    It reads an even sample of about 0.3 megapixels whatever the image's size, and more if
+    the planes of a stack differ.
+
+    Parameters
+    ----------
+    image : array, or napari image layer
+        A plane or a stack of one channel, lazy or not.
+    axes : str, optional
+        As for `denoise`.
+
+    Returns
+    -------
+    NoiseModel
+        Its `notes` say when the estimate is doubtful. For planes that differ it describes
+        the largest group of like ones, and `denoise` gives the others their own.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(100, 5, (256, 256))
+    >>> round(estimate_noise(noise).sigma)
+    5
+    """
+    image, plan = outline_plan(*_read_layer(image, Request(axes=axes)))
+    if plan.layout.channels > 1:
+        raise ValueError(
+            f"estimate_noise takes one channel, but axes {plan.layout.axes!r} give the image "
+            f"{plan.layout.channels}. Call it on each channel in turn."
+        )
+    with Runner(1) as runner:
+        model = complete_plan(image, plan, runner).models[0]
+    return replace(model, notes=(*plan.axes_notes, *model.notes))

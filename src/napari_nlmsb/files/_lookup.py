@@ -1,0 +1,33 @@
+"""The metadata of an image that another program has read from a file."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from napari_nlmsb._types import Shape
+from napari_nlmsb.files._formats import FORMATS, format_of, open_dataset
+from napari_nlmsb.files._metadata import Metadata
+
+
+def _among_images(path: Path, fits: Callable[[Shape], bool]) -> tuple[Metadata, Shape] | None:
+    images = open_dataset(path)
+    found = [s for s in images if fits(s.data.shape)]
+    found = found or [s for image in images if fits((s := image.squeezed()).data.shape)]
+    if not found:
+        return None
+    known = found[0].metadata
+    if len(found) > 1:  # Which scene it is, and so where and when, is unknown.
+        known = Metadata(known.axes, known.steps, channels=known.channels, mode=known.mode)
+    return known, found[0].data.shape
+
+
+def image_in(path: str, fits: Callable[[Shape], bool]) -> tuple[Metadata, Shape] | None:
+    """Describe the first image of a file whose shape fits. None if there is no such thing."""
+    try:
+        row = format_of(Path(path)) if Path(path).exists() else None
+        if row is FORMATS["tiff"]:
+            from napari_nlmsb.files._tiff_reader import series_in
+
+            return series_in(Path(path), fits)
+        return _among_images(Path(path), fits) if row else None
+    except Exception:  # Metadata is a hint: a moved, foreign or broken file just gives none.
+        return None

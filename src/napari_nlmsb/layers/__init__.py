@@ -1,0 +1,1 @@
+"""What image layers say of themselves. Layers are only duck-typed here: napari is not imported."""

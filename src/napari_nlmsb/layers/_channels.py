@@ -1,0 +1,94 @@
+"""Layers that are the channels of one image, and that image in one piece again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._checks import check_image
+from napari_nlmsb._types import Array, Shape
+from napari_nlmsb.files._metadata import Channel, Metadata
+from napari_nlmsb.layers._origin import origin_of_pixels
+from napari_nlmsb.layers._records import role_of, shape_of
+from napari_nlmsb.pipeline._lazy import is_lazy, on_its_own
+
+
+def _lies_on(layer: Any, other: Any) -> bool:
+    return (
+        type(other) is type(layer)
+        and (role_of(other), other.rgb, shape_of(other))
+        == (role_of(layer), layer.rgb, shape_of(layer))
+        and all(
+            np.array_equal(getattr(other, n), getattr(layer, n)) for n in ("scale", "translate")
+        )
+    )
+
+
+def channels_of(viewer: Any, layer: Any) -> list[Any]:
+    """List a layer with those that were split from the same image and are shown as a composite."""
+    part = origin_of_pixels(viewer, layer).part if viewer is not None else None
+    if part is None:
+        return [layer]
+    found = {part.index: layer}
+    for other in viewer.layers:
+        theirs = origin_of_pixels(viewer, other).part if _lies_on(layer, other) else None
+        if theirs is not None and theirs.whole == part.whole:
+            found.setdefault(theirs.index, other)
+    channels = [found[index] for index in sorted(found)]
+    opaque = sum(channel.blending != "additive" for channel in channels)
+    return channels if opaque <= 1 else [layer]
+
+
+def inserted(values: Any, axis: int, value: Any) -> Any:
+    """Give a shape, a region or axes with one more entry, which is given as a sequence of one."""
+    return values[:axis] + value + values[axis:]
+
+
+def without(values: Any, axis: int) -> Any:
+    """Give a shape, a region or axes with one entry less."""
+    return values[:axis] + values[axis + 1 :]
+
+
+class _Stacked:
+    """Arrays in memory, side by side along a new axis. Nothing is copied until it is read."""
+
+    def __init__(self, arrays: Sequence[Any], axis: int) -> None:
+        self._arrays, self._axis = list(arrays), axis
+        self.shape: Shape = inserted(arrays[0].shape, axis, (len(arrays),))
+        self.dtype, self.ndim = np.result_type(*(a.dtype for a in arrays)), len(self.shape)
+
+    def __getitem__(self, index: Any) -> Array:
+        index = index if isinstance(index, tuple) else (index,)
+        index += (slice(None),) * (self.ndim - len(index))
+        chosen, own = self._arrays[index[self._axis]], without(index, self._axis)
+        if not isinstance(chosen, list):
+            return np.asarray(chosen[own], self.dtype)
+        axis = sum(isinstance(entry, slice) for entry in index[: self._axis])
+        return np.stack([array[own] for array in chosen], axis, dtype=self.dtype)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self[()], dtype)
+
+
+def stacked(arrays: Sequence[Any], axis: int) -> Any:
+    """Join arrays along a new axis, without reading them."""
+    arrays = [check_image(array) for array in arrays]
+    if not any(map(is_lazy, arrays)):
+        return _Stacked(arrays, axis)
+    import dask.array as da
+
+    lazy = [a if isinstance(a, da.Array) else da.from_array(a, name=False) for a in arrays]
+    return on_its_own(da.stack(lazy, axis))
+
+
+def joined_metadata(parts: Sequence[Metadata], axis: int) -> Metadata:
+    """Describe the image whose channels are described."""
+    first = parts[0]
+    planes = {
+        key: np.stack(np.broadcast_arrays(*(part.planes[key] for part in parts)), axis)
+        for key in first.planes
+        if all(key in part.planes for part in parts)
+    }
+    channels = tuple(part.channels[0] if len(part.channels) == 1 else Channel() for part in parts)
+    return replace(first, axes=inserted(first.axes, axis, "C"), channels=channels, planes=planes)

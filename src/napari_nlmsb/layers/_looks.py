@@ -1,0 +1,108 @@
+"""Between a file's channels and the colours of layers."""
+
+import math
+import uuid
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_nlmsb._checks import finite_values
+from napari_nlmsb.files._metadata import Channel, Metadata, limits
+from napari_nlmsb.files._units import Quantity, unit_name
+from napari_nlmsb.layers._records import KEY, describe
+
+#: As napari takes them: the data, the keywords of `add_image`, and "image".
+LayerData = tuple[Any, dict[str, Any], str]
+
+_NAMED = {
+    (255, 255, 255): "gray",
+    (255, 0, 0): "red",
+    (0, 255, 0): "green",
+    (0, 0, 255): "blue",
+    (0, 255, 255): "cyan",
+    (255, 0, 255): "magenta",
+    (255, 255, 0): "yellow",
+}
+_SPARE = ("magenta", "green", "cyan", "yellow", "red", "blue")  # For channels with no colour.
+MOST_SPLIT = 8  # More channels, as in a spectrum, stay on a slider.
+_SAMPLE = 1024
+
+
+def _colormap(channel: Channel, spare: str) -> Any:
+    if channel.table:
+        table = np.frombuffer(bytes.fromhex(channel.table), np.uint8).reshape(3, 256)
+        return {"colors": table.T / 255, "name": f"table {hash(channel.table) % 10000}"}
+    if channel.colour is None or channel.colour in _NAMED:
+        return _NAMED[channel.colour] if channel.colour else spare
+    return {
+        "colors": np.array([(0, 0, 0), channel.colour]) / 255,
+        "name": f"#{bytes(channel.colour).hex()}",
+    }
+
+
+def shown_as(channel: Channel, keywords: Mapping[str, Any]) -> Channel:
+    """Fill in what a file does not say of a channel from how its layer looks."""
+    colours = np.rint(255 * np.asarray(keywords["colormap"]["colors"])[:, :3]).astype(int)
+    red, green, blue = colours[colours.sum(axis=1).argmax()].tolist()
+    return replace(
+        channel,
+        colour=channel.colour or (red, green, blue),
+        limits=channel.limits or limits(*keywords["contrast_limits"]),
+    )
+
+
+def _value_range(data: Any, axes: str) -> tuple[float, float]:
+    """Give the range of the middle of the middle plane, where the viewer begins."""
+    index = tuple(
+        slice(max(0, (n - _SAMPLE) // 2), (n + _SAMPLE) // 2) if a in "YXS" else (n - 1) // 2
+        for a, n in zip(axes, data.shape, strict=True)
+    )
+    values = finite_values(np.asarray(data[index]))
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
+    return low, high if high > low else low + max(1, math.ulp(low))
+
+
+def _one_layer(data: Any, known: Metadata, spare: str, record: Mapping[str, Any]) -> dict[str, Any]:
+    rgb = known.axes.endswith("S") and data.shape[-1] > 2
+    letters = known.axes[:-1] if rgb else known.axes
+    steps = [known.steps.get(letter, Quantity(1)) for letter in letters]
+    channel = known.channels[0] if len(known.channels) == 1 else Channel()
+    keywords = {
+        "rgb": rgb,
+        "multiscale": False,
+        "scale": [step.value for step in steps],
+        "units": [unit_name(step.unit) if step.unit else "pixel" for step in steps],
+        "axis_labels": [letter.lower() for letter in letters],
+        "metadata": {KEY: {**record, **describe(known, data.shape)}},
+    }
+    if not (rgb and data.dtype == np.uint8):
+        keywords["contrast_limits"] = channel.limits or _value_range(data, known.axes)
+    return keywords if rgb else {**keywords, "colormap": _colormap(channel, spare)}
+
+
+def as_layers(data: Any, known: Metadata, name: str, record: Mapping[str, Any]) -> list[LayerData]:
+    """Show an image calibrated and in colour, with a layer for each of a few channels."""
+    order = sorted(range(data.ndim), key=lambda k: "YXS".find(known.axes[k]))
+    if "S" in known.axes and data.shape[known.axes.index("S")] < 3:  # Grey and alpha are no RGB.
+        order.insert(0, order.pop())
+    data, known = (
+        data.transpose(order),
+        known.arranged("".join(known.axes[k] for k in order), order),
+    )
+    axis = known.axes.find("C")
+    if axis < 0 or data.shape[axis] > MOST_SPLIT:
+        return [(data, {"name": name, **_one_layer(data, known, "gray", record)}, "image")]
+    layers, whole, count = [], uuid.uuid4().hex, data.shape[axis]
+    for k in range(count):
+        index = tuple(k if own == axis else slice(None) for own in range(data.ndim))
+        own = known.part(index)
+        title = (own.channels and own.channels[0].name) or f"channel {k}"
+        place = {"channel": {"whole": whole, "axis": axis, "index": k}}
+        spare = _SPARE[k % len(_SPARE)] if count > 1 else "gray"
+        keywords = _one_layer(data[index], own, spare, {**record, **place})
+        keywords["name"] = f"{name} {title}" if count > 1 else name
+        keywords["blending"] = "additive" if k else "translucent_no_depth"
+        layers.append((data[index], keywords, "image"))
+    return layers

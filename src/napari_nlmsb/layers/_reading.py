@@ -1,0 +1,189 @@
+"""What each axis of a layer is taken to be, and on what evidence. `viewer` may always be None."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from psygnal import SignalInstance
+
+from napari_nlmsb.files._metadata import Metadata
+from napari_nlmsb.files._stored import plain_axes
+from napari_nlmsb.files._units import Quantity, places, steps
+from napari_nlmsb.layers._channels import channels_of
+from napari_nlmsb.layers._origin import (
+    FROM_FILE,
+    FROM_SOURCE,
+    Origin,
+    origin_of_pixels,
+    remember_stack,
+)
+from napari_nlmsb.layers._records import finest, is_output, record_of, shape_of
+from napari_nlmsb.pipeline._axes import PLANES, axes_from_names, default_axes
+from napari_nlmsb.pipeline._lazy import on_its_own
+from napari_nlmsb.pipeline._succession import suggest_axes, unnamed_stack_axes
+from napari_nlmsb.pipeline._threads import Progress
+
+_BY_USER = "as you set them"
+
+#: Gives the layer whose axes were corrected or suggested, so that all docks stay in step.
+axes_changed = SignalInstance((object,))
+
+_corrections: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # Shared by all docks.
+_suggestions: WeakKeyDictionary[Any, tuple[tuple[Any, ...], str]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A layer's axes and voxel size, and where the axes come from."""
+
+    axes: str
+    voxel_size: list[float] | None
+    evidence: str
+    calibration: Metadata
+    origin: Origin
+    in_file: str | None  # The axes that the command would read.
+    suggested: tuple[int, ...]  # The axes whose meaning is only a suggestion.
+    is_pending: bool  # A suggestion is wanted, and has not been made yet.
+
+
+def _with_colour(axes: str | None, layer: Any) -> str | None:
+    """Let the layer's flag decide whether its last axis is colour."""
+    if axes is None or not layer.rgb:
+        return axes
+    return axes[: layer.ndim] + "S" if "S" not in axes[: layer.ndim] else None
+
+
+def _subject(layer: Any, axes: str) -> tuple[Any, ...]:
+    """Give what a suggestion holds for, without keeping the data alive."""
+    return id(finest(layer)), shape_of(layer), axes
+
+
+def _typed_labels(viewer: Any, layer: Any) -> list[str]:
+    """Give the viewer's labels, less those that it only took from another layer."""
+    if viewer is None:
+        return []
+    taken = {label for other in viewer.layers if other is not layer for label in other.axis_labels}
+    return ["" if label in taken else label for label in viewer.dims.axis_labels[-layer.ndim :]]
+
+
+def _along(layer: Any, axes: str, values: Any) -> dict[str, tuple[float, str]]:
+    own = zip(axes, values, layer.units, strict=False)
+    return {letter: (float(value), str(unit)) for letter, value, unit in own if letter in "TZYX"}
+
+
+def _steps(layer: Any, axes: str, known: Mapping[str, Quantity]) -> Mapping[str, Quantity]:
+    """Take the layer's scale if it has one. A step that is the file's keeps the file's unit."""
+    own = steps(**_along(layer, axes, layer.scale))
+    if all(step == Quantity(1) for step in own.values()):
+        return known
+    is_relative = not any(step.unit for step in own.values())  # Then a 1 says something.
+    return {
+        letter: known[letter] if letter in known and step == (known[letter].value, None) else step
+        for letter, step in own.items()
+        if step != Quantity(1) or (is_relative and letter != "T")
+    }
+
+
+def _calibration(layer: Any, axes: str, origin: Origin) -> Metadata:
+    known = origin.metadata or Metadata(axes)
+    position = known.position
+    if not position and not is_output(layer):  # A result is moved to where its crop lies.
+        moved = places(**_along(layer, axes, layer.translate))
+        position = moved if any(place.value for place in moved.values()) else {}
+    return replace(known, axes=axes, steps=_steps(layer, axes, known.steps), position=position)
+
+
+def read_axes(viewer: Any, layer: Any, given: str | None = None) -> Reading:
+    """Name a layer's axes by the most direct evidence there is."""
+    shape, origin = shape_of(layer), origin_of_pixels(viewer, layer)
+    known = plain_axes(origin.metadata.axes) if origin.metadata else None
+    is_silent = known is not None and PLANES in known and not set(known) & set("TZC")
+    candidates = [
+        (_BY_USER, given or _corrections.get(layer)),
+        ("from the layer's axis labels", axes_from_names(layer.axis_labels)),
+        (
+            "from the array's names",
+            axes_from_names(getattr(finest(layer), "dims", ())[: layer.ndim]),
+        ),
+        (origin.evidence, None if is_silent else known),
+        (FROM_SOURCE, record_of(layer).get("axes") if known is None else None),
+        ("from the viewer's axis labels", axes_from_names(_typed_labels(viewer, layer))),
+        (f"{origin.evidence}, which does not name them all", known),
+        ("guessed, as the layer does not say", default_axes(layer.ndim)),
+    ]
+    evidence, found = next(
+        (evidence, axes)
+        for evidence, named in candidates
+        if (axes := _with_colour(named, layer)) and len(axes) == len(shape)
+    )
+    axes, is_settled = plain_axes(found), evidence == _BY_USER or is_output(layer)
+    remember_stack(
+        layer,
+        _calibration(layer, axes, origin),
+        FROM_FILE if evidence == FROM_FILE else "from the layer that was split",
+        origin.path,
+    )
+    unnamed = () if is_settled else tuple(unnamed_stack_axes(axes, shape))
+    subject, suggestion = _suggestions.get(layer, ((), axes))
+    is_pending = bool(unnamed) and subject != _subject(layer, axes)
+    suggested = () if is_pending else unnamed
+    if suggested:
+        axes, evidence = suggestion, "suggested from how alike the planes are"
+    calibration = _calibration(layer, axes, origin)
+    in_file = known if origin.evidence == FROM_FILE else None
+    return Reading(
+        axes,
+        calibration.voxel_size(),
+        evidence,
+        calibration,
+        origin,
+        in_file,
+        suggested,
+        is_pending,
+    )
+
+
+def is_corrected(layer: Any) -> bool:
+    """Tell whether the user set a layer's axes."""
+    return layer in _corrections
+
+
+def correct_axes(viewer: Any, layer: Any, axes: str) -> None:
+    """Set the axes of a layer and of its other channels, above all other evidence."""
+    channels = channels_of(viewer, layer)
+    _corrections.update(dict.fromkeys(channels, axes))
+    for channel in channels:
+        axes_changed.emit(channel)
+
+
+def suggestion_task(viewer: Any, layer: Any) -> Callable[[Progress], Callable[[], None]]:
+    """Give a worker's task that looks at a layer's planes. Call its result to adopt the answer."""
+    data, axes = on_its_own(finest(layer)), read_axes(viewer, layer).axes
+    channels = channels_of(viewer, layer)
+
+    def task(progress: Progress) -> Callable[[], None]:
+        try:
+            suggested = suggest_axes(data, axes, lambda: progress(0))
+        except CancelledError:
+            raise
+        except Exception:  # Data that cannot be read is reported by the estimate, and by a run.
+            suggested = axes
+
+        def adopt() -> None:
+            for channel in channels:
+                _suggestions[channel] = _subject(channel, axes), suggested
+            for channel in channels:
+                axes_changed.emit(channel)
+
+        return adopt
+
+    return task
+
+
+def settled_reading(layer: Any) -> Reading:
+    """Read a layer as a dock does once it has looked at the planes."""
+    if read_axes(None, layer).is_pending:
+        suggestion_task(None, layer)(lambda _: None)()
+    return read_axes(None, layer)
