@@ -1,6 +1,8 @@
 """Results that are not held in memory: lazy layers, and OME-Zarr on disk."""
 
+import itertools
 import threading
+import time
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable
@@ -52,6 +54,7 @@ class LazyBlocks:
             self._chunks[plan.layout.axes.index("T")] = extent(tuple(t for _, t in self._times))
         self._blocks: OrderedDict[tuple[int, ...], Array] = OrderedDict()
         self._lock = threading.Lock()  # One block at a time, on all cores.
+        self._seconds = 0.0  # That the slowest block has taken.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._plan, self._image, self._compute)
@@ -67,7 +70,9 @@ class LazyBlocks:
     def _block(self, block_id: tuple[int, ...], runner: Runner, advance: Advance) -> Array:
         with self._lock:
             if block_id not in self._blocks:
+                started = time.perf_counter()
                 self._blocks[block_id] = self._result(*self._locate(block_id), runner, advance)
+                self._seconds = max(self._seconds, time.perf_counter() - started)
             self._blocks.move_to_end(block_id)
             while (
                 len(self._blocks) > 1
@@ -77,21 +82,31 @@ class LazyBlocks:
             return self._blocks[block_id].copy()
 
     def _fetch(self, block_id: tuple[int, ...]) -> Array:
+        if (ready := self._blocks.get(block_id)) is not None:  # A worker may hold the lock.
+            return ready.copy()
         with Runner(usable_cores()) as runner:
             return self._block(block_id, runner, unwatched)
 
-    def prepare(self, region: Region, runner: Runner) -> None:
-        """Compute the blocks that a region needs."""
+    def _needed(self, region: Region) -> list[tuple[int, ...]]:
         ranges = []
         for sizes, part in zip(self._chunks, region, strict=True):
             first, last = np.searchsorted(
                 np.cumsum(sizes), [part.start, part.stop - 1], side="right"
             )
             ranges.append(range(first, last + 1))
-        counts = [len(each) for each in ranges]
-        for index in np.ndindex(*counts):
-            block_id = tuple(each[k] for each, k in zip(ranges, index, strict=True))
-            self._block(block_id, runner, portion(runner.advance, 1 / float(np.prod(counts))))
+        return list(itertools.product(*ranges))
+
+    def seconds_for(self, region: Region) -> float:
+        """Guess how long the blocks would take that a region still needs."""
+        return self._seconds * sum(
+            block_id not in self._blocks for block_id in self._needed(region)
+        )
+
+    def prepare(self, region: Region, runner: Runner) -> None:
+        """Compute the blocks that a region needs."""
+        needed = self._needed(region)
+        for block_id in needed:
+            self._block(block_id, runner, portion(runner.advance, 1 / len(needed)))
 
     def array(self) -> Any:
         """Give the result as a dask array."""
@@ -102,11 +117,13 @@ class LazyBlocks:
 
 
 def write_and_open(
-    plan: Plan, image: Any, calibration: Metadata, path: Path, runner: Runner
+    plan: Plan, image: Any, calibration: Metadata, path: Path, runner: Runner, source: Any
 ) -> list[Any]:
     """Denoise into a new OME-Zarr image, and give its levels."""
     from napari_nlmsb.files._zarr import levels_as_given
 
     target = Destination(path, "ome-zarr", result_dtype(image.dtype))
-    denoise_to_file(plan, image, replace(calibration, axes=plan.layout.axes), target, runner)
+    denoise_to_file(
+        plan, image, replace(calibration, axes=plan.layout.axes), target, runner, source=source
+    )
     return levels_as_given(path, plan.layout.axes)

@@ -7,11 +7,7 @@ import numpy as np
 from napari.layers import Image, Shapes
 
 from napari_nlmsb._types import Array, Region
-from napari_nlmsb.widgets._layers import is_output
-
-
-def _shape(layer: Image) -> tuple[int, ...]:
-    return tuple((layer.data[0] if layer.multiscale else layer.data).shape)
+from napari_nlmsb.layers._records import is_output, shape_of
 
 
 def shown_axes(viewer: Any, layer: Image) -> list[int]:
@@ -23,10 +19,26 @@ def shown_axes(viewer: Any, layer: Image) -> list[int]:
 def current_plane(viewer: Any, layer: Image) -> Region:
     """Give the plane that the sliders are on."""
     point, shown = np.atleast_1d(layer.world_to_data(viewer.dims.point)), shown_axes(viewer, layer)
-    region = [slice(0, n) for n in _shape(layer)]
+    region = [slice(0, n) for n in shape_of(layer)]
     for axis in set(range(layer.ndim)) - set(shown):
         index = int(np.clip(np.round(point[axis]), 0, region[axis].stop - 1))
         region[axis] = slice(index, index + 1)
+    return tuple(region)
+
+
+def is_on_plane(viewer: Any, layer: Image) -> bool:
+    """Tell whether the sliders are within a layer."""
+    point, shape = np.round(np.atleast_1d(layer.world_to_data(viewer.dims.point))), shape_of(layer)
+    stacked = set(range(layer.ndim)) - set(shown_axes(viewer, layer))
+    return all(0 <= point[axis] < shape[axis] for axis in stacked)
+
+
+def shown_region(viewer: Any, layer: Image) -> Region:
+    """Give all that the canvas draws of a layer: a plane, or a volume."""
+    offset, shape = viewer.dims.ndim - layer.ndim, shape_of(layer)
+    region = list(current_plane(viewer, layer))
+    for axis in (k - offset for k in viewer.dims.displayed if k >= offset):
+        region[axis] = slice(0, shape[axis])
     return tuple(region)
 
 
@@ -68,7 +80,7 @@ def rectangle_region(viewer: Any, layer: Image) -> Region:
         index = max(found, key=lambda k: (k in shapes.selected_data, k))
         world = np.array([shapes.data_to_world(vertex) for vertex in shapes.data[index]])
         corners = world[:, [axis - viewer.dims.ndim for axis in viewer.dims.order[-2:]]]
-        region = _enclosing(viewer, layer, corners, tuple(slice(0, n) for n in _shape(layer)))
+        region = _enclosing(viewer, layer, corners, tuple(slice(0, n) for n in shape_of(layer)))
         if region is None:
             raise ValueError("The rectangle lies outside the image. Move it onto the image.")
         return region

@@ -1,6 +1,6 @@
 """The figures that the docks report about a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_nlmsb._quality import psnr, rms_difference, value_range
 from napari_nlmsb._types import Array
+from napari_nlmsb.noise._describe import figure
 from napari_nlmsb.pipeline._axes import Layout
 
 _WINDOW = 7
@@ -73,3 +74,18 @@ def score(
     return Score(
         removed, psnr(reference, image, data_range=peak), _ssim(reference, image, layout, peak)
     )
+
+
+def summarise(scores: Mapping[str, Score]) -> str:
+    """Write the scores of the noisy image and of each stage, in that order."""
+    stages = list(scores.values())
+    if stages[-1].psnr is None:
+        return f"Noise removed: ±{figure(stages[-1].removed)} (root mean square)"
+    if len(stages) > 2:
+        similarities = ["" if s.ssim is None else f", SSIM {s.ssim:.3f}" for s in stages]
+        lines = [f"{name.capitalize()}: PSNR {s.psnr:.2f} dB" for name, s in scores.items()]
+        return "\n".join(map(str.__add__, lines, similarities))
+    lines = [f"PSNR {stages[0].psnr:.2f} → {stages[1].psnr:.2f} dB"]
+    if stages[1].ssim is not None:
+        lines.append(f"SSIM {stages[0].ssim:.3f} → {stages[1].ssim:.3f}")
+    return "\n".join(lines)

@@ -1,0 +1,115 @@
+"""The scores on the canvas: those of the results that can be seen, and no others."""
+
+from typing import Any
+
+from napari.components.overlays import TextOverlay
+from napari.layers import Image, Points
+
+from napari_nlmsb.layers._records import KEY, record_of, role_of
+from napari_nlmsb.widgets._annotation import planar_geometry
+from napari_nlmsb.widgets._canvas import Resident
+from napari_nlmsb.widgets._handles import INK
+from napari_nlmsb.widgets._layers import add_quietly, discard, shows_through
+from napari_nlmsb.widgets._scores import Score, summarise
+from napari_nlmsb.widgets._source import Source
+
+OVERLAY = "nlmsb_scores"
+
+_EVENTS = ("inserted", "removed", "reordered", "visible", "name", "blending", "opacity")
+
+
+def _is_scored(layer: Any) -> bool:
+    return role_of(layer) == "result" and bool(record_of(layer).get("scores"))
+
+
+def _hides(upper: Any, result: Image) -> bool:
+    if not (isinstance(upper, Image) and upper.visible):
+        return False
+    if role_of(upper) == "preview":
+        return bool(record_of(upper)["source_id"] == record_of(result)["source_id"])
+    ours, theirs = result.extent.world[:, -2:], upper.extent.world[:, -2:]
+    spans = (theirs[0] <= ours[0] + 1e-9).all() and (theirs[1] >= ours[1] - 1e-9).all()
+    return bool(spans) and not shows_through(upper)
+
+
+class Scoreboard(Resident):
+    """A layer holds the text, and its eye turns it off. The canvas draws it, in a box.
+
+    Text in a layer itself would be cut off in 3-D, and lost over bright areas.
+    """
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer)
+        self._layer: Points | None = None
+        self._is_parked = False  # The layer is hidden only so that it takes no cell of the grid.
+        self._overlay = TextOverlay(
+            position="top_left", color=INK, box=True, box_color=(0, 0, 0, 0.75), font_size=8
+        )
+        viewer.canvas.overlays[OVERLAY] = self._overlay
+        viewer.layers.events.connect(self._layer_event)
+        viewer.canvas.grid.events.enabled.connect(self._grid_toggled)
+
+    def add(self, source: Source) -> None:
+        """Make sure that there is a layer for a new result's scores."""
+        if self._layer is None or self._layer not in self._viewer.layers:
+            self._layer = Points(
+                [[0, 0]],
+                name="PSNR",
+                size=1,
+                face_color="transparent",
+                border_color="transparent",
+                text={"string": {"constant": ""}, "visible": False},
+                metadata={KEY: {"role": "annotation"}},
+                **planar_geometry(source),
+            )
+            self._layer.editable = False
+            add_quietly(self._viewer, self._layer)
+            self._grid_toggled()
+        self._write()
+
+    def _seen(self) -> list[Image]:
+        """List the results that can be seen, from the top down, with one for each run."""
+        layers, runs = list(self._viewer.layers), {}
+        for k, layer in reversed(list(enumerate(layers))):
+            above = [] if self._viewer.canvas.grid.enabled else layers[k + 1 :]
+            if _is_scored(layer) and layer.visible and not any(_hides(x, layer) for x in above):
+                runs[record_of(layer).get("run")] = layer
+        return list(runs.values())
+
+    def _write(self) -> None:
+        layer = self._layer
+        if layer is None or layer not in self._viewer.layers:
+            self._layer, self._overlay.visible = None, False
+            return
+        seen, texts = self._seen(), []
+        for result in seen:
+            scores = {name: Score(**each) for name, each in record_of(result)["scores"].items()}
+            is_named = len(seen) > 1 or self._viewer.canvas.grid.enabled
+            texts.append(f"{result.name}\n" * is_named + summarise(scores))
+        text, top = "\n".join(texts), record_of(seen[0]) if seen else {}
+        layer.metadata[KEY] |= {key: top.get(key) for key in ("source_id", "scores")}
+        if text != self._overlay.text or text != str(layer.text.values):
+            layer.text.string = {"constant": text}
+            self._overlay.text = text
+        self._overlay.visible = bool(text) and (layer.visible or self._is_parked)
+        if seen:
+            has_psnr = any(record_of(x)["scores"]["result"]["psnr"] is not None for x in seen)
+            name = "PSNR" if has_psnr else "Noise removed"
+            if not layer.name.startswith(name):
+                layer.name = name
+
+    def _layer_event(self, event: Any) -> None:
+        if event.type in _EVENTS:
+            self._write()
+            self._soon.start()
+
+    def _grid_toggled(self, event: Any = None) -> None:
+        if self._layer is not None:
+            is_wanted = self._layer.visible or self._is_parked
+            self._is_parked = is_wanted and self._viewer.canvas.grid.enabled
+            self._layer.visible = is_wanted and not self._is_parked
+        self._write()
+
+    def _settle(self) -> None:
+        if not any(map(_is_scored, self._viewer.layers)):
+            discard(self._viewer, self._layer)

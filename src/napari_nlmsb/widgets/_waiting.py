@@ -1,0 +1,120 @@
+"""Lazy results under the sliders: a slow plane is denoised in a worker, and then shown."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from napari.layers import Image
+from napari.utils.notifications import show_error
+from qtpy.QtWidgets import QProgressBar
+
+from napari_nlmsb._types import Region
+from napari_nlmsb.layers._channels import inserted
+from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
+from napari_nlmsb.widgets._browsing import LazyBlocks
+from napari_nlmsb.widgets._canvas import Resident, canvas_widget, connect_before_napari
+from napari_nlmsb.widgets._jobs import part_of
+from napari_nlmsb.widgets._layers import source_of
+from napari_nlmsb.widgets._regions import shown_region
+from napari_nlmsb.widgets._worker import Worker
+
+_UNNOTICED = 0.1  # Seconds for which the window may simply stand.
+_BAR = (8, 8, 300, 22)
+
+
+@dataclass(frozen=True)
+class _Lazy:
+    blocks: LazyBlocks
+    channel: tuple[int, int] | None  # The axis and the index, if the blocks hold several layers.
+
+    def region(self, viewer: Any, layer: Image) -> Region:
+        region = shown_region(viewer, layer)
+        if self.channel is None:
+            return region
+        return tuple(
+            inserted(region, self.channel[0], (slice(self.channel[1], self.channel[1] + 1),))
+        )
+
+
+class Waiting(Resident):
+    """Hides a lazy result before napari asks it for a slow plane: hidden layers are not read."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer)
+        self._lazy: dict[Image, _Lazy] = {}
+        self._hidden: dict[Image, Image | None] = {}  # With any source that stands in for it.
+        self._asked: list[tuple[LazyBlocks, Region]] = []
+        self.bar = QProgressBar(canvas_widget(viewer))
+        self.bar.setGeometry(*_BAR)
+        self.bar.hide()
+        self._worker = Worker(
+            self, self._failed, lambda share: self.bar.setValue(round(100 * share))
+        )
+        dims = viewer.dims.events
+        for emitter in (dims.point, dims.current_step, dims.order, dims.ndisplay):
+            connect_before_napari(emitter, self._moved)
+        viewer.layers.events.removed.connect(self._removed)
+
+    def watch(self, layer: Image, blocks: LazyBlocks, channel: tuple[int, int] | None) -> None:
+        """Look after a lazy result."""
+        self._lazy[layer] = _Lazy(blocks, channel)
+
+    def is_lazy(self, layer: Image) -> bool:
+        """Tell whether a layer is denoised only where it is read."""
+        return layer in self._lazy
+
+    def _removed(self, event: Any) -> None:
+        if self._lazy.pop(event.value, None):
+            self._hidden.pop(event.value, None)
+            self._moved()
+
+    def _moved(self) -> None:
+        asked = []
+        for layer, lazy in self._lazy.items():
+            if not (layer.visible or layer in self._hidden):
+                continue
+            region = lazy.region(self._viewer, layer)
+            if lazy.blocks.seconds_for(region) > (0 if self._hidden else _UNNOTICED):
+                asked.append((lazy.blocks, region))
+                self._hide(layer)
+        if not asked:
+            self._worker.cancel()
+            self._soon.start()  # By then the hidden layers know of the new plane.
+        elif asked != self._asked or not self._worker.busy:
+            self._start(asked)
+
+    def _hide(self, layer: Image) -> None:
+        if layer.visible:
+            source = source_of(self._viewer, layer)
+            self._hidden[layer] = None if source is None or source.visible else source
+            layer.visible = False
+            self._soon.start()
+
+    def _start(self, asked: list[tuple[LazyBlocks, Region]]) -> None:
+        def task(progress: Progress) -> None:
+            for k, (blocks, region) in enumerate(asked):
+                with Runner(
+                    usable_cores(), part_of(progress, k / len(asked), 1 / len(asked))
+                ) as runner:
+                    blocks.prepare(region, runner)
+
+        self._asked = asked
+        self.bar.setFormat("Raw, while this plane is denoised: %p%")
+        self.bar.setValue(0)
+        self.bar.show()
+        self._worker.start(task, lambda _: self._settle())
+
+    def _settle(self) -> None:
+        is_over = not self._worker.busy
+        hidden = self._hidden
+        if is_over:
+            self._hidden = {}
+            self.bar.hide()
+        for layer, source in hidden.items():
+            layer.visible = is_over
+            if source is not None:
+                source.visible = not is_over
+
+    def _failed(self, message: str) -> None:
+        self._hidden = {}
+        self.bar.setFormat("This plane could not be denoised.")
+        show_error(message)
