@@ -7,10 +7,15 @@ from scipy import ndimage
 from skimage import data
 
 from napari_nlmsb._types import Array
+from napari_nlmsb.files._metadata import Channel, Metadata
+from napari_nlmsb.files._units import Quantity
+from napari_nlmsb.layers._looks import as_layers
 from napari_nlmsb.noise._simulate import add_noise
 
 LayerData = list[tuple[Array, dict[str, Any], str]]
 
+_SCENE_SHAPE = (448, 600)
+_GAIN, _OFFSET = 2.2, 100.0  # Counts for each electron, and in the dark.
 _VOLUME_SHAPE = (24, 192, 192)
 _VOXEL = (0.3, 0.1, 0.1)  # Micrometres.
 _MOVIE_SHAPE = (120, 192, 192)
@@ -36,6 +41,49 @@ def immunohistochemistry() -> LayerData:
 def retina() -> LayerData:
     """Give a human retina, in colour."""
     return [(data.retina(), {"name": "retina", "rgb": True}, "image")]
+
+
+def _blurred_points(places: Array, weights: Array, sigma: float) -> Array:
+    edges = [(0, side) for side in _SCENE_SHAPE]
+    counts = np.histogramdd(places, 2 * np.array(_SCENE_SHAPE), edges, weights=weights)[0]
+    return np.asarray(4 * ndimage.gaussian_filter(counts, 2 * sigma)[::2, ::2])
+
+
+def scene_photons() -> Array:
+    """Generate the expected photon counts of a cell's filaments, and of spots that lie on them."""
+    rng, size = np.random.default_rng(3), np.array(_SCENE_SHAPE)
+    centre, count, length = size * (0.55, 0.47), 110, 900
+    bends = ndimage.gaussian_filter1d(rng.normal(0, 0.05, (count, length)), 30, axis=1)
+    turns = rng.uniform(0, 2 * np.pi, (count, 1)) + np.cumsum(bends, axis=1)
+    steps = 0.5 * np.stack([np.sin(turns), np.cos(turns)], axis=-1)
+    paths = centre + rng.normal(0, 34, (count, 1, 2)) + np.cumsum(steps, axis=1)
+    is_there = np.arange(length) < rng.uniform(0.4, 1, (count, 1)) * length
+    dye = (is_there * rng.uniform(0.5, 1.2, (count, 1)))[is_there]
+    haze = _blurred_points(paths[is_there], dye, 14)
+    filaments = 13 * _blurred_points(paths[is_there], dye, 1.2) + 4 * haze + 1
+    places = rng.permutation(paths[is_there])[:330] + rng.normal(0, 2, (330, 2))
+    sizes = np.array_split(rng.uniform(0.5, 1.4, len(places)), 3)
+    spots = sum(
+        _blurred_points(own, 90 * weights * sigma**2, sigma)
+        for own, weights, sigma in zip(
+            np.array_split(places, 3), sizes, (1.3, 1.8, 2.4), strict=True
+        )
+    )
+    return np.array([filaments, spots + 5 * haze + 1], np.float32)
+
+
+def filaments_and_spots() -> LayerData:
+    """Give a generated, dim image in two colours, with the noise of an sCMOS camera."""
+    rng, photons = np.random.default_rng(0), scene_photons()
+    read_noise = 1.3 * rng.lognormal(0, 0.25, _SCENE_SHAPE)  # Each pixel has its own.
+    electrons = rng.poisson(photons) + rng.normal(0, read_noise, photons.shape)
+    frame = np.rint(_OFFSET + _GAIN * electrons).astype(np.uint16)
+    channels = (
+        Channel("filaments", (0, 255, 0), (_OFFSET, _OFFSET + 25 * _GAIN)),
+        Channel("spots", (255, 0, 255), (_OFFSET, _OFFSET + 17 * _GAIN)),
+    )
+    known = Metadata("CYX", dict.fromkeys("YX", Quantity(_VOXEL[-1], "µm")), channels=channels)
+    return as_layers(frame, known, "generated", {})
 
 
 def fluorescence_photons() -> Array:

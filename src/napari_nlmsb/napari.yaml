@@ -15,6 +15,21 @@ contributions:
     - id: napari-nlmsb.spectrum
       title: Spectrum Viewer
       python_name: napari_nlmsb.widgets._spectrum_dock:SpectrumDock
+    - id: napari-nlmsb.files
+      title: Denoise Files
+      python_name: napari_nlmsb.widgets._files_dock:FilesDock
+    - id: napari-nlmsb.write_ome_tiff
+      title: Save as OME-TIFF
+      python_name: napari_nlmsb.layers._saving:write_layers
+    - id: napari-nlmsb.write_imagej
+      title: Save as ImageJ TIFF
+      python_name: napari_nlmsb.layers._saving:write_layers
+    - id: napari-nlmsb.write_ome_zarr
+      title: Save as OME-Zarr
+      python_name: napari_nlmsb.layers._saving:write_layers
+    - id: napari-nlmsb.sample_filaments_and_spots
+      title: Open the sample of filaments and spots
+      python_name: napari_nlmsb._samples:filaments_and_spots
     - id: napari-nlmsb.sample_cell
       title: Open the cell sample
       python_name: napari_nlmsb._samples:cell
@@ -42,7 +57,25 @@ contributions:
       display_name: Two-Stage Denoise
     - command: napari-nlmsb.spectrum
       display_name: Spectrum Viewer
+    - command: napari-nlmsb.files
+      display_name: Denoise Files
+  writers:
+    - command: napari-nlmsb.write_ome_tiff
+      display_name: OME-TIFF
+      layer_types: [image+]
+      filename_extensions: [.ome.tif, .ome.tiff]
+    - command: napari-nlmsb.write_imagej
+      display_name: ImageJ TIFF
+      layer_types: [image+]
+      filename_extensions: [.tif, .tiff]
+    - command: napari-nlmsb.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: [image+]
+      filename_extensions: [.ome.zarr, .zarr]
   sample_data:
+    - command: napari-nlmsb.sample_filaments_and_spots
+      key: filaments_and_spots
+      display_name: Filaments and spots (generated, noisy)
     - command: napari-nlmsb.sample_cell
       key: cell
       display_name: Cell
@@ -67,3 +100,4 @@ contributions:
       - command: napari-nlmsb.denoise
       - command: napari-nlmsb.two_stage
       - command: napari-nlmsb.spectrum
+      - command: napari-nlmsb.files

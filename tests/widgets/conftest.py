@@ -81,9 +81,9 @@ def open_dock(viewer, qtbot):
 def save_as(tmp_path, monkeypatch):
     """Answer the next file dialogs with a name in a new folder."""
 
-    def answer(name):
+    def answer(name, chosen=""):
         monkeypatch.setattr(
-            QFileDialog, "getSaveFileName", lambda *args: (str(tmp_path / name), "")
+            QFileDialog, "getSaveFileName", lambda *args: (str(tmp_path / name), chosen)
         )
         return tmp_path / name
 

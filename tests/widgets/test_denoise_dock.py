@@ -38,7 +38,8 @@ def annotation(viewer, name):
 
 @pytest.mark.parametrize("name", [widget.display_name for widget in MANIFEST.widgets])
 def test_every_dock_opens_and_asks_for_an_image(viewer, open_dock, name):
-    assert "Open an image first" in open_dock(name).press()
+    wanted = "Add some files" if name == "Denoise Files" else "Open an image first"
+    assert wanted in open_dock(name).press()
     assert f"{name} (NLM-SB)" in [action.text() for action in filter_menu(viewer).actions()]
 
 
@@ -56,7 +57,7 @@ def test_at_first_sight_there_is_little_to_see(viewer, open_dock):
     dock = open_dock()
     assert dock.noise_text().startswith("Noise: about ±")
     shown = {w.name for w in dock.controls() if w.name and w.native.isVisibleTo(dock.dock.native)}
-    assert shown - {"live"} == {"image", "strength", "noise", "run"}
+    assert shown - {"live"} == {"image", "quality", "strength", "noise", "run"}
     for name in (
         "patch_size",
         "kernel_width",
@@ -79,9 +80,9 @@ def test_the_result_sits_on_its_source_and_looks_like_it(viewer, open_dock):
     }
     source = viewer.add_image(noisy(), name="a", **PLACE, **looks)
     open_dock().set(residual=True).press()
-    result = viewer.layers["a denoised"]
+    result = viewer.layers["a denoised (nlm-sb)"]
     np.testing.assert_array_equal(result.data, denoise(noisy()))
-    np.testing.assert_allclose(viewer.layers["a residual"].data + result.data, noisy())
+    np.testing.assert_allclose(viewer.layers["a residual (nlm-sb)"].data + result.data, noisy())
     for layer in viewer.layers:
         for point in [(0, 0), (10, 3), (5, 80)]:
             np.testing.assert_allclose(layer.data_to_world(point), source.data_to_world(point))
@@ -95,13 +96,14 @@ def test_the_recorded_settings_repeat_the_run(viewer, open_dock, name):
     image = napari_nlmsb.add_noise(scene((4, 64, 64)), gain=2, seed=0)
     viewer.add_image(image, name="a", axis_labels=("z", "y", "x"), scale=(5, 1, 1))
     open_dock(name).set(strength=1.2, cutoff=0.6).press()
-    saved = json.loads(json.dumps(record(viewer.layers["a denoised"])))
+    result = viewer.layers.selection.active
+    saved = json.loads(json.dumps(record(result)))
     assert (saved["version"], saved["axes"]) == (napari_nlmsb.__version__, "ZYX")
     assert (saved["settings"]["cutoff"], saved["settings"]["voxel_size"]) == (0.6, [5, 1, 1])
     again = denoise(
         image, **{k: saved[k] for k in ("method", "axes", "noise", "strength")}, **saved["settings"]
     )
-    np.testing.assert_array_equal(again, viewer.layers["a denoised"].data)
+    np.testing.assert_array_equal(again, result.data)
 
 
 def test_a_second_press_starts_from_the_source(viewer, open_dock):
@@ -111,10 +113,10 @@ def test_a_second_press_starts_from_the_source(viewer, open_dock):
     dock.press()
     assert dock["image"].value is source
     np.testing.assert_array_equal(
-        viewer.layers["a denoised"].data, viewer.layers["a denoised [1]"].data
+        viewer.layers["a denoised (nlm-sb)"].data, viewer.layers["a denoised (nlm-sb) [1]"].data
     )
     assert [layer.name for layer in viewer.layers].count("Noise removed") == 1
-    assert "itself a result" in dock.set(image=viewer.layers["a denoised"]).noise_text()
+    assert "itself a result" in dock.set(image=viewer.layers["a denoised (nlm-sb)"]).noise_text()
 
 
 def test_without_a_reference_there_is_no_psnr(viewer, open_dock):
@@ -132,7 +134,7 @@ def test_added_noise_remembers_its_source(viewer, open_dock):
     np.testing.assert_array_equal(made, napari_nlmsb.add_noise(scene(), sigma=12, seed=5))
     viewer.layers.remove(clean)
     open_dock().press()
-    result = viewer.layers["a noisy denoised"].data
+    result = viewer.layers["a noisy denoised (nlm-sb)"].data
     similarity = structural_similarity(scene(), result, data_range=np.ptp(scene()))
     assert f"PSNR {psnr(scene(), made):.2f} → {psnr(scene(), result):.2f} dB" in annotation(
         viewer, "PSNR"
@@ -159,14 +161,12 @@ def test_two_stages_are_scored_and_can_both_be_shown(viewer, open_dock, monkeypa
     assert list(dock["method"].choices) == ["sb-wiener", "nlm-sb2", "sb-meyer", "meyer"]
     message = dock.press()
     model = napari_nlmsb.estimate_noise(noisy())
-    with (
-        monkeypatch.context() as patch
-    ):  # Only the last stage is checked, and its objects refitted.
+    with monkeypatch.context() as patch:  # Only the last stage is checked and refitted.
         patch.setattr(Plan, "restores_objects", False)
         unchecked = denoise(noisy(), noise=replace(model, measured=None))
     for name, expected in (
-        ("a first stage", unchecked),
-        ("a denoised", denoise(noisy(), "sb-wiener")),
+        ("a first stage (sb-wiener)", unchecked),
+        ("a denoised (sb-wiener)", denoise(noisy(), "sb-wiener")),
     ):
         np.testing.assert_array_equal(viewer.layers[name].data, expected)
         assert f"{psnr(scene(), viewer.layers[name].data):.2f}" in message
@@ -199,7 +199,7 @@ def test_a_known_camera(viewer, open_dock):
     assert "Gain must be a number" in dock.press()
     dock.set(gain="1.5").press()
     expected = denoise(noisy(), noise=NoiseModel.from_camera(1.5, 20, 3))
-    np.testing.assert_array_equal(viewer.layers["a denoised"].data, expected)
+    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data, expected)
 
 
 @pytest.mark.parametrize(("rgb", "axes"), [(True, "YXS"), (False, "QYX")])
@@ -208,17 +208,17 @@ def test_a_known_camera(viewer, open_dock):
 def test_the_layers_flag_decides_on_colour(viewer, open_dock, rgb, axes):
     viewer.add_image(noisy((40, 40, 3)), name="a", rgb=rgb)
     open_dock().set(residual=True).press()
-    assert viewer.layers["a denoised"].rgb is rgb
+    assert viewer.layers["a denoised (nlm-sb)"].rgb is rgb
     np.testing.assert_array_equal(
-        viewer.layers["a denoised"].data, denoise(noisy((40, 40, 3)), axes=axes)
+        viewer.layers["a denoised (nlm-sb)"].data, denoise(noisy((40, 40, 3)), axes=axes)
     )
 
 
 def test_a_pyramid_is_denoised_at_full_resolution(viewer, open_dock):
     viewer.add_image([noisy()[::k, ::k] for k in (1, 2, 4)], name="a", multiscale=True)
     open_dock().press()
-    assert not viewer.layers["a denoised"].multiscale
-    np.testing.assert_array_equal(viewer.layers["a denoised"].data, denoise(noisy()))
+    assert not viewer.layers["a denoised (nlm-sb)"].multiscale
+    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data, denoise(noisy()))
 
 
 def test_axes_come_from_the_file_and_can_be_corrected(viewer, open_dock, tmp_path):
@@ -233,13 +233,13 @@ def test_axes_come_from_the_file_and_can_be_corrected(viewer, open_dock, tmp_pat
     assert "twice" in dock.set(axis_0="C").press()
     dock.set(axis_0="T").press()
     expected = denoise(stack, axes="TCYX", along_time=True)
-    np.testing.assert_array_equal(viewer.layers["a denoised"].data, expected)
+    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data, expected)
 
 
 def test_axes_come_from_an_xarray(viewer, open_dock):
     viewer.add_image(xarray.DataArray(noisy((2, 40, 40)), dims=("channel", "y", "x")), name="a")
     open_dock().press()
-    assert record(viewer.layers["a denoised"])["axes"] == "CYX"
+    assert record(viewer.layers["a denoised (nlm-sb)"])["axes"] == "CYX"
 
 
 def test_the_current_plane(viewer, open_dock):
@@ -249,7 +249,7 @@ def test_the_current_plane(viewer, open_dock):
     )
     viewer.dims.set_current_step((0, 1), (2, 1))
     open_dock().set(scope="Current plane", along_time=False).press()
-    result = viewer.layers["a denoised"]
+    result = viewer.layers["a denoised (nlm-sb)"]
     np.testing.assert_array_equal(result.data[0, 0], denoise(stack, axes="TCYX")[2, 1])
     np.testing.assert_allclose(
         result.data_to_world((0, 0, 5, 5)), source.data_to_world((2, 1, 5, 5))
@@ -264,7 +264,7 @@ def test_a_rectangle(viewer, open_dock):
         [[source.data_to_world(p) for p in [(9.5, 19.5), (49.5, 79.5)]]], shape_type="rectangle"
     )
     dock.press()
-    result = viewer.layers["a denoised"]
+    result = viewer.layers["a denoised (nlm-sb)"]
     expected = denoise(noisy()[10:50, 20:80], noise=napari_nlmsb.estimate_noise(noisy()))
     np.testing.assert_array_equal(result.data, expected)
     np.testing.assert_allclose(result.data_to_world((1, 2)), source.data_to_world((11, 22)))
@@ -278,7 +278,7 @@ def test_all_selected_layers(viewer, open_dock):
     open_dock().set(scope="All selected layers").press()
     for layer in layers:
         np.testing.assert_array_equal(
-            viewer.layers[f"{layer.name} denoised"].data, denoise(layer.data)
+            viewer.layers[f"{layer.name} denoised (nlm-sb)"].data, denoise(layer.data)
         )
 
 
@@ -291,7 +291,7 @@ def test_cancel_stops_the_work_and_the_next_run_works(viewer, open_dock):
     dock.wait_for_idle_threads()
     assert len(viewer.layers) == 1
     viewer.add_image(noisy(), name="a")
-    assert "a denoised" in dock.press()
+    assert "a denoised (nlm-sb)" in dock.press()
 
 
 def test_closing_the_dock_stops_the_work(viewer, open_dock):
@@ -312,7 +312,7 @@ def test_renaming_and_deleting(viewer, open_dock):
     dock.click("run")
     viewer.layers.remove(source)
     assert dock["image"].choices == (other,)
-    dock.wait(lambda: "<b>b</b> denoised" in dock["status"].value)
+    dock.wait(lambda: "<b>b</b> denoised (nlm-sb)" in dock["status"].value)
     assert dock["status"].native.textFormat() == Qt.TextFormat.PlainText
 
 

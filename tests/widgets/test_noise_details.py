@@ -56,7 +56,7 @@ def test_stripes_can_be_kept(viewer, open_dock):
     assert "Whole columns have offsets" in dock.noise_text()
     dock.set(keep_stripes=True).press()
     np.testing.assert_array_equal(
-        viewer.layers["a denoised"].data, denoise(image, keep_stripes=True)
+        viewer.layers["a denoised (nlm-sb)"].data, denoise(image, keep_stripes=True)
     )
 
 

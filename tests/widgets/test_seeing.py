@@ -64,7 +64,7 @@ def test_the_best_cutoff_is_an_estimate_and_can_be_sent(viewer, open_dock):
     dock.click("send")
     open_dock().press()
     np.testing.assert_allclose(
-        viewer.layers["a denoised"].data, viewer.layers["cutoff preview"].data, atol=0.01
+        viewer.layers["a denoised (nlm-sb)"].data, viewer.layers["cutoff preview"].data, atol=0.01
     )
 
 

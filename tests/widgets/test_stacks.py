@@ -9,14 +9,15 @@ from scenes import gaussian, noisy, rms, scene
 
 from napari_nlmsb import denoise, load_recipe, save_recipe
 from napari_nlmsb.cli import main
-from napari_nlmsb.widgets import _axes_reading
+from napari_nlmsb.layers import _reading
 from napari_nlmsb.widgets._request_form import DOCK_NAMES
 
 MOVIE = (scene((48, 48)) + gaussian((6, 48, 48), 10)).astype("f4")
-ALWAYS = {"image", "strength", "noise", "live", "run"}
+ALWAYS = {"image", "quality", "strength", "noise", "live", "run"}
+FOR_RESULTS = {"curtain", "profile", "save", "dtype"}
 
 
-def record(viewer, name="a denoised"):
+def record(viewer, name="a denoised (nlm-sb)"):
     return viewer.layers[name].metadata["nlmsb"]
 
 
@@ -52,8 +53,8 @@ def test_the_question_fits_the_layer_and_stays_in_step(viewer, open_dock):
 
 
 def test_a_press_waits_for_the_suggestion_and_a_choice_beats_it(viewer, open_dock, monkeypatch):
-    go, suggest = threading.Event(), _axes_reading.suggest_axes
-    monkeypatch.setattr(_axes_reading, "suggest_axes", lambda *args: go.wait(20) and suggest(*args))
+    go, suggest = threading.Event(), _reading.suggest_axes
+    monkeypatch.setattr(_reading, "suggest_axes", lambda *args: go.wait(20) and suggest(*args))
     viewer.add_image(MOVIE, name="a")
     dock = open_dock()
     dock.click("run")
@@ -63,14 +64,14 @@ def test_a_press_waits_for_the_suggestion_and_a_choice_beats_it(viewer, open_doc
     assert (record(viewer)["axes"], record(viewer)["settings"]["along_time"]) == ("TYX", True)
     assert dock["planes"].current_choice == "Time"
     assert "suggestion" in dock["planes_note"].value
-    assert dock.shown() == ALWAYS | {"planes", "planes_note", "along_time", "status"}
+    assert dock.shown() == ALWAYS | {"planes", "planes_note", "along_time", "status"} | FOR_RESULTS
 
     go.clear()
     viewer.add_image(MOVIE, name="b")
     dock.pick("planes", "Separate images")
     go.set()
     dock.press()
-    assert record(viewer, "b denoised")["axes"] == "QYX"
+    assert record(viewer, "b denoised (nlm-sb)")["axes"] == "QYX"
     assert not {"planes_note", "along_time"} & dock.shown()
 
 
@@ -82,7 +83,9 @@ def test_recipes_are_obeyed_and_repeat_in_the_command(viewer, open_dock, save_as
     dock.press()
     dock.press("save_recipe")
     assert main(["denoise", str(plain), "-o", str(result), "--recipe", str(saved)]) == 0
-    np.testing.assert_array_equal(tifffile.imread(result), viewer.layers["a denoised"].data)
+    np.testing.assert_array_equal(
+        tifffile.imread(result), viewer.layers["a denoised (nlm-sb)"].data
+    )
     assert load_recipe(result)["along_time"] is True
 
     save_recipe(silent)
@@ -91,8 +94,10 @@ def test_recipes_are_obeyed_and_repeat_in_the_command(viewer, open_dock, save_as
         dock.press("load_recipe")
         assert dock["along_time"].value is ticked
     dock.set(along_time=False).press()
-    assert record(viewer, "a denoised [1]")["settings"]["along_time"] is False
-    np.testing.assert_array_equal(viewer.layers["a denoised [1]"].data, denoise(MOVIE, axes="TYX"))
+    assert record(viewer, "a denoised (nlm-sb) [1]")["settings"]["along_time"] is False
+    np.testing.assert_array_equal(
+        viewer.layers["a denoised (nlm-sb) [1]"].data, denoise(MOVIE, axes="TYX")
+    )
 
 
 def test_the_current_frame_is_that_of_the_whole_run(viewer, open_dock, save_as):
@@ -105,9 +110,11 @@ def test_the_current_frame_is_that_of_the_whole_run(viewer, open_dock, save_as):
     save_as("frame.ome.zarr")
     assert "stored" in dock.set(destination="OME-Zarr on disk").press()
     assert "on the canvas" in dock.press("compare")
-    for name in ("a denoised", "a denoised [1]", "nlm-sb"):
+    for name in ("a denoised (nlm-sb)", "a denoised (nlm-sb) [1]", "nlm-sb"):
         np.testing.assert_allclose(np.asarray(viewer.layers[name].data), whole, atol=0.01)
         assert viewer.layers[name].data_to_world((0, 5, 5)) == source.data_to_world((4, 5, 5))
-    np.testing.assert_allclose(viewer.layers["a residual"].data, MOVIE[4:5] - whole, atol=0.01)
+    np.testing.assert_allclose(
+        viewer.layers["a residual (nlm-sb)"].data, MOVIE[4:5] - whole, atol=0.01
+    )
     joined = [record(viewer, name)["settings"]["along_time"] for name in ("nlm", "sb-wiener")]
     assert joined == [False, True]

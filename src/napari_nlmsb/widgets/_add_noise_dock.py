@@ -7,11 +7,12 @@ from magicgui.widgets import SpinBox
 
 from napari_nlmsb._types import Array
 from napari_nlmsb._version import __version__
+from napari_nlmsb.layers._records import role_of
 from napari_nlmsb.noise._simulate import simulate
 from napari_nlmsb.pipeline._threads import Progress, Runner
 from napari_nlmsb.widgets._controls import NumberEdit, choice, group
-from napari_nlmsb.widgets._dock import Dock
-from napari_nlmsb.widgets._layers import Source, clean_source, remember_clean, role_of
+from napari_nlmsb.widgets._layer_dock import LayerDock
+from napari_nlmsb.widgets._source import Source, clean_source, remember_clean
 
 _KINDS = {
     "Gaussian, by sigma": ("sigma",),
@@ -25,8 +26,10 @@ _FIELDS = {
 }
 
 
-class AddNoiseDock(Dock):
+class AddNoiseDock(LayerDock):
     """Makes a noisy copy of a layer, which remembers the clean one."""
+
+    _is_tall = False
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
         super().__init__(viewer, "Add noise")
@@ -62,7 +65,7 @@ class AddNoiseDock(Dock):
 
     def _begin(self) -> None:
         layer = self._require_layer()
-        source = Source.of(layer)
+        source = Source.read(self._viewer, [layer])
         clean = clean_source(layer) or source
         amounts = {name: self._fields[name].number() for name in _KINDS[self._kind.value]}
         seed = self._seed.value

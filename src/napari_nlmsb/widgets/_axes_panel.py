@@ -1,14 +1,16 @@
 """The controls that correct what each axis of a layer is taken to be."""
 
+from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import Container
 from napari.layers import Image
 
+from napari_nlmsb.layers._looks import MOST_SPLIT
+from napari_nlmsb.layers._reading import Reading, correct_axes, read_axes
+from napari_nlmsb.layers._records import is_output, shape_of
 from napari_nlmsb.pipeline._axes import PLANES
-from napari_nlmsb.widgets._axes_reading import Reading, correct_axes, read_axes
-from napari_nlmsb.widgets._controls import choice, group, say, text
-from napari_nlmsb.widgets._layers import Source
+from napari_nlmsb.widgets._controls import button, choice, group, say, text
 
 _MEANINGS = [
     ("Separate images", PLANES),
@@ -25,21 +27,28 @@ _TOOLTIP = (
 )
 
 
+def _can_split(layer: Image, reading: Reading) -> bool:
+    count = shape_of(layer)[reading.axes.index("C")] if "C" in reading.axes else 0
+    return 1 < count <= MOST_SPLIT and not (layer.multiscale or is_output(layer))
+
+
 class AxesPanel(Container[Any]):
     """One drop-down list for each axis."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Any, split: Callable[[], None]) -> None:
         self._viewer, self._layer = viewer, None
         self._boxes = group(labels=True)
         self._origin = text(name="axes_origin")
-        super().__init__(widgets=[self._boxes, self._origin], labels=False)
+        tooltip = "Show each channel as a layer of its own, calibrated and in the file's colours."
+        self._split = button("split", "Split channels", split, tooltip)
+        super().__init__(widgets=[self._boxes, self._origin, self._split], labels=False)
         self.margins = (0, 0, 0, 0)
 
     def show_layer(self, layer: Image | None) -> None:
         """Show the reading of a layer."""
         self._layer = layer
         reading = None if layer is None else read_axes(self._viewer, layer)
-        shape = () if layer is None else Source.of(layer).data.shape
+        shape = () if layer is None else shape_of(layer)
         while len(self._boxes) < len(shape):
             box = choice(f"axis_{len(self._boxes)}", "", _MEANINGS, _TOOLTIP)
             box.changed.connect(self._corrected)
@@ -53,13 +62,19 @@ class AxesPanel(Container[Any]):
         self._describe(reading)
 
     def _describe(self, reading: Reading | None) -> None:
-        message = "" if reading is None else f"Axes are {reading.origin}."
+        can_split = (
+            self._layer is not None and reading is not None and _can_split(self._layer, reading)
+        )
+        message = "" if reading is None else f"Axes are {reading.evidence}."
         if reading is not None and reading.voxel_size and "Z" in reading.axes:
             depth, *_, width = reading.voxel_size
             message += f" Planes are {depth / width:.3g} pixel widths apart."
         say(self._origin, message)
+        self._split.visible = can_split
 
     def _corrected(self) -> None:
         if self._layer is not None:
-            count = len(Source.of(self._layer).data.shape)
-            correct_axes(self._layer, "".join(box.value for box in list(self._boxes)[:count]))
+            count = len(shape_of(self._layer))
+            correct_axes(
+                self._viewer, self._layer, "".join(box.value for box in list(self._boxes)[:count])
+            )

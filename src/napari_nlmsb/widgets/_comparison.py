@@ -10,16 +10,18 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from napari_nlmsb.files._csv import write_csv
+from napari_nlmsb.layers._records import shape_of
 from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.noise._describe import figure
 from napari_nlmsb.pipeline._denoise import warm_up
 from napari_nlmsb.pipeline._plan import Request
 from napari_nlmsb.pipeline._threads import Progress
-from napari_nlmsb.widgets._controls import ask_save_path, button, row, text
+from napari_nlmsb.widgets._controls import ask_save_path, button, choice, row, text
 from napari_nlmsb.widgets._grid_view import GridView
-from napari_nlmsb.widgets._jobs import Order, carry_out, part_of
-from napari_nlmsb.widgets._layers import Source, image_layers
+from napari_nlmsb.widgets._jobs import Order, Outcome, carry_out, part_of
+from napari_nlmsb.widgets._layers import image_layers
 from napari_nlmsb.widgets._scores import Score, score
+from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._table_view import Columns, fill_table, make_table
 
 _TICKED = ("nlm", "nlm-sb", "sb-wiener")
@@ -43,6 +45,7 @@ class Entry:
     score: Score | None = None
     seconds: float | None = None
     record: dict[str, Any] = field(default_factory=dict)
+    outcome: Outcome | None = None  # If a method made it.
 
     def title(self) -> str:
         """Give the name that the cell shows."""
@@ -80,7 +83,12 @@ def compare(
         scored = outcome.scores["result"]
         results.append(
             Entry(
-                request.method, outcome.stages[-1], scored, outcome.seconds, outcome.plan.record()
+                request.method,
+                outcome.stages[-1],
+                scored,
+                outcome.seconds,
+                outcome.plan.record(),
+                outcome,
             )
         )
 
@@ -96,11 +104,25 @@ def compare(
 class ComparisonPanel(Container[Any]):
     """What to compare, and the table of the last comparison."""
 
-    def __init__(self, viewer: Any, begin: Callable[[], None], export: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        viewer: Any,
+        begin: Callable[[], None],
+        export: Callable[[], None],
+        keep: Callable[[], None],
+    ) -> None:
         self._viewer = viewer
         self._grid: GridView | None = None
         self._entries: list[Entry] = []
         self._layers: list[Image] = []
+        self._kept = choice(
+            "kept",
+            "",
+            lambda _: [entry.name for entry in self._entries if entry.outcome],
+            "The method whose result to keep.",
+        )
+        tooltip = "Leave the comparison, and add this method's result as a layer."
+        self._keeping = row(self._kept, button("keep", "Keep this result", keep, tooltip))
         self._after = row(
             button(
                 "leave_comparison",
@@ -114,7 +136,7 @@ class ComparisonPanel(Container[Any]):
         start = button(
             "compare", "Compare", begin, "Run the ticked methods, and lay all out side by side."
         )
-        super().__init__(widgets=[hint, start, self._after], labels=False)
+        super().__init__(widgets=[hint, start, self._keeping, self._after], labels=False)
         self.margins = (0, 0, 0, 0)
         self._ticks = QListWidget()
         self._ticks.setFixedHeight(135)
@@ -139,13 +161,13 @@ class ComparisonPanel(Container[Any]):
 
     def list_layers(self, source: Image | None) -> None:
         """Offer the other layers that have the source's shape."""
-        ticked, shape = self._ticked(), source and Source.of(source).data.shape
+        ticked, shape = self._ticked(), source and shape_of(source)
         while self._ticks.count() > len(METHODS):
             self._ticks.takeItem(len(METHODS))
         self._layers = [
             layer
             for layer in image_layers(self._viewer)
-            if layer is not source and Source.of(layer).data.shape == shape
+            if layer is not source and shape_of(layer) == shape
         ]
         for layer in self._layers:
             self._add_item(
@@ -179,6 +201,12 @@ class ComparisonPanel(Container[Any]):
         self._entries = entries
         fill_table(self._table, _COLUMNS, [entry.cells() for entry in entries])
         self._after.visible = bool(entries)
+        self._kept.reset_choices()
+        self._keeping.visible = bool(self._kept.choices)
+
+    def kept(self) -> Outcome:
+        """Give the run that the user has picked to keep."""
+        return next(e.outcome for e in self._entries if e.outcome and e.name == self._kept.value)
 
     def export(self) -> str:
         """Save the table, and say where."""

@@ -6,7 +6,18 @@ from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, LineEdit, PushButton, Widget
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSizePolicy
+from qtpy.QtWidgets import (
+    QAbstractSlider,
+    QAbstractSpinBox,
+    QComboBox,
+    QFileDialog,
+    QLabel,
+    QScrollBar,
+    QSizePolicy,
+    QWidget,
+)
+
+from napari_nlmsb.files._batch import DTYPES
 
 _NO_MARGINS = (0, 0, 0, 0)
 
@@ -29,12 +40,42 @@ def say(label: Label, message: str) -> None:
     label.value, label.visible = message, bool(message)
 
 
+class _WheelGuard(QObject):
+    """Leaves the wheel to the dock, which scrolls, unless the control was clicked first."""
+
+    def eventFilter(self, control: Any, event: Any) -> bool:  # noqa: N802
+        if event.type() == QEvent.Type.Wheel and not control.hasFocus():
+            event.ignore()
+            return True
+        return False
+
+
+def guard_wheel(widget: QWidget) -> None:
+    """Let a widget and those in it turn with the wheel only while they have the focus."""
+    for control in (widget, *widget.findChildren(QWidget)):
+        is_turned = isinstance(control, QComboBox | QAbstractSpinBox | QAbstractSlider)
+        if is_turned and not isinstance(control, QScrollBar):
+            control.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+            control.installEventFilter(_WheelGuard(control))
+
+
 def choice(name: str, label: str, choices: Any, tooltip: str) -> ComboBox:
     """Make a drop-down list whose longest entry does not widen the dock."""
     box = ComboBox(name=name, label=label, choices=choices, tooltip=tooltip)
     box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     box.native.setMinimumContentsLength(8)
+    guard_wheel(box.native)
     return box
+
+
+def dtype_choice(label: str) -> ComboBox:
+    """Make the list of the types in which a result can be saved."""
+    return choice(
+        "dtype",
+        label,
+        list(zip(("32-bit float", "The input's type"), DTYPES, strict=True)),
+        "Float loses nothing. Whole numbers are smaller, but round dim images coarsely.",
+    )
 
 
 def button(name: str, caption: str, action: Callable[[], None], tooltip: str = "") -> PushButton:

@@ -6,58 +6,58 @@ from functools import partial
 from typing import Any
 
 import napari
-from magicgui.widgets import CheckBox
 from napari.layers import Image
 
-from napari_nlmsb.files._atomic import check_target
+from napari_nlmsb.layers._looks import LayerData
+from napari_nlmsb.layers._reading import axes_changed, read_axes, suggestion_task
+from napari_nlmsb.layers._records import is_output, shape_of
 from napari_nlmsb.methods._table import DEFAULT_METHOD
 from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.pipeline._axes import PLANES
 from napari_nlmsb.pipeline._denoise import warm_up
-from napari_nlmsb.pipeline._lazy import is_lazy
 from napari_nlmsb.pipeline._measuring import complete_plan, outline_noise
-from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
+from napari_nlmsb.pipeline._plan import Plan, Request
 from napari_nlmsb.pipeline._succession import MOST_CHANNELS
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
-from napari_nlmsb.widgets._annotation import annotate, summarise
-from napari_nlmsb.widgets._axes_reading import axes_changed, read_axes, suggestion_task
 from napari_nlmsb.widgets._comparison import ComparisonPanel, compare
-from napari_nlmsb.widgets._controls import Section, ask_save_path, choice, group, say, text
-from napari_nlmsb.widgets._dock import Dock
+from napari_nlmsb.widgets._controls import Section, group, say, text
+from napari_nlmsb.widgets._curtain import Curtain
+from napari_nlmsb.widgets._dock import STILL_AT_WORK, Ending
 from napari_nlmsb.widgets._jobs import (
-    Order,
     Outcome,
-    carry_out,
-    leave_lazy,
+    in_turn,
     noise_level,
-    part_of,
-    write_out,
 )
-from napari_nlmsb.widgets._layers import Source, hide_if_added, image_layers, is_output, origin_of
+from napari_nlmsb.widgets._layer_dock import LayerDock
+from napari_nlmsb.widgets._layers import discard
 from napari_nlmsb.widgets._noise_details import NoiseDetails
 from napari_nlmsb.widgets._objects_panel import ObjectsPanel
-from napari_nlmsb.widgets._pickers import chosen_reference, reference_picker
+from napari_nlmsb.widgets._order_form import OrderForm
 from napari_nlmsb.widgets._preview import LivePreview
+from napari_nlmsb.widgets._profile import ProfilePanel
 from napari_nlmsb.widgets._recipe_panel import RecipePanel
-from napari_nlmsb.widgets._regions import current_plane, rectangle_region
+from napari_nlmsb.widgets._regions import current_plane
 from napari_nlmsb.widgets._request_form import RequestForm
+from napari_nlmsb.widgets._results_panel import ResultsPanel
+from napari_nlmsb.widgets._settings_panel import SHARED
+from napari_nlmsb.widgets._showing import show_image, show_outcomes
+from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._worker import explain
 
-_WHOLE, _PLANE = "Whole layer", "Current plane"
-_RECTANGLE, _SELECTED = "Shapes rectangle", "All selected layers"
-_AS_SOURCE, _TO_DISK = "A layer, lazy if the source is", "OME-Zarr on disk"
+_OF_STACKS = {"voxel_size", "along_time"}
 _MEASURING = "Measuring the noise…"
 _ALREADY_DENOISED = (
     "This layer is itself a result. Pick the noisy layer, unless you mean to filter twice."
 )
 
 
-class MethodDock(Dock):
-    """Denoises with any of the methods that have a given number of stages."""
+class MethodDock(LayerDock):
+    """Denoises a layer. It offers the methods that have a given number of stages."""
 
     def __init__(self, viewer: Any, stages: int) -> None:
         super().__init__(viewer, "Denoise")
-        self._form = form = RequestForm(self._viewer, stages)
+        self.stages = stages
+        self._form = form = RequestForm(self._viewer, stages, self._guarded(self._split))
         self._estimate: Plan | None = None
         self._measured_for: tuple[Any, ...] | None = None
         self._noise_text = text(name="noise")
@@ -68,6 +68,7 @@ class MethodDock(Dock):
             self._viewer,
             self._guarded(self._compare),
             self._guarded(lambda: self._comparison.export()),
+            self._guarded(self._keep),
         )
         self._objects = ObjectsPanel(
             self._viewer,
@@ -75,27 +76,25 @@ class MethodDock(Dock):
             self._guarded(lambda: self._objects.export()),
         )
         self._details = NoiseDetails(self._viewer, self._guarded(self._add_noise_level))
-        self._scope = choice(
-            "scope",
-            "Run on",
-            [_WHOLE, _PLANE, _RECTANGLE, _SELECTED],
-            "A rectangle goes through all planes. Selected layers, such as split channels, "
-            "each get their own noise model.",
-        )
-        self._area = Section("Axes and area", [form.axes, group(self._scope, labels=True)])
-        boxes, stack = form.question.boxes, [form.question.note, form.along_time]
+        self._orders = OrderForm(self._viewer, form, self._add_reference())
+        self._profile = ProfilePanel(self._viewer, lambda: self._layer, self._add_worker)
+        self._results = ResultsPanel(self._viewer, self._profile, self._guarded, self._save)
+        self._area = Section("Axes and area", [form.axes, group(self._orders.scope, labels=True)])
+        boxes = form.question.boxes
+        stack = [form.question.note, form.along_time, form.all_channels]
         if stages == 1:
-            top = [group(self._image, form.strength, *boxes, labels=True), *stack]
+            top = [group(self._image, form.quality, form.strength, *boxes, labels=True), *stack]
             advanced = [group(form.method, labels=True), form.summary]
         else:
-            first = group(self._image, form.method, form.strength, labels=True)
+            first = group(self._image, form.method, form.quality, form.strength, labels=True)
+            form.quality.visible = False
             top = [first, form.summary, group(*boxes, labels=True), *stack]
             advanced = []
         sections = [
             self._area,
             self._details,
             Section("Advanced settings", [*advanced, form.noise, form.settings]),
-            Section("Reference and outputs", self._output_controls(stages)),
+            Section("Reference and outputs", self._orders.outputs),
             Section("Compare methods", [self._comparison, self._objects]),
             Section("Recipe", [RecipePanel(form, self._require_layer, self._guarded)]),
         ]
@@ -112,42 +111,39 @@ class MethodDock(Dock):
             self._viewer.layers.events,
         ):
             self._listen(emitter, self._preview.refresh)
+        for emitter in (camera.center, camera.zoom, camera.orientation):
+            self._listen(emitter, self._profile.view_moved)
+        grid, theme = self._viewer.canvas.grid.events.enabled, self._viewer.events.theme
+        for emitter in (
+            dims.point,
+            dims.order,
+            dims.ndisplay,
+            self._viewer.layers.events,
+            grid,
+            theme,
+        ):
+            self._listen(emitter, self._profile.refresh)
         self._listen(self._viewer.layers.events.removed, self._preview.layer_removed)
         self._listen(axes_changed, self._axes_changed)
         self._listen(self._viewer.events.theme, self._details.refresh)
-        self._lay_out([*top, self._noise_text, self._preview, self._run_group, *sections])
+        middle = [self._noise_text, self._preview, self._run_group, self._results]
+        self._lay_out([*top, *middle, *sections])
+        self._results.list_layers()
         self._warm_up()
-
-    def _output_controls(self, stages: int) -> list[Any]:
-        self._reference = reference_picker(self._viewer)
-        self._pickers.append(self._reference)
-        self._destination = choice(
-            "destination",
-            "Result",
-            [_AS_SOURCE, _TO_DISK],
-            "A lazy layer is denoised while you browse. Writing to disk takes longer at "
-            "first, and then browsing is smooth, at any size.",
-        )
-        self._residual = CheckBox(
-            name="residual",
-            text="Add the residual as a layer",
-            tooltip="What was removed, as a hidden layer. It should look like pure noise.",
-        )
-        self._first_stage = CheckBox(
-            name="first_stage",
-            text="Add the first stage as a layer",
-            tooltip="For results in memory.",
-        )
-        self._first_stage.visible = stages > 1
-        return [
-            group(self._reference, self._destination, labels=True),
-            self._residual,
-            self._first_stage,
-        ]
 
     def take_filter(self, settings: Mapping[str, Any]) -> None:
         """Take settings that were found on one plane, and so say nothing about frames."""
-        self._form.load(Request(DEFAULT_METHOD, settings=settings), keep_tick=True)
+        self._form.take_filter(settings)
+
+    def request_for_plane(self, layer: Image) -> Request:
+        """Give the noise, the strength and the handling of odd pixels that are set for a layer."""
+        request = self._form.request([layer])
+        kept = {n: v for n, v in (request.settings or {}).items() if n in SHARED - _OF_STACKS}
+        return replace(request, method=DEFAULT_METHOD, settings=kept)
+
+    def recipe(self) -> Request:
+        """Give the settings, for other images."""
+        return self._form.recipe()
 
     def _warm_up(self) -> None:
         self._warmer.start(partial(warm_up, self._form.method.value), lambda _: None)
@@ -155,6 +151,9 @@ class MethodDock(Dock):
     def _list_layers(self, event: Any = None) -> None:
         super()._list_layers()
         self._objects.list_layers()
+        self._results.list_layers()
+        self._form.show_channels()
+        self._settings_changed()
         self._comparison.list_layers(self._layer)
 
     def _layer_changed(self) -> None:
@@ -162,11 +161,12 @@ class MethodDock(Dock):
         self._comparison.list_layers(self._layer)
         if self._layer is not None and self._may_hide_channels(self._layer):
             self._area.set_open(True)
+        self._profile.refresh()
         self._measure_noise()
 
     def _may_hide_channels(self, layer: Image) -> bool:
         """Tell whether an unnamed axis is so short that the first question may not fit it."""
-        axes, shape = read_axes(self._viewer, layer).axes, Source.of(layer).data.shape
+        axes, shape = read_axes(self._viewer, layer).axes, shape_of(layer)
         pairs = zip(axes, shape, strict=True)
         return "C" not in axes and any(a == PLANES and 1 < n <= MOST_CHANNELS for a, n in pairs)
 
@@ -179,11 +179,24 @@ class MethodDock(Dock):
         self._preview.stop()
         self._comparison.leave()
 
+    def _reparented(self, parent: Any) -> None:
+        if parent is None and not self._closed:
+            self._profile.tick.value = False
+            if not any(isinstance(dock, MethodDock) for dock in self._others()):
+                Curtain.of(self._viewer).draw(False)
+        super()._reparented(parent)
+
+    def _close(self) -> None:
+        if not self._closed:
+            self._results.close_down()
+        super()._close()
+
     def _what_is_checked(self) -> tuple[Any, ...]:
         """Give the settings that an estimate depends on, since it checks the method."""
         form = self._form
         voxel_size = form.settings.chosen().get("voxel_size")
-        return form.method.value, form.uses_neighbouring_frames(), voxel_size
+        channels = [layer.unique_id for layer in form.channels(self._layer)] if self._layer else []
+        return form.method.value, form.uses_neighbouring_frames(), voxel_size, channels
 
     def _settings_changed(self) -> None:
         if self._measured_for not in (None, self._what_is_checked()):
@@ -201,8 +214,9 @@ class MethodDock(Dock):
             self._estimator.start(suggestion_task(self._viewer, self._layer), lambda adopt: adopt())
             return
         try:
-            layer = self._require_layer()
-            data, plan = outline_noise(Source.of(layer).data, self._form.request(layer))
+            layers = self._form.channels(self._require_layer())
+            source = Source.read(self._viewer, layers)
+            data, plan = outline_noise(source.data, self._form.request(layers))
         except (TypeError, ValueError) as error:
             say(self._noise_text, explain(error))
             return
@@ -223,9 +237,16 @@ class MethodDock(Dock):
         self._preview.refresh()
 
     def _require_estimate(self) -> Plan:
+        """Give the plan that has measured the noise, for the chosen layer alone."""
+        layer = self._require_layer()
         if self._estimate is None:
             raise ValueError("The noise is not measured yet. Wait for its line, at the top.")
-        return self._estimate
+        if len(channels := self._form.channels(layer)) == 1:
+            return self._estimate
+        own = replace(
+            self._form.request([layer]), noise=self._estimate.models[channels.index(layer)]
+        )
+        return outline_noise(Source.of(layer).data, own)[1]
 
     def _measure_objects(self) -> None:
         task = self._objects.task(self._require_layer(), self._require_estimate())
@@ -244,46 +265,11 @@ class MethodDock(Dock):
         task = partial(noise_level, Source.of(layer), estimate, plane)
         self._start("Mapping the noise…", task, show)
 
-    def _to_preview(self) -> tuple[Image, Request] | None:
+    def _to_preview(self) -> tuple[list[Image], Request] | None:
         if self._layer is None or self._estimate is None:
             return None
-        return self._layer, replace(self._form.request(self._layer), noise=self._estimate.models)
-
-    def _order(self, layer: Image) -> Order:
-        find = {_PLANE: current_plane, _RECTANGLE: rectangle_region}.get(self._scope.value)
-        return Order(
-            Source.of(layer),
-            self._form.request(layer),
-            find(self._viewer, layer) if find else None,
-            chosen_reference(self._reference, layer),
-            self._first_stage.value,
-            self._residual.value,
-            is_plane=self._scope.value == _PLANE,
-        )
-
-    def _layers_to_run(self) -> list[Image]:
-        if self._scope.value != _SELECTED:
-            return [self._require_layer()]
-        origins = [origin_of(self._viewer, layer) for layer in self._viewer.layers.selection]
-        layers = [layer for layer in image_layers(self._viewer) if layer in origins]
-        if not layers:
-            raise ValueError("No image layer is selected. Select some in the layer list.")
-        return layers
-
-    def _job(self, layer: Image) -> Callable[[Progress], Outcome] | None:
-        """Choose how a layer's result is kept. None if the user backs out."""
-        order = self._order(layer)
-        data = outline_plan(order.source.data, order.request)[0]
-        if self._destination.value == _TO_DISK:
-            path = ask_save_path(self, "Write the result", "denoised.ome.zarr", "OME-Zarr (*.zarr)")
-            if path is None:
-                return None
-            path = path if path.suffix == ".zarr" else path.with_name(f"{path.name}.ome.zarr")
-            check_target(path, overwrite=False)
-            return partial(write_out, order, read_axes(self._viewer, layer).calibration, path)
-        if is_lazy(data) and order.region is None:
-            return partial(leave_lazy, order, current_plane(self._viewer, layer))
-        return partial(carry_out, order)
+        layers = self._form.channels(self._layer)
+        return layers, replace(self._form.request(layers), noise=self._estimate.models)
 
     def _once_axes_are_known(self, layers: Sequence[Image], action: Callable[[], None]) -> None:
         """Act after any suggestions are in, so that an early press gives what a late one does."""
@@ -302,39 +288,38 @@ class MethodDock(Dock):
         self._start("Looking at the planes…", lambda progress: [t(progress) for t in tasks], go_on)
 
     def _begin(self) -> None:
-        layers = self._layers_to_run()
-        self._once_axes_are_known(layers, partial(self._denoise, layers))
+        images = self._orders.images(self._require_layer)
+        self._once_axes_are_known([layers[0] for layers in images], partial(self._denoise, images))
 
-    def _denoise(self, layers: Sequence[Image]) -> None:
-        jobs = []
-        for layer in layers:
-            if (job := self._job(layer)) is None:
-                return
-            jobs.append(job)
+    def _denoise(self, images: Sequence[Sequence[Image]]) -> None:
+        if jobs := self._orders.jobs(images, self):
+            self._start("Denoising…", partial(in_turn, jobs), self._show_outcomes)
 
-        def task(progress: Progress) -> list[Outcome]:
-            return [
-                job(part_of(progress, k / len(jobs), 1 / len(jobs))) for k, job in enumerate(jobs)
-            ]
-
-        self._start("Denoising…", task, self._show_outcomes)
-
-    def _show_outcomes(self, outcomes: Sequence[Outcome]) -> str:
+    def _show_outcomes(self, outcomes: Sequence[Outcome]) -> Ending:
         self._leave_viewer()
-        lines, results = [], []
-        for outcome in outcomes:
-            for layer in outcome.layers():
-                self._viewer.add_layer(layer)
-            results.append(layer)
-            hide_if_added(self._viewer, layer)
-            lines.append(f'Added "{layer.name}" in {outcome.seconds:.1f} s.')
-            lines += [summarise(outcome.scores)] if outcome.scores else []
-            lines += [outcome.remark] if outcome.remark else []
-            if len(outcomes) > 1:
-                lines += [f"⚠ {note}" for note in outcome.plan.notes()]
-        self._viewer.layers.selection = results
-        annotate(self._viewer, outcomes[-1].order.source, outcomes[-1].scores)
-        return "\n".join(lines)
+        return show_outcomes(self._viewer, outcomes)
+
+    def _keep(self) -> None:
+        if not self._worker.busy:
+            outcome = self._comparison.kept()
+            self._start("Adding the result…", lambda _: [outcome], self._show_outcomes)
+
+    def _save(self, task: Callable[[Progress], str]) -> None:
+        if self._worker.busy:
+            raise ValueError(STILL_AT_WORK)
+        self._start("Saving…", task, str)
+
+    def _split(self) -> None:
+        layer = self._require_layer()
+        source = Source.read(self._viewer, [layer])
+
+        def show(layers: Sequence[LayerData]) -> Ending:
+            discard(self._viewer, layer)
+            yield from show_image(self._viewer, layers)
+            return f"Split into {len(layers)} channels."
+
+        if not self._worker.busy:
+            self._start("Splitting…", lambda _: source.split(), show)
 
     def _compare(self) -> None:
         if not self._worker.busy:
@@ -344,8 +329,8 @@ class MethodDock(Dock):
     def _compare_on(self, layer: Image) -> None:
         methods, others = self._comparison.chosen()
         order, requests = (
-            self._order(layer),
-            [self._form.request(layer, method) for method in methods],
+            self._orders.order([layer]),
+            [self._form.request([layer], method) for method in methods],
         )
         self._leave_viewer()
         self._start(

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -13,25 +13,29 @@ from napari.layers import Image
 
 from napari_nlmsb._checks import check_memory, result_dtype
 from napari_nlmsb._types import Array, Region
-from napari_nlmsb.files._atomic import appear_whole
 from napari_nlmsb.files._metadata import Metadata
+from napari_nlmsb.files._provenance import source_record
 from napari_nlmsb.files._recipe import exact_request, recipe_text
-from napari_nlmsb.files._stored import Blueprint
+from napari_nlmsb.files._stored import Stored
+from napari_nlmsb.files._stream import Destination, copy_to_file
+from napari_nlmsb.methods._table import DEFAULT_STRENGTH
 from napari_nlmsb.pipeline._axes import Layout
 from napari_nlmsb.pipeline._denoise import run_request
 from napari_nlmsb.pipeline._execute import execute_region
 from napari_nlmsb.pipeline._inputs import read_layout
+from napari_nlmsb.pipeline._lazy import on_its_own
 from napari_nlmsb.pipeline._measuring import complete_plan, request_for_region
 from napari_nlmsb.pipeline._noise_level import level_of_piece
 from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._browsing import LazyBlocks, write_and_open
-from napari_nlmsb.widgets._layers import Source
 from napari_nlmsb.widgets._scores import Score, score
+from napari_nlmsb.widgets._source import Source
 
 _DENOISING = 0.9  # Of the progress bar; the rest is for scores.
 _SHOWN = 2048  # The side of the corner that sets the contrast of a noise level.
 _LARGEST_PLANE = 4096**2  # Of a lazy layer that is shown at full resolution alone.
+_RESIDUAL_LOOKS = {"colormap": "gray", "gamma": 1, "blending": "translucent", "visible": False}
 
 
 @dataclass(frozen=True)
@@ -84,36 +88,61 @@ class Outcome:
     residual: Any = None
     scores: dict[str, Score] = field(default_factory=dict)
     remark: str = ""
+    blocks: LazyBlocks | None = None  # If the result is lazy.
+    read: Mapping[str, Any] | None = None  # What a saved file is to record of its input.
 
-    def layers(self) -> list[Image]:
-        """Make the layers, with the result last."""
-        source, record = self.order.source, self.plan.record()
-        layers = []
+    def title(self, source: Source, word: str) -> str:
+        """Name a layer so that it can be told from those of other runs."""
+        strength = f", strength {self.plan.strength:g}" * (self.plan.strength != DEFAULT_STRENGTH)
+        return f"{source.name} {word} ({self.plan.method.name}{strength})"
+
+    def _derived(self, data: Any, word: str, role: str, **entries: Any) -> Iterator[Image]:
+        whole = self.order.source
+        records = whole.records({**self.plan.record(), **entries})
+        for k, (source, record) in enumerate(zip(whole.apart(data), records, strict=True)):
+            # napari reads a visible layer's first plane as it is made, wherever the sliders are.
+            looks: dict[str, Any] = {"visible": False}
+            if role == "residual":
+                models = self.plan.models[k : k + 1] if whole.channels else self.plan.models
+                span = 3 * max(model.sigma for model in models) or 1.0
+                looks = {**_RESIDUAL_LOOKS, "contrast_limits": (-span, span)}
+            yield source.derive(source.data, self.title(source, word), role, record, **looks)
+
+    def layers(self) -> Iterator[Image]:
+        """Make the layers, with those of the result last."""
         if self.residual is not None:
-            span = 3 * max(model.sigma for model in self.plan.models) or 1.0
-            looks = {
-                "colormap": "gray",
-                "gamma": 1,
-                "contrast_limits": (-span, span),
-                "blending": "translucent",
-            }
-            name = f"{source.name} residual"
-            layers.append(
-                source.derive(self.residual, name, "residual", record, visible=False, **looks)
-            )
+            yield from self._derived(self.residual, "residual", "residual")
         if self.order.with_first_stage and len(self.stages) > 1:
-            layers.append(
-                source.derive(self.stages[0], f"{source.name} first stage", "first stage", record)
-            )
-        return [
-            *layers,
-            source.derive(self.stages[-1], f"{source.name} denoised", "result", record),
-        ]
+            yield from self._derived(self.stages[0], "first stage", "first stage")
+        yield from self._derived(
+            self.stages[-1],
+            "denoised",
+            "result",
+            scores={name: vars(each) for name, each in self.scores.items()},
+            input=self.read,
+            input_dtype=np.dtype(self.order.source.data.dtype).name,
+        )
+
+
+def _input_of(order: Order) -> dict[str, Any] | None:
+    """Record the file that a whole layer came from, as the command does."""
+    source = order.source
+    if order.region is not None or source.path is None or source.calibration is None:
+        return None
+    data, plan = outline_plan(source.data, order.request)
+    stored = Stored(data, source.calibration, (Path(source.path).absolute(),))
+    record = source_record(stored, source.calibration.axes, 1, plan, "")
+    return {"shape": list(data.shape), "record": record}
 
 
 def part_of(progress: Progress, start: float, share: float) -> Progress:
     """Give the progress callback for a stretch of the bar."""
     return lambda fraction: progress(start + share * fraction)
+
+
+def in_turn(jobs: Sequence[Callable[[Progress], Outcome]], progress: Progress) -> list[Outcome]:
+    """Run jobs, each with an equal stretch of the bar."""
+    return [job(part_of(progress, k / len(jobs), 1 / len(jobs))) for k, job in enumerate(jobs)]
 
 
 def _residual(order: Order, noisy: Any, result: Any) -> Any:
@@ -147,6 +176,7 @@ def _all_stages(order: Order, progress: Progress) -> tuple[Plan, list[Array]]:
 def carry_out(order: Order, progress: Progress) -> Outcome:
     """Denoise into memory, and measure."""
     started, denoising, remark = time.perf_counter(), part_of(progress, 0, _DENOISING), ""
+    whole = order
     if order.region is not None and order.needs_other_frames:
         with Runner(usable_cores(), denoising) as runner:
             plan, frame = _frame_of_movie(order, order.region, runner)
@@ -166,7 +196,7 @@ def carry_out(order: Order, progress: Progress) -> Outcome:
         check = partial(progress, _DENOISING + (1 - _DENOISING) * k / len(images))
         scores[name] = score(image, noisy, reference, layout, check)
     residual = _residual(order, noisy, stages[-1])
-    return Outcome(order, plan, stages, seconds, residual, scores, remark)
+    return Outcome(order, plan, stages, seconds, residual, scores, remark, read=_input_of(whole))
 
 
 def _plan_for(data: Any, request: Request, runner: Runner) -> tuple[Any, Plan]:
@@ -196,38 +226,42 @@ def leave_lazy(order: Order, plane: Region, progress: Progress) -> Outcome:
             blocks.prepare(plane, runner)
     remark = "It is lazy: each part is denoised when it is first shown."
     residual = _residual(order, data, result)
-    return Outcome(order, plan, [result], time.perf_counter() - started, residual, remark=remark)
+    seconds, watched = time.perf_counter() - started, None if isinstance(result, list) else blocks
+    return Outcome(order, plan, [result], seconds, residual, {}, remark, watched, _input_of(order))
 
 
 def _write_frame(plan: Plan, frame: Array, calibration: Metadata, path: Path) -> list[Any]:
     """Write part of a plan's result as a new OME-Zarr image, and give its levels."""
-    from napari_nlmsb.files._zarr import levels_as_given, write_zarr
+    from napari_nlmsb.files._zarr import levels_as_given
 
-    blueprint = Blueprint(frame.shape, frame.dtype, calibration, recipe_text(exact_request(plan)))
-    with (
-        appear_whole(path, False) as unfinished,
-        write_zarr(unfinished, blueprint, lambda: None) as write,
-    ):
-        write(tuple(slice(0, n) for n in frame.shape), frame)
+    target = Destination(path, "ome-zarr", frame.dtype)
+    copy_to_file(frame, calibration, recipe_text(exact_request(plan)), None, target)
     return levels_as_given(path, plan.layout.axes)
 
 
-def write_out(order: Order, calibration: Metadata, path: Path, progress: Progress) -> Outcome:
+def _calibration(order: Order) -> Metadata:
+    return order.source.calibration or Metadata(order.layout().axes)
+
+
+def write_out(order: Order, path: Path, progress: Progress) -> Outcome:
     """Denoise into an OME-Zarr image, and open it."""
-    started = time.perf_counter()
+    started, read = time.perf_counter(), _input_of(order)
     with Runner(usable_cores(), progress) as runner:
         if order.region is not None and order.needs_other_frames:
             plan, frame = _frame_of_movie(order, order.region, runner)
             order = order.cropped(order.region)
             data = read_layout(order.source.data, order.request.axes)[0]
-            levels = _write_frame(plan, frame, calibration, path)
+            levels = _write_frame(plan, frame, _calibration(order), path)
         else:
             order = order.narrowed()
             data, plan = _plan_for(order.source.data, order.request, runner)
-            levels = write_and_open(plan, data, calibration, path, runner)
+            source = read and {**read["record"], "format": "ome-zarr"}
+            levels = write_and_open(plan, data, _calibration(order), path, runner, source)
     result, residual = levels if len(levels) > 1 else levels[0], _residual(order, data, levels[0])
     seconds = time.perf_counter() - started
-    return Outcome(order, plan, [result], seconds, residual, remark=f"It is stored in {path}.")
+    return Outcome(
+        order, plan, [result], seconds, residual, {}, f"It is stored in {path}.", read=read
+    )
 
 
 def noise_level(
@@ -244,8 +278,8 @@ def noise_level(
     if source.rgb:
         level = (level[..., :3] ** 2).mean(axis=-1) ** 0.5
     if level.npartitions == 1:
-        level = level.compute()
-    top = float(np.asarray(level[first[: level.ndim]]).max()) or 1.0
+        level = on_its_own(level).compute()
+    top = float(np.asarray(on_its_own(level)[first[: level.ndim]]).max()) or 1.0
     looks = {
         "colormap": "viridis",
         "gamma": 1,

@@ -1,110 +1,16 @@
-"""Layers in and out: what a run takes from a layer, and what its results inherit."""
+"""The plugin's layers among the user's: which belong together, and where a new one goes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image, Layer
-from napari.utils.transforms import CompositeAffine
 
-from napari_nlmsb._types import Region
-
-KEY = "nlmsb"  # Of a layer's metadata.
-
-_DISPLAY = (
-    "colormap",
-    "gamma",
-    "blending",
-    "opacity",
-    "interpolation2d",
-    "interpolation3d",
-    "rendering",
-)
+from napari_nlmsb.layers._records import is_output, record_of, role_of, shape_of
+from napari_nlmsb.widgets._source import Source
 
 _PASSING = ("preview", "comparison")  # Layers that a dock takes away again.
-
-# Kept beside the layers, so that their metadata stays plain data.
-_clean_sources: WeakKeyDictionary[Layer, "Source"] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True)
-class Source:
-    """A layer as it was when a run began. It outlives a rename or a deletion."""
-
-    data: Any
-    name: str
-    identity: str
-    rgb: bool
-    geometry: Mapping[str, Any]
-    display: Mapping[str, Any]
-    contrast_range: tuple[float, float]
-    levels: tuple[Any, ...]  # Of the whole layer, from fine to coarse.
-
-    @classmethod
-    def of(cls, layer: Image) -> "Source":
-        """Take a layer's finest data, with its place and looks."""
-        geometry = {
-            **{
-                name: np.array(getattr(layer, name))
-                for name in ("scale", "translate", "rotate", "shear")
-            },
-            "affine": np.array(layer.affine.affine_matrix),
-            "units": layer.units,
-            "axis_labels": layer.axis_labels,
-        }
-        display = {name: getattr(layer, name) for name in _DISPLAY}
-        return cls(
-            layer.data[0] if layer.multiscale else layer.data,
-            layer.name,
-            str(layer.unique_id),
-            bool(layer.rgb),
-            geometry,
-            {**display, "contrast_limits": tuple(layer.contrast_limits)},
-            tuple(layer.contrast_limits_range),
-            tuple(layer.data) if layer.multiscale else (layer.data,),
-        )
-
-    def moved(self, region: Region) -> "Source":
-        """Move the origin to the corner of a region."""
-        own = {name: self.geometry[name] for name in ("scale", "translate", "rotate", "shear")}
-        ndim = len(own["scale"])
-        corner = CompositeAffine(**own, ndim=ndim)([part.start for part in region[:ndim]])
-        return replace(self, geometry={**self.geometry, "translate": corner})
-
-    def cropped(self, region: Region) -> "Source":
-        """Give part of the data, in the place where it lies."""
-        return replace(self.moved(region), data=self.data[region])
-
-    def derive(
-        self, data: Any, name: str, role: str, record: Mapping[str, Any], **looks: Any
-    ) -> Image:
-        """Make a layer that sits on this one and looks like it."""
-        metadata = {KEY: {"role": role, "source": self.name, "source_id": self.identity, **record}}
-        layer = Image(
-            data,
-            name=name,
-            rgb=self.rgb,
-            multiscale=isinstance(data, list),
-            metadata=metadata,
-            **self.geometry,
-            **{**self.display, **looks},
-        )
-        if "contrast_limits" not in looks:
-            layer.contrast_limits_range = self.contrast_range
-        return layer
-
-
-def role_of(layer: Layer) -> str | None:
-    """Tell what a layer is to this plugin, if it made it."""
-    record = layer.metadata.get(KEY)
-    return record.get("role") if isinstance(record, Mapping) else None
-
-
-def is_output(layer: Layer) -> bool:
-    """Tell whether a layer shows a result, as opposed to something to denoise."""
-    return role_of(layer) not in (None, "noisy")
+_COVERS = ("result", "first stage", "preview")  # Layers that are shown in place of their source.
 
 
 def image_layers(viewer: Any) -> list[Image]:
@@ -120,31 +26,47 @@ def origin_of(viewer: Any, layer: Layer) -> Image | None:
     """Give the image that a layer stands for: itself, or the source of a result."""
     if not is_output(layer):
         return layer if isinstance(layer, Image) else None
-    wanted = layer.metadata[KEY].get("source_id")
+    return source_of(viewer, layer)
+
+
+def source_of(viewer: Any, layer: Layer) -> Image | None:
+    """Give the image that one of the plugin's layers was made from, if it is still there."""
+    wanted = record_of(layer).get("source_id")
     return next((other for other in image_layers(viewer) if str(other.unique_id) == wanted), None)
 
 
-def remember_clean(noisy: Layer, clean: Source) -> None:
-    """Note which image a layer was made from by adding noise."""
-    _clean_sources[noisy] = clean
+def families(viewer: Any) -> dict[Image, list[Image]]:
+    """Give each source with the layers that show it denoised, from the lowest up."""
+    found: dict[Image, list[Image]] = {}
+    for layer in viewer.layers:
+        source = source_of(viewer, layer) if role_of(layer) in _COVERS else None
+        if source is not None and source.ndim == layer.ndim:
+            found.setdefault(source, []).append(layer)
+    return found
 
 
-def clean_source(layer: Layer) -> Source | None:
-    """Give the image that a layer was made from by adding noise."""
-    return _clean_sources.get(layer)
+def shows_through(layer: Layer) -> bool:
+    """Tell whether what lies under a layer is seen with it."""
+    return layer.opacity < 1 or not layer.blending.startswith(("translucent", "opaque"))
 
 
-def hide_if_added(viewer: Any, result: Image) -> None:
-    """Hide a result's source and siblings if the canvas would add them to it, noise and all."""
-    source = origin_of(viewer, result)
-    if (
-        source is not None
-        and result.blending == "additive"
-        and result.data.shape == source.data.shape
-    ):
-        for layer in image_layers(viewer):
-            if layer is not result and origin_of(viewer, layer) is source:
-                layer.visible = False
+def _is_in_composite(viewer: Any, source: Image) -> bool:
+    above = list(viewer.layers)[viewer.layers.index(source) :]
+    return any(isinstance(layer, Image) and layer.blending == "additive" for layer in above)
+
+
+def add_cover(viewer: Any, layer: Image) -> None:
+    """Add a layer that shows its source denoised. In a composite it takes the source's place."""
+    source = source_of(viewer, layer)
+    if source is None or not _is_in_composite(viewer, source):
+        viewer.add_layer(layer).visible = True
+        return
+    family = [source, *families(viewer).get(source, [])]
+    viewer.layers.insert(max(map(viewer.layers.index, family)) + 1, layer)
+    layer.visible = any(other.visible for other in family)
+    if role_of(layer) == "result" and shape_of(layer) == shape_of(source):
+        for other in family:  # The canvas would add them to it, noise and all.
+            other.visible = other.visible and not shows_through(layer)
 
 
 def discard(viewer: Any, layer: Layer | None) -> None:
@@ -159,44 +81,48 @@ def discard(viewer: Any, layer: Layer | None) -> None:
 def add_quietly(viewer: Any, layer: Layer) -> None:
     """Add a layer, and keep the user's selection."""
     selected = list(viewer.layers.selection)
-    viewer.add_layer(layer)
+    if role_of(layer) in _COVERS:
+        add_cover(viewer, layer)
+    else:
+        viewer.add_layer(layer)
     viewer.layers.selection = selected
 
 
 class Overlay:
-    """One reused layer that shows a preview over its source."""
+    """Reused layers that show a preview over their sources, one for each channel."""
 
     def __init__(self, viewer: Any, name: str) -> None:
         self._viewer, self._name = viewer, name
-        self._layer: Image | None = None
+        self._layers: dict[str, Image] = {}
 
     def is_shown_by(self, layer: Layer) -> bool:
-        """Tell whether a layer is the present one."""
-        return layer is self._layer
+        """Tell whether a layer is one of the present ones."""
+        return any(layer is own for own in self._layers.values())
 
-    def show(self, part: Source) -> None:
-        """Show a source's data in its place."""
-        layer = self._layer
-        if (
-            layer is None
-            or layer not in self._viewer.layers
-            or layer.metadata[KEY]["source_id"] != part.identity
-        ):
-            self.clear()
-            # Opaque, or the noise beneath would show through.
-            looks = {"blending": "translucent_no_depth", "opacity": 1}
-            self._layer = part.derive(part.data, self._name, "preview", {}, **looks)
-            add_quietly(self._viewer, self._layer)
-            return
-        layer.data = part.data
-        for name in ("scale", "translate"):
-            if not np.array_equal(getattr(layer, name), part.geometry[name]):
-                setattr(layer, name, part.geometry[name])
-        for name in ("contrast_limits", "gamma"):
-            if not np.array_equal(getattr(layer, name), part.display[name]):
-                setattr(layer, name, part.display[name])
+    def keep(self, parts: Sequence[Source]) -> None:
+        """Take away the layers of all other sources."""
+        for identity in self._layers.keys() - {part.identity for part in parts}:
+            discard(self._viewer, self._layers.pop(identity))
+
+    def show(self, part: Source, is_one_of_several: bool = False) -> bool:
+        """Show a source's data in its place. Tell whether that took a new layer."""
+        layer = self._layers.get(part.identity)
+        is_new = layer is None or layer not in self._viewer.layers
+        if layer is None or is_new:
+            name = f"{part.name} {self._name}" if is_one_of_several else self._name
+            layer = self._layers[part.identity] = part.derive(part.data, name, "preview", {})
+            add_quietly(self._viewer, layer)
+        else:
+            layer.data = part.data
+        wanted = {name: part.geometry[name] for name in ("scale", "translate")}
+        wanted |= {name: part.display[name] for name in ("contrast_limits", "gamma")}
+        for name, value in wanted.items():
+            if not np.array_equal(getattr(layer, name), value):
+                setattr(layer, name, value)
+        if layer.colormap.name != part.display["colormap"].name:
+            layer.colormap = part.display["colormap"]
+        return is_new
 
     def clear(self) -> None:
-        """Take the layer away."""
-        layer, self._layer = self._layer, None
-        discard(self._viewer, layer)
+        """Take the layers away."""
+        self.keep(())

@@ -9,15 +9,17 @@ from napari.layers import Image, Labels, Shapes
 
 from napari_nlmsb._types import Region
 from napari_nlmsb.files._csv import write_csv
+from napari_nlmsb.layers._records import is_output, role_of, shape_of
 from napari_nlmsb.pipeline._inputs import read_layout
 from napari_nlmsb.pipeline._object_table import MARKED_FROM, Measurement, measure_objects
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._controls import ask_save_path, button, choice, group, say, text
-from napari_nlmsb.widgets._layers import Source, image_layers, is_output, origin_of, role_of
+from napari_nlmsb.widgets._layers import image_layers, origin_of
 from napari_nlmsb.widgets._outlines import outlines_on
 from napari_nlmsb.widgets._pickers import refresh
 from napari_nlmsb.widgets._regions import current_plane, shown_axes
+from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._table_view import Columns, fill_table, make_table
 
 _NUMBER = "{:.5g}".format
@@ -40,7 +42,7 @@ Found = tuple[list[list[Measurement]], str]  # For each colour; and where they w
 
 def _in_source(source: Image, result: Image, region: Region) -> Region:
     """Find a region of a result in its source, of which the result may be a part."""
-    whole, own = (Source.of(layer).data.shape for layer in (source, result))
+    whole, own = (shape_of(layer) for layer in (source, result))
     if own == whole:
         return region
     if len(own) == len(whole) and result.ndim == source.ndim:

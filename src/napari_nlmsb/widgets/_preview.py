@@ -1,7 +1,6 @@
 """The live preview: what a full run will give in the visible part of the current plane."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from magicgui.widgets import CheckBox, Container
@@ -14,8 +13,9 @@ from napari_nlmsb.pipeline._grid import extent
 from napari_nlmsb.pipeline._plan import Request, outline_plan
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._controls import say, text
-from napari_nlmsb.widgets._layers import Overlay, Source
+from napari_nlmsb.widgets._layers import Overlay
 from napari_nlmsb.widgets._regions import centred, visible_region
+from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._worker import AddWorker, explain
 
 _LARGEST_SIDE = 2048  # More than a screen shows at one pixel each.
@@ -25,11 +25,15 @@ _SETTLE_MS = 40
 class LivePreview(Container[Any]):
     """A tick box, and the layer that it keeps up to date.
 
-    `wanted` gives the layer and a request with its noise filled in, or None for not yet.
+    `wanted` gives the layer, or the channels, and a request with its noise filled in; or None
+    for not yet.
     """
 
     def __init__(
-        self, viewer: Any, wanted: Callable[[], tuple[Image, Request] | None], add_worker: AddWorker
+        self,
+        viewer: Any,
+        wanted: Callable[[], tuple[list[Image], Request] | None],
+        add_worker: AddWorker,
     ) -> None:
         self._tick = CheckBox(
             name="live",
@@ -83,37 +87,39 @@ class LivePreview(Container[Any]):
     def _update(self) -> None:
         try:
             wanted = self._wanted()
-            visible = wanted and visible_region(self._viewer, wanted[0])
+            visible = wanted and visible_region(self._viewer, wanted[0][0])
             if wanted is None or visible is None:
                 self._fail("")
                 return
-            self._compute(Source.of(wanted[0]), wanted[1], visible)
+            self._compute(Source.read(self._viewer, wanted[0]), wanted[1], visible)
         except Exception as error:
             self._fail(explain(error))
 
     def _compute(self, source: Source, request: Request, visible: Region) -> None:
-        region = centred(visible, _LARGEST_SIDE)
-        asked = (
-            source.identity,
-            region,
-            request,
-            source.display["contrast_limits"],
-            source.display["gamma"],
-        )
-        if asked == self._asked:
+        region, channels = centred(visible, _LARGEST_SIDE), source.channels or (source,)
+        subject = ([channel.identity for channel in channels], request)
+        looks = [
+            (c.display["contrast_limits"], c.display["gamma"], c.display["colormap"].name)
+            for c in channels
+        ]
+        if (subject, region, looks) == self._asked:
             return
-        self._asked = asked
+        self._asked = subject, region, looks
         data, plan = outline_plan(source.data, request)
-        if self._studied is None or self._studied[0] != (source.identity, request):
-            self._studied = (source.identity, request), any_piece(plan, data)
-        result = self._studied[1]
+        if self._studied is None or self._studied[0] != subject:
+            self._studied = subject, any_piece(plan, data)
+        result, whole = self._studied[1], source.widened(region)
 
         def task(progress: Progress) -> Array:
             with Runner(usable_cores(), progress) as runner:
-                return execute_region(plan, data, region, runner, result)
+                return execute_region(plan, data, whole, runner, result)
 
-        def show(values: Array) -> None:
-            self._overlay.show(replace(source.moved(region), data=values))
+        def show(values: Array) -> Iterator[None]:
+            parts = source.moved(whole).apart(values)
+            self._overlay.keep(parts)
+            for part in parts:
+                if self._overlay.show(part, len(parts) > 1):
+                    yield
             size = " x ".join(
                 str(n) for n in extent(region)[: len(source.geometry["scale"])] if n > 1
             )

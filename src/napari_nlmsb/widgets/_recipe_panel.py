@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import Container
+from magicgui.widgets import Container, Widget
 from napari.layers import Image
 from qtpy.QtWidgets import QApplication, QFileDialog
 
@@ -14,6 +14,13 @@ from napari_nlmsb.widgets._dock import Guard
 from napari_nlmsb.widgets._request_form import RequestForm
 
 _PATTERN = "Recipe (*.json)"
+
+
+def ask_recipe_path(parent: Widget) -> Path | None:
+    """Ask for a recipe, or for a result that holds one."""
+    patterns = f"{_PATTERN};;Result (*.tif *.tiff)"
+    name, _ = QFileDialog.getOpenFileName(parent.native, "Load a recipe", "", patterns)
+    return Path(name) if name else None
 
 
 class RecipePanel(Container[Any]):
@@ -47,14 +54,11 @@ class RecipePanel(Container[Any]):
         return "" if path is None else f"Saved {path.name}."
 
     def _load(self) -> str:
-        name, _ = QFileDialog.getOpenFileName(
-            self.native, "Load a recipe", "", f"{_PATTERN};;Result (*.tif *.tiff)"
-        )
-        if name:
-            self._form.load(read_request(Path(name)))
-        return f"Loaded {Path(name).name}." if name else ""
+        if path := ask_recipe_path(self):
+            self._form.load(read_request(path))
+        return f"Loaded {path.name}." if path else ""
 
     def _copy(self) -> str:
         layer = self._layer()
-        QApplication.clipboard().setText(python_call(self._form.request(layer), layer.name))
+        QApplication.clipboard().setText(python_call(self._form.request([layer]), layer.name))
         return "The call for the whole layer is on the clipboard."

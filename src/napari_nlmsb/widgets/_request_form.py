@@ -1,28 +1,34 @@
 """The controls that together make a request."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from magicgui.widgets import FloatSlider
+from magicgui.widgets import CheckBox, FloatSlider, RadioButtons
 from napari.layers import Image
 from psygnal import Signal
+from qtpy.QtWidgets import QAbstractButton
 
+from napari_nlmsb.layers._channels import channels_of, inserted, without
+from napari_nlmsb.layers._reading import correct_axes, is_corrected, read_axes
+from napari_nlmsb.layers._records import shape_of
 from napari_nlmsb.methods._level import Geometry
 from napari_nlmsb.methods._resolve import check_settings, setting_names
 from napari_nlmsb.methods._settings import SETTINGS
-from napari_nlmsb.methods._table import COMMON_DEFAULTS, DEFAULT_STRENGTH, METHODS
-from napari_nlmsb.pipeline._inputs import read_layout
+from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH, METHODS
+from napari_nlmsb.pipeline._inputs import Noise, read_layout
 from napari_nlmsb.pipeline._plan import Request
 from napari_nlmsb.pipeline._succession import suits_movies
 from napari_nlmsb.widgets._axes_panel import AxesPanel
-from napari_nlmsb.widgets._axes_reading import correct_axes, is_corrected, read_axes
 from napari_nlmsb.widgets._controls import choice, say, text
-from napari_nlmsb.widgets._layers import Source
 from napari_nlmsb.widgets._noise_panel import NoisePanel
-from napari_nlmsb.widgets._settings_panel import SettingsPanel, control_for
+from napari_nlmsb.widgets._settings_panel import SHARED, SettingsPanel, control_for
+from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._stack_question import StackQuestion
 
 DOCK_NAMES = {1: "NLM-SB Denoise", 2: "Two-Stage Denoise"}
 _STRONGEST = 3.0
+_BEST = "sb-wiener"
+QUALITIES = {"Fast": DEFAULT_METHOD, "Best": _BEST}
 
 
 class RequestForm:
@@ -31,12 +37,29 @@ class RequestForm:
     edited = Signal()
     noise_edited = Signal()
 
-    def __init__(self, viewer: Any, stages: int) -> None:
-        self._viewer, self._stages = viewer, stages
+    def __init__(self, viewer: Any, stages: int, split: Callable[[], None]) -> None:
+        self._viewer = viewer
         self._layer: Image | None = None
         methods = [name for name, method in METHODS.items() if len(method.stages) == stages]
-        self.method = choice(
-            "method", "Method" if stages == 1 else "Scheme", methods, "How to denoise."
+        self._offered = methods + [_BEST] * (_BEST not in methods)  # A recipe may add another.
+        label = "Method" if stages == 1 else "Scheme"
+        self.method = choice("method", label, lambda _: self._offered, "How to denoise.")
+        self.quality = RadioButtons(
+            name="quality",
+            label="Quality",
+            choices=list(QUALITIES),
+            value=next(iter(QUALITIES)),
+            orientation="horizontal",
+            tooltip=f"Fast is {DEFAULT_METHOD}. Best is {_BEST}, which is cleaner and takes "
+            "several times as long.",
+        )
+        self.quality.native.layout().setContentsMargins(0, 0, 0, 0)
+        self.quality.native.setStyleSheet("QGroupBox { border: none; margin: 0; padding: 0; }")
+        self.all_channels = CheckBox(
+            name="all_channels",
+            value=True,
+            tooltip="Denoise all the layers that this image was split into, each with its own "
+            "noise model.",
         )
         self.summary = text(name="summary")
         self.strength = FloatSlider(
@@ -48,9 +71,9 @@ class RequestForm:
             tooltip="1 suits the measured noise. Raising it smooths more, and loses detail.",
         )
         self.axes, self.noise, self.settings = (
-            AxesPanel(viewer),
+            AxesPanel(viewer, split),
             NoisePanel(),
-            SettingsPanel(methods),
+            SettingsPanel([*methods, *(name for name in METHODS if name not in methods)]),
         )
         self.question = StackQuestion(viewer)
         self.along_time = control_for(SETTINGS["along_time"])
@@ -58,14 +81,54 @@ class RequestForm:
         self.along_time.changed.connect(self._ticked)
         for signal in (self.method.changed, self.settings.edited):
             signal.connect(self._show_defaults)
+        if stages == 1:  # The other dock shows its schemes in place of this.
+            self.method.changed.connect(self._show_quality)
+            self.quality.changed.connect(self._choose_quality)
+        self.all_channels.changed.connect(lambda: self.noise_edited.emit())
         self.strength.changed.connect(lambda: self.edited.emit())
         self.noise.changed.connect(lambda: self.noise_edited.emit())
+
+    def _choose_quality(self, quality: str | None) -> None:
+        if quality is not None:
+            self._switch_to(QUALITIES[quality])
+
+    def _switch_to(self, method: str) -> None:
+        """Show another method, with all that the user has said of the image."""
+        if method != self.method.value:
+            self.settings.carry(self.method.value, method)
+            if self.method.value in self._ticks:
+                self._ticks[method] = self._ticks[self.method.value]
+            self.method.value = method
+
+    def _show_quality(self) -> None:
+        buttons = self.quality.native.findChildren(QAbstractButton)
+        with self.quality.changed.blocked():
+            buttons[0].group().setExclusive(False)  # Another method is neither.
+            for each in buttons:
+                each.setChecked(QUALITIES[each.text()] == self.method.value)
+            buttons[0].group().setExclusive(True)
+
+    def take_filter(self, settings: Mapping[str, Any]) -> None:
+        """Take a filter of the default method, and keep all that is not about the filter."""
+        self._switch_to(DEFAULT_METHOD)
+        kept = {name: value for name, value in self.settings.chosen().items() if name in SHARED}
+        self.settings.set_chosen({**kept, **settings})
+
+    def channels(self, layer: Image) -> list[Image]:
+        """List the layers that a run on one of them is to take."""
+        return channels_of(self._viewer, layer) if self.all_channels.value else [layer]
+
+    def show_channels(self) -> None:
+        """Offer to denoise a layer's other channels with it, if it has any."""
+        count = len(channels_of(self._viewer, self._layer)) if self._layer else 1
+        self.all_channels.text, self.all_channels.visible = f"All {count} channels", count > 1
 
     def show_layer(self, layer: Image | None) -> None:
         """Show a layer's axes, and the defaults for it."""
         self._layer = layer
         self.axes.show_layer(layer)
         self.question.show_layer(layer)
+        self.show_channels()
         self._show_defaults()
 
     def _geometry(self) -> Geometry | None:
@@ -105,7 +168,7 @@ class RequestForm:
         if layer is None:
             return False
         axes = read_axes(self._viewer, layer).axes
-        return "T" in axes and Source.of(layer).data.shape[axes.index("T")] > 1
+        return "T" in axes and shape_of(layer)[axes.index("T")] > 1
 
     def uses_neighbouring_frames(self) -> bool:
         """Tell whether a run of the shown layer, with the shown method, joins its frames."""
@@ -113,7 +176,7 @@ class RequestForm:
 
     def _axes_and_settings(self, layer: Image, method: str) -> tuple[str, dict[str, Any]]:
         reading, shown = read_axes(self._viewer, layer), self.settings.chosen(self.method.value)
-        shared = {*COMMON_DEFAULTS, "keep_flux"}.intersection(setting_names(METHODS[method]))
+        shared = SHARED.intersection(setting_names(METHODS[method]))
         settings = {name: shown[name] for name in shown if name in shared} | self.settings.chosen(
             method
         )
@@ -126,11 +189,27 @@ class RequestForm:
             settings["along_time"] = self._tick() and passes
         return reading.axes, settings
 
-    def request(self, layer: Image, method: str | None = None) -> Request:
-        """Read the controls for a layer, with the shown method or another."""
+    def _channel_axis(self, layer: Image) -> int | None:
+        """Give the place of the channels in the image that a layer was split from."""
+        part = read_axes(self._viewer, layer).origin.part
+        return part.axis if part and len(channels_of(self._viewer, layer)) > 1 else None
+
+    def _noise_of(self, layers: Sequence[Image]) -> Noise:
+        """Pick out the layers' own noise, if a recipe gave one for each channel of their image."""
+        noise, channels = self.noise.noise(), channels_of(self._viewer, layers[0])
+        if isinstance(noise, list | tuple) and len(noise) == len(channels) > 1:
+            return [noise[channels.index(layer)] for layer in layers]
+        return noise
+
+    def request(self, layers: Sequence[Image], method: str | None = None) -> Request:
+        """Read the controls for a layer or for channels, with the shown method or another."""
         method = method or self.method.value
-        axes, settings = self._axes_and_settings(layer, method)
-        return Request(method, axes, self.noise.noise(), round(self.strength.value, 4), settings)
+        axes, settings = self._axes_and_settings(layers[0], method)
+        if len(layers) > 1:
+            axes = inserted(axes, self._channel_axis(layers[0]) or 0, "C")
+        return Request(
+            method, axes, self._noise_of(layers), round(self.strength.value, 4), settings
+        )
 
     def recipe(self) -> Request:
         """Read what the user chose, and what the command could not find out from the file.
@@ -143,26 +222,33 @@ class RequestForm:
             reading = read_axes(self._viewer, layer)
             is_news = bool(set(reading.axes) & set("TZC")) and reading.axes != reading.in_file
             axes = reading.axes if is_news or is_corrected(layer) else None
+            if axes and (axis := self._channel_axis(layer)) is not None:
+                axes = inserted(axes, axis, "C")
         if self._is_movie(layer) or (layer is None and self._ticks.get(method)):
             settings["along_time"] = self._tick()
         return Request(method, axes, self.noise.noise(), round(self.strength.value, 4), settings)
 
-    def load(self, recipe: Request, keep_tick: bool = False) -> None:
+    def _take_axes(self, axes: str) -> None:
+        layer = self._layer
+        count = 0 if layer is None else len(shape_of(layer))
+        if layer is not None and len(axes) == count + 1 and "C" in axes:
+            is_channel = read_axes(self._viewer, layer).origin.part is not None
+            axes = without(axes, axes.index("C")) if is_channel else axes
+        if len(axes) != count:
+            raise ValueError(
+                f"The recipe is for images with the axes {axes}. Pick such a layer first."
+            )
+        correct_axes(self._viewer, layer, axes)
+
+    def load(self, recipe: Request) -> None:
         """Set the controls from a checked recipe."""
-        stages = len(METHODS[recipe.method].stages)
-        if stages != self._stages:
-            raise ValueError(f"The recipe is for {recipe.method}. Load it in {DOCK_NAMES[stages]}.")
         if recipe.axes is not None:
-            if self._layer is None or len(recipe.axes) != len(Source.of(self._layer).data.shape):
-                raise ValueError(
-                    f"The recipe is for images with the axes {recipe.axes}. "
-                    "Pick such a layer first."
-                )
-            correct_axes(self._layer, recipe.axes)
+            self._take_axes(recipe.axes)
         settings = dict(recipe.settings or {})
-        along_time = bool(settings.pop("along_time", None))
-        if not keep_tick:
-            self._ticks[recipe.method] = along_time
+        self._ticks[recipe.method] = bool(settings.pop("along_time", None))
+        if recipe.method not in self._offered:
+            self._offered = [*self._offered, recipe.method]
+            self.method.reset_choices()
         self.method.value = recipe.method
         self.strength.max = max(_STRONGEST, recipe.strength)
         self.strength.value = recipe.strength

@@ -10,8 +10,11 @@ from psygnal import Signal
 from napari_nlmsb.methods._level import Geometry
 from napari_nlmsb.methods._resolve import check_settings, resolve_settings, setting_names
 from napari_nlmsb.methods._settings import SETTINGS, Setting
-from napari_nlmsb.methods._table import METHODS
+from napari_nlmsb.methods._table import COMMON_DEFAULTS, METHODS
 from napari_nlmsb.widgets._controls import button, choice, group
+
+#: Settings that are about the image, and mean the same for every method.
+SHARED = frozenset({*COMMON_DEFAULTS, "keep_flux"})
 
 _NO_PRESET = "Automatic"
 _ANY_PLANE = Geometry("YX", (1024, 1024))
@@ -73,6 +76,12 @@ class SettingsPanel(Container[Any]):
         self._chosen[self._method.name] = dict(settings)
         self._show()
         self.edited.emit()
+
+    def carry(self, source: str, target: str) -> None:
+        """Give one method what was chosen for another, where that is not about the filter."""
+        shared = SHARED.intersection(setting_names(METHODS[target]))
+        own = {name: value for name, value in self.chosen(target).items() if name not in shared}
+        self._chosen[target] = own | {n: v for n, v in self.chosen(source).items() if n in shared}
 
     def show_for(self, method: str, geometry: Geometry | None) -> None:
         """Show a method's settings, with the defaults that it has for an image."""

@@ -12,6 +12,8 @@ from napari.layers import Image
 
 from napari_nlmsb._types import Array
 from napari_nlmsb.files._csv import write_csv
+from napari_nlmsb.layers._reading import read_axes
+from napari_nlmsb.layers._records import KEY
 from napari_nlmsb.methods._settings import SETTINGS
 from napari_nlmsb.methods._table import DEFAULT_METHOD, METHODS
 from napari_nlmsb.pipeline._grid import extent
@@ -19,7 +21,6 @@ from napari_nlmsb.pipeline._plan import Request
 from napari_nlmsb.pipeline._spectrum import CUTOFFS, LEADING, Spectrum, spectrum
 from napari_nlmsb.pipeline._threads import Progress
 from napari_nlmsb.widgets._annotation import outline_layer, planar_geometry
-from napari_nlmsb.widgets._axes_reading import read_axes
 from napari_nlmsb.widgets._controls import (
     Section,
     ask_save_path,
@@ -30,13 +31,16 @@ from napari_nlmsb.widgets._controls import (
     say,
     text,
 )
-from napari_nlmsb.widgets._dock import Dock
+from napari_nlmsb.widgets._curtain import Curtain
+from napari_nlmsb.widgets._denoise_dock import DenoiseDock
 from napari_nlmsb.widgets._jobs import Order
-from napari_nlmsb.widgets._layers import KEY, Overlay, Source, add_quietly, discard
-from napari_nlmsb.widgets._pickers import chosen_reference, reference_picker
+from napari_nlmsb.widgets._layer_dock import LayerDock
+from napari_nlmsb.widgets._layers import Overlay, add_quietly, discard
+from napari_nlmsb.widgets._pickers import chosen_reference
 from napari_nlmsb.widgets._regions import centred, current_plane, rectangle_region, visible_region
 from napari_nlmsb.widgets._request_form import DOCK_NAMES
 from napari_nlmsb.widgets._settings_panel import control_for
+from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._spectrum_plot import EDGES, GRID, Curves, SpectrumPlot
 
 _VISIBLE, _RECTANGLE = "Visible region", "Shapes rectangle"
@@ -50,7 +54,7 @@ class _Study:
     spectrum: Spectrum
 
 
-class SpectrumDock(Dock):
+class SpectrumDock(LayerDock):
     """Shows the operator's spectrum, and previews any cutoff at once."""
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
@@ -114,14 +118,12 @@ class SpectrumDock(Dock):
             name="count", label="Eigenvalues", value=LEADING, min=2, max=200,
             tooltip="How many leading eigenvalues to find. Raising it takes longer.",
         )  # fmt: skip
-        self._reference = reference_picker(self._viewer)
-        self._pickers.append(self._reference)
         return group(
             self._area,
             self._side,
             self._controls["operator"],
             self._count,
-            self._reference,
+            self._add_reference(),
             labels=True,
         )
 
@@ -151,7 +153,10 @@ class SpectrumDock(Dock):
         if region is None:
             raise ValueError("The layer is not on the canvas. Move the view onto it.")
         request = Request(axes=read_axes(self._viewer, layer).axes)
-        reference = chosen_reference(self._reference, layer)
+        for dock in self._others():
+            if isinstance(dock, DenoiseDock):  # The filter is found for where it will be sent.
+                request = dock.request_for_plane(layer)
+        reference = chosen_reference(self._viewer, self._reference, [layer])
         return Order(Source.of(layer), request, centred(region, self._side.value), reference)
 
     def _begin(self) -> None:
@@ -164,10 +169,11 @@ class SpectrumDock(Dock):
                 order.source.data,
                 axes=order.request.axes,
                 noise=order.request.noise,
+                strength=order.request.strength,
                 reference=order.reference and order.reference.data,
                 count=count,
                 progress=progress,
-                operator=operator,
+                **{**(order.request.settings or {}), "operator": operator},
             )
             return _Study(order.source, found)
 
@@ -178,6 +184,7 @@ class SpectrumDock(Dock):
     def _show_study(self, shape: tuple[int, ...], study: _Study) -> str:
         self._leave_viewer()
         self._study = study
+        Curtain.of(self._viewer)
         self._plot.show_spectrum(study.spectrum)
         self._results.visible = True
         self._shape_changed()

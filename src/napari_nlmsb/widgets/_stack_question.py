@@ -5,10 +5,10 @@ from typing import Any
 
 from napari.layers import Image
 
+from napari_nlmsb.layers._reading import correct_axes, read_axes
+from napari_nlmsb.layers._records import shape_of
 from napari_nlmsb.pipeline._axes import PLANES
-from napari_nlmsb.widgets._axes_reading import correct_axes, read_axes
 from napari_nlmsb.widgets._controls import choice, say, text
-from napari_nlmsb.widgets._layers import Source
 
 _ANSWERS = {"T": "Time", "Z": "Depth", PLANES: "Separate images"}
 _NAMES = ("planes", "planes2", "planes3")
@@ -18,6 +18,10 @@ _TOOLTIP = (
 )
 _LOOKING = "Looking at how alike the planes are…"
 _SUGGESTED = "A suggestion, from how alike the planes are."
+_LOST = (
+    "⚠ Split Stack has dropped the file's axes and pixel size. To keep them, open the file again, "
+    "and press Split channels under Axes and area."
+)
 
 
 class StackQuestion:
@@ -39,7 +43,7 @@ class StackQuestion:
         """Ask about a layer's longest axes, other than its plane, channels and colours."""
         self._layer, self._asked, note = layer, [], ""
         if layer is not None:
-            reading, shape = read_axes(self._viewer, layer), Source.of(layer).data.shape
+            reading, shape = read_axes(self._viewer, layer), shape_of(layer)
             stacking = [k for k, a in enumerate(reading.axes) if a in _ANSWERS and shape[k] > 1]
             self._asked = sorted(sorted(stacking, key=lambda k: -shape[k])[: len(self.boxes)])
             for box, axis in zip(self.boxes, self._asked, strict=False):
@@ -47,6 +51,7 @@ class StackQuestion:
                 with box.changed.blocked():
                     box.value = reading.axes[axis]
             note = _LOOKING if reading.is_pending else _SUGGESTED if reading.suggested else ""
+            note = f"{note} {_LOST}".strip() if reading.origin.is_lost else note
         for row, box in enumerate(self.boxes):
             box.visible = row < len(self._asked)
             if row >= len(self._asked):
@@ -61,4 +66,4 @@ class StackQuestion:
         if answer != PLANES and answer in letters:  # Only one axis can be time, or depth: swap.
             letters[letters.index(answer)] = letters[axis]
         letters[axis] = answer
-        correct_axes(self._layer, "".join(letters))
+        correct_axes(self._viewer, self._layer, "".join(letters))

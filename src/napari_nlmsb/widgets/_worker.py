@@ -2,11 +2,14 @@
 
 The thread touches nothing of Qt: it leaves values, failures included, and a timer on the
 window's thread collects them. So a window that has closed is never called back.
+
+A function that takes a result may be a generator. The window then gets a turn at each `yield`:
+napari needs up to a fifth of a second to add one layer.
 """
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -17,6 +20,7 @@ from napari_nlmsb.pipeline._threads import Progress
 Task = Callable[[Progress], Any]
 
 _POLL_MS = 15
+_DONE = object()
 _EXPECTED = (ValueError, TypeError, MemoryError, OSError)
 
 
@@ -29,7 +33,7 @@ def explain(error: Exception) -> str:
 
 
 class _Run:
-    def __init__(self, task: Task, on_result: Callable[[Any], None]) -> None:
+    def __init__(self, task: Task, on_result: Callable[[Any], object]) -> None:
         self.on_result = on_result
         self.fraction = 0.0
         self.cancelled = False
@@ -63,6 +67,7 @@ class Worker:
         self._on_error, self._on_progress = on_error, on_progress
         self._running: _Run | None = None
         self._waiting: _Run | None = None
+        self._steps: Generator[None] | None = None
         self._timer = QTimer(parent)
         self._timer.setInterval(_POLL_MS)
         self._timer.timeout.connect(self._poll)
@@ -70,9 +75,15 @@ class Worker:
     @property
     def busy(self) -> bool:
         """Whether a result is still to come."""
-        return any(run is not None and not run.cancelled for run in (self._running, self._waiting))
+        runs = (self._running, self._waiting)
+        return self._steps is not None or any(run and not run.cancelled for run in runs)
 
-    def start(self, task: Task, on_result: Callable[[Any], None]) -> None:
+    @property
+    def is_delivering(self) -> bool:
+        """Whether a result is being shown, step by step."""
+        return self._steps is not None
+
+    def start(self, task: Task, on_result: Callable[[Any], object]) -> None:
         """Run `task` as soon as the last one has stopped."""
         self.cancel()
         self._waiting = _Run(task, on_result)
@@ -81,11 +92,14 @@ class Worker:
 
     def cancel(self) -> None:
         """Stop the task at its next report. This is safe after Qt has deleted the parent."""
-        self._waiting = None
+        self._waiting = self._steps = None
         if self._running is not None:
             self._running.cancelled = True
 
     def _poll(self) -> None:
+        if self._steps is not None:
+            self._step()
+            return
         run = self._running
         if run is not None and run.thread.is_alive():
             if self._on_progress is not None and self.busy:
@@ -104,7 +118,19 @@ class Worker:
             self._on_error(run.error)
             return
         try:
-            run.on_result(run.result)
+            steps = run.on_result(run.result)
+        except Exception as error:
+            self._on_error(explain(error))
+            return
+        if isinstance(steps, Generator):
+            self._steps = steps
+            self._timer.start()
+
+    def _step(self) -> None:
+        steps, self._steps = self._steps, None  # Its last step finds the worker idle.
+        try:
+            if steps is not None and next(steps, _DONE) is not _DONE and not self.busy:
+                self._steps = steps
         except Exception as error:
             self._on_error(explain(error))
 
