@@ -5,6 +5,7 @@ theme:
 nav:
   - Overview: index.md
   - First steps: first-steps.md
+  - Saving, and whole folders: saving.md
   - Choosing a method and settings: choosing.md
   - How the noise is measured: noise.md
   - Seeing what the filter does: seeing.md

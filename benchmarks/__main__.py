@@ -19,6 +19,7 @@ _USUAL = (
     "analysis",
     "trust",
     "memory",
+    "window",
 )
 
 

@@ -130,19 +130,8 @@ def _waits(data: Path, report: Report) -> None:
         ),
     ]
     for side in (128, 256):
-        found, seconds = timed(partial(spectrum, image[:side, :side]))
-        cutoffs = np.random.default_rng(side).uniform(0, 0.9, 200)
-        drag = timed(
-            lambda found=found, cutoffs=cutoffs: [
-                (found.denoised(c), found.effective_rank(c)) for c in cutoffs
-            ]
-        )[1]
-        rows.append(
-            (
-                f"Spectrum of {side} x {side}; then dragging the cutoff",
-                f"{seconds:.1f} s; {len(cutoffs) / drag:.0f} frames a second",
-            )
-        )
+        seconds = timed(partial(spectrum, image[:side, :side]))[1]
+        rows.append((f"Spectrum of {side} x {side}", f"{seconds:.1f} s"))
     with tempfile.TemporaryDirectory() as cache:
         np.save(Path(cache, "image.npy"), image[:1024, :1024])
         first, *later = (_until_first_result(cache) for _ in range(6))

@@ -1,23 +1,27 @@
-"""Open napari on a sample with noise added, and denoise it."""
+"""Open napari on a generated, dim image, denoise it, and draw the curtain."""
 
 from pathlib import Path
 from typing import Any
 
-from window import control, ensure_screen, open_dock, photograph, press
+from window import control, ensure_screen, open_dock, photograph, press, settle
 
 
-def noisy_sample(key: str = "cell", sigma: str = "20") -> Any:
-    """Open a viewer on a sample and its noisy copy."""
+def under_the_curtain() -> tuple[Any, Any]:
+    """Give a viewer with the sample half raw and half denoised, and its dock."""
     import napari
 
     viewer = napari.Viewer()
-    viewer.window.resize(1280, 800)
-    viewer.open_sample("napari-nlmsb", key)
-    dock = open_dock(viewer, "Add Noise")
-    control(dock, "sigma").value = sigma
+    viewer.window.resize(1366, 768)
+    viewer.open_sample("napari-nlmsb", "filaments_and_spots")
+    dock = open_dock(viewer, "NLM-SB Denoise")
     press(dock)
-    viewer.window.remove_dock_widget(dock.native)
-    return viewer
+    if "Added" not in control(dock, "status").value:
+        raise SystemExit(f"The demonstration gave no result. {control(dock, 'status').value}")
+    control(dock, "curtain").value = True
+    settle()
+    viewer.reset_view()
+    viewer.scene.camera.zoom *= 1.7
+    return viewer, dock
 
 
 def main() -> None:
@@ -25,13 +29,8 @@ def main() -> None:
     virtual = ensure_screen()
     import napari
 
-    viewer = noisy_sample()
-    dock = open_dock(viewer, "NLM-SB Denoise")
-    press(dock)
-    viewer.reset_view()
+    viewer, dock = under_the_curtain()
     print(control(dock, "status").value)
-    if "PSNR" not in viewer.layers:
-        raise SystemExit("The demonstration gave no result.")
     if virtual:
         path = Path("build", "demo.png")
         photograph(viewer, path)

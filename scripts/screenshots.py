@@ -1,10 +1,12 @@
 """Make the manual's pictures from the real window."""
 
+import contextlib
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
-from demo import noisy_sample
+from demo import under_the_curtain
 from window import control, ensure_screen, open_dock, photograph, press, settle, wait
 
 FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else "docs/images")
@@ -23,20 +25,70 @@ def finish(viewer: Any, name: str) -> None:
     viewer.close()
 
 
-def denoise() -> None:
-    """Show one press, on a sample with added noise."""
-    viewer = noisy_sample()
+def filaments() -> Any:
+    """Open a viewer on the generated filaments without noise, and on a noisy copy."""
+    import napari
+
+    from napari_nlmsb._samples import scene_photons
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    viewer.add_image(scene_photons()[0], name="filaments", contrast_limits=(0, 28))
     dock = open_dock(viewer, "Add Noise")
-    viewer.reset_view()
-    photograph(viewer, FOLDER / "add-noise.png")
+    dock.update(kind="Poisson-Gaussian", gain="1", sigma="1.5")
+    press(dock)
     viewer.window.remove_dock_widget(dock.native)
-    press(open_dock(viewer, "NLM-SB Denoise"))
-    viewer.window.resize(1500, 720)
-    grid = viewer.canvas.grid
-    grid.stride, grid.shape, grid.enabled = 2, (1, 2), True  # The noisy layer, then the result.
     settle()
+    return viewer
+
+
+def denoise() -> None:
+    """Show one press under the curtain, and then a profile."""
+    viewer, dock = under_the_curtain()
+    photograph(viewer, FOLDER / "denoise.png")
+    viewer.scene.camera.zoom *= 2
+    dock.profile.value = True
+    finish(viewer, "profile")
+
+
+def psnr() -> None:
+    """Show the scores of a result whose truth is known."""
+    viewer = filaments()
+    dock = open_dock(viewer, "NLM-SB Denoise")
+    press(dock)
+    dock.curtain.value = True
     viewer.reset_view()
-    finish(viewer, "denoise")
+    finish(viewer, "psnr")
+
+
+def files() -> None:
+    """Show a folder of generated files, after a run."""
+    import napari
+    import numpy as np
+    import tifffile
+    from qtpy.QtWidgets import QTableView
+
+    from napari_nlmsb._samples import calcium_photons, fluorescence_photons, scene_photons
+
+    viewer, rng = napari.Viewer(), np.random.default_rng(0)
+    viewer.window.resize(1366, 768)
+    images = {f"cell_{k}": ("CYX", scene_photons()) for k in "abc"}
+    images |= {"movie": ("TYX", calcium_photons()[:20]), "nuclei": ("ZYX", fluorescence_photons())}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("raw").mkdir()
+        for name, (axes, light) in images.items():
+            counts = rng.poisson(light).astype("u2")
+            tifffile.imwrite(f"raw/{name}.tif", counts, imagej=True, metadata={"axes": axes})
+        Path("raw/cut_short.tif").write_bytes(Path("raw/movie.tif").read_bytes()[:9000])
+        dock = open_dock(viewer, "Denoise Files")
+        dock.add(["raw"])
+        wait(lambda: "to do" in dock.found.value)
+        dock.native.findChild(QTableView).selectRow(0)
+        press(dock, "open")
+        press(dock)
+    for layer in viewer.layers:
+        layer.contrast_limits = (0, 20)
+    finish(viewer, "files")
 
 
 def noise() -> None:
@@ -94,18 +146,18 @@ def movie() -> None:
 
 def preview() -> None:
     """Show the live preview, beside the advanced settings."""
-    viewer = noisy_sample("immunohistochemistry", "25")
+    viewer = filaments()
     dock = open_dock(viewer, "NLM-SB Denoise")
     unfold(dock, "Advanced settings")
     viewer.scene.camera.zoom *= 2
-    control(dock, "live").value = True
+    dock.update(live=True, curtain=True)
     wait(lambda: "preview" in viewer.layers)
     finish(viewer, "preview")
 
 
 def spectrum(theme: str, reference: str) -> None:
     """Show the Spectrum Viewer."""
-    viewer = noisy_sample("camera", "25")
+    viewer = filaments()
     before, viewer.theme = viewer.theme, theme
     dock = open_dock(viewer, "Spectrum Viewer")
     viewer.window.resize(1280, 960)
@@ -120,7 +172,7 @@ def spectrum(theme: str, reference: str) -> None:
 
 def comparison() -> None:
     """Show three methods side by side."""
-    viewer = noisy_sample("camera", "25")
+    viewer = filaments()
     dock = open_dock(viewer, "NLM-SB Denoise")
     unfold(dock, "Compare methods")
     press(dock, "compare")
@@ -151,6 +203,8 @@ def objects() -> None:
 if __name__ == "__main__":
     ensure_screen()
     denoise()
+    psnr()
+    files()
     noise()
     volume()
     movie()
