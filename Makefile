@@ -29,7 +29,7 @@ settings: $(READY)
 dist: | $(UV)
 	$(UV) build
 
-# Both take DATA=folder, and rewrite the manual's tables with ARGS=--write-docs.
+# Both fetch their images unless they get DATA=folder, and rewrite the tables with ARGS=--write-docs.
 benchmark paper: $(READY) display
 	$(UV) pip install --quiet --python .venv -r requirements.lock --group bench
 	$(BIN)/python -m benchmarks $(DATA) $(filter paper,$@) $(ARGS)

@@ -5,6 +5,7 @@ import importlib
 import warnings
 from pathlib import Path
 
+from benchmarks.fetching import fetch
 from benchmarks.report import Report
 from napari_nlmsb import NoiseWarning
 
@@ -21,25 +22,34 @@ _USUAL = (
     "memory",
     "window",
 )
+_PARTS = {*_USUAL, "paper", "release"}
 
 
 def main() -> None:
     """Run the parts that the command line names."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of images; see docs/benchmarks.md")
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(_USUAL)} (the default), paper, release"
+        "parts",
+        nargs="*",
+        help="a folder of images, unless they are to be fetched; then any of "
+        f"{', '.join(_USUAL)} (the default), paper, release",
     )
     parser.add_argument("--write-docs", action="store_true", help="rewrite the manual's tables")
     options = parser.parse_args()
-    if unknown := set(options.parts) - {*_USUAL, "paper", "release"}:
+    has_folder = options.parts and options.parts[0] not in _PARTS
+    folder = Path(options.parts.pop(0)) if has_folder else None
+    if folder and not folder.is_dir():
+        parser.error(f"{folder} is neither a part nor a folder of images")
+    if unknown := set(options.parts) - _PARTS:
         parser.error(f"there is no part named {unknown.pop()}")
-    if not options.data.is_dir():
-        parser.error(f"{options.data} is not a folder of images")
+    try:
+        data = folder or fetch()
+    except (OSError, ValueError) as error:
+        parser.exit(1, f"The images could not be fetched: {error}\nGive a folder with DATA=.\n")
     warnings.simplefilter("ignore", NoiseWarning)  # Some real frames are clipped.
     report = Report(options.write_docs)
     for part in options.parts or _USUAL:
-        importlib.import_module(f"benchmarks.{part}").run(options.data, report)
+        importlib.import_module(f"benchmarks.{part}").run(data, report)
 
 
 main()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
+import skimage.data
 import tifffile
 
 from napari_nlmsb import add_noise, psnr
@@ -35,6 +36,13 @@ def mean_score(cases: Sequence[Case], run: Callable[[Case], np.ndarray]) -> floa
     return float(np.mean([case.score(run(case)) for case in cases]))
 
 
+def needed(path: Path, purpose: str) -> bool:
+    """Tell whether an image with no public source is there, and say so if it is not."""
+    if not path.exists():
+        print(f"\nSkipped {purpose}: it needs {path.name}, which has no public source.")
+    return path.exists()
+
+
 def read(path: Path) -> np.ndarray:
     """Read a TIFF or PNG file."""
     return tifffile.imread(path) if path.suffix == ".tif" else iio.imread(path)
@@ -56,6 +64,16 @@ def set12(data: Path, sigma: float) -> list[Case]:
     """Give Set12 with Gaussian noise, unclipped."""
     images = map(read, sorted((data / "set12").glob("*.png")))
     return [Case(add_noise(x, sigma=sigma, seed=k), x, sigma) for k, x in enumerate(images)]
+
+
+def unseen() -> list[Case]:
+    """Give pictures that played no part in choosing a default, with a camera's noise added."""
+    cases = []
+    for seed, name in enumerate(("brick", "chelsea", "coffee", "coins", "gravel", "moon")):
+        image = getattr(skimage.data, name)()
+        truth = (image.mean(axis=-1) if image.ndim > 2 else image)[:300, :384].astype(float)
+        cases.append(Case(add_noise(truth, gain=4, sigma=3, seed=seed), truth))
+    return cases
 
 
 def volume(data: Path, name: str) -> Case:

@@ -59,6 +59,7 @@ def run(report: Report) -> None:
     grouping = Grouping((8, 8), (15, 15), (6, 6), 32)
     calls = {
         "multiply": partial(multiply, 0),
+        "first": partial(_read, aligned((2**12,)), 6400),
         "cache": partial(_read, aligned((2**17,)), 200),
         "memory": partial(_read, aligned((2**26,)) + 1, 1),
         "wiener": partial(wiener_filter, image, image, image, grouping, np.eye(64)),
@@ -67,6 +68,7 @@ def run(report: Report) -> None:
     race(calls, 1)
     times = race(calls, 15)
     peak, cache = 16 * LANES * _STEPS / times["multiply"], 200 * 2**19 / times["cache"]
+    first = 6400 * 2**14 / times["first"]
     # For each pixel: 80 multiply-adds, each of two loaded floats, and 20 loaded sums.
     product = (times[7] - times[2]) / 5 / image.size
     # For each group: matching (a subtraction too), covariance, Cholesky, two substitutions.
@@ -77,8 +79,8 @@ def run(report: Report) -> None:
     rows = [
         ("Limit: arithmetic", f"{peak / 1e9:.0f} GFLOP/s", ""),
         (
-            "Limit: reading the second-level cache; main memory",
-            f"{cache / 1e9:.0f}; {2**28 / times['memory'] / 1e9:.0f} GB/s",
+            "Limit: reading the first-level cache; the second; main memory",
+            f"{first / 1e9:.0f}; {cache / 1e9:.0f}; {2**28 / times['memory'] / 1e9:.0f} GB/s",
             "",
         ),
         (

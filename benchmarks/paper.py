@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy import linalg
 
+from benchmarks.images import needed
 from benchmarks.report import Report
 from napari_nlmsb import add_noise, apply_filter, denoise, nlm_operator, psnr, slanted_butterworth
 from napari_nlmsb.spectral._operator import patch_matrix
@@ -155,6 +156,9 @@ def _chebyshev(images: Images, report: Report) -> None:
 def run(data: Path, report: Report) -> None:
     """Redo the tables at 120 x 120 pixels, and the sweeps at 60 x 60."""
     folder = data / "classic" if (data / "classic").is_dir() else data
+    if not any(path.suffix in (".png", ".tif") for path in folder.iterdir()):
+        needed(data / "classic", "the paper's experiments")
+        return
     _tables(_images(folder, 120), report)
     small = _images(folder, 60)
     _presets(small, report)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.images import Case, mean_score, real_pairs, set12, volume
+from benchmarks.images import Case, mean_score, needed, real_pairs, set12, volume
 from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise, estimate_noise
 from napari_nlmsb.noise._model import with_found
@@ -59,6 +59,8 @@ def run(data: Path, report: Report) -> None:
 
     rows = []
     for name, axes in (("golgi_3d", "ZYX"), ("mitocheck_timelapse", "TYX")):
+        if not needed(data / "stacks" / f"{name}.tif", "the table of stacks in 3-D"):
+            return
         case = volume(data, name)
         ways = ({}, {"axes": axes, "along_time": "T" in axes})
         for method in ("nlm-sb", "sb-wiener"):

@@ -1,5 +1,6 @@
 """Quality and time beside other denoisers, as a user would run them and at their best."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 from skimage.restoration import denoise_nl_means, estimate_sigma
 
-from benchmarks.images import Case, mean_score, real_pairs, set12, volume
+from benchmarks.images import Case, mean_score, real_pairs, set12, unseen, volume
 from benchmarks.kinds import WIDTHS, blurs
 from benchmarks.report import Report, timed
 from napari_nlmsb import NoiseModel, denoise
@@ -24,6 +25,7 @@ from napari_nlmsb.pipeline._threads import Runner
 
 Run = Callable[[Case], np.ndarray]
 _PIXELS = 512**2
+_PATCHES = (3, 5, 7)
 
 vars(np).setdefault("trapz", np.trapezoid)  # bm4d still uses the old name.
 
@@ -80,18 +82,18 @@ def _opencv_tuned(patch: int, h: float, z: np.ndarray, model: NoiseModel) -> np.
     return cv2.fastNlMeansDenoising(levels, None, float(h * scale), patch, 13) / scale + low
 
 
-def _bm3d_tuned(z: np.ndarray, model: NoiseModel) -> np.ndarray:
+def _bm3d_tuned(strength: float, z: np.ndarray, model: NoiseModel) -> np.ndarray:
     if not any(model.correlation):
-        return bm3d.bm3d(z, 1.0)
+        return bm3d.bm3d(z, strength)
     spectra = [
         1 + 2 * np.cos(2 * np.pi * np.outer(np.fft.fftfreq(n), np.arange(len(lags)) + 1)) @ lags
         for n, lags in zip(z.shape, map(np.array, model.correlation), strict=True)
     ]
-    return bm3d.bm3d(z, np.outer(*np.maximum(spectra, 0.02)) * z.size)
+    return bm3d.bm3d(z, np.outer(*np.maximum(spectra, 0.02)) * z.size * strength**2)
 
 
-def _best(tuned: Callable[..., np.ndarray], widths: Sequence[float], cases: Sequence[Case]) -> Run:
-    """Choose a peer's patch size and width with the truth in hand, on the images' middles."""
+def _best(tuned: Callable[..., np.ndarray], cases: Sequence[Case], *ranges: Sequence[float]) -> Run:
+    """Choose a peer's parameters with the truth in hand, on the images' middles."""
     middle = (slice(128, 256),) * 2
     crops = [replace(c, truth=c.truth[middle]) for c in cases]
 
@@ -104,7 +106,7 @@ def _best(tuned: Callable[..., np.ndarray], widths: Sequence[float], cases: Sequ
         results = (_stabilised(partial(on_middle, run), case)[middle] for case in cases)
         return sum(crop.score(result) for crop, result in zip(crops, results, strict=True))
 
-    best = max((partial(tuned, patch, h) for patch in (3, 5, 7) for h in widths), key=score)
+    best = max((partial(tuned, *values) for values in itertools.product(*ranges)), key=score)
     return partial(_stabilised, best)
 
 
@@ -113,18 +115,18 @@ def _contestants(cases: Sequence[Case]) -> dict[str, Run]:
         "noisy": lambda case: case.noisy,
         "Gaussian blur, best width": _best_blur(cases),
         "OpenCV NLM": _opencv,
-        "OpenCV NLM, tuned": _best(_opencv_tuned, (0.8, 1.0, 1.2, 1.5, 1.9), cases),
+        "OpenCV NLM, tuned": _best(_opencv_tuned, cases, _PATCHES, (0.8, 1.0, 1.2, 1.5, 1.9)),
         "scikit-image NLM": _skimage,
-        "scikit-image NLM, tuned": _best(_skimage_tuned, (0.5, 0.65, 0.8, 1.0, 1.3), cases),
+        "scikit-image NLM, tuned": _best(
+            _skimage_tuned, cases, _PATCHES, (0.5, 0.65, 0.8, 1.0, 1.3)
+        ),
         "bm3d": lambda case: bm3d.bm3d(case.noisy.astype(float), _sigma(case)),
-        "bm3d, tuned": partial(_stabilised, _bm3d_tuned),
+        "bm3d, tuned": _best(_bm3d_tuned, cases, (0.9, 1.0, 1.15, 1.3, 1.5)),
         **{
             f"`{name}`": lambda case, name=name: denoise(case.noisy, name, noise=case.sigma)
             for name in ("nlm-sb", "sb-wiener")
         },
     }
-    if cases[0].sigma:  # With known white noise there is nothing to add.
-        del runs["bm3d, tuned"]
     return runs
 
 
@@ -170,6 +172,7 @@ def _volumes(data: Path, report: Report) -> None:
 def run(data: Path, report: Report) -> None:
     """Score every contestant on every set."""
     sets = real_pairs(data) | {f"Set12, sigma {s}": set12(data, s) for s in (15, 25, 50)}
+    sets["Unseen"] = unseen()
     first = next(iter(sets))
     denoise(sets[first][0].noisy, "sb-wiener")  # Load the kernels.
     scores: dict[str, dict[str, float]] = {}

@@ -18,6 +18,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.images import needed
 from benchmarks.report import Report
 from scripts.window import control, open_dock, photograph, settle, wait
 
@@ -227,6 +228,8 @@ def _work(data: Path, theme: str = "dark", pictures: str | None = None) -> None:
 
 def run(data: Path, report: Report) -> None:
     """Work in some new processes, and give the median rates, and the median and longest holds."""
+    if not needed(data / _HYPERSTACK, "the window's tables"):
+        return
     has_screen = sys.platform != "linux" or os.environ.get("DISPLAY")
     screen = [] if has_screen else ["xvfb-run", "-a", "--server-args=-screen 0 1600x1000x24"]
     command = [*screen, sys.executable, "-m", __name__, str(data)]
