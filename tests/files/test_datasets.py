@@ -221,3 +221,10 @@ def test_a_tiff_that_was_written_page_by_page(capsys):
     assert carry("a.tif -o apart") == carry("a.tif -o b.tif --join T") == 0
     assert (len(tree("apart")), capsys.readouterr().err.count("--join T")) == (8, 1)
     holds("b.tif", MOVIES[0], "TYX")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_bare_zarr_array_is_not_called_damaged(version, capsys):
+    zarr.create_array("a.zarr", shape=(9, 9), dtype="u2", zarr_format=version)
+    assert run("a.zarr -o b.tif") == 1
+    assert "bare array" in capsys.readouterr().err

@@ -22,8 +22,12 @@ from napari_nlmsb.widgets import _batch_run
 def drop(dock, *paths):
     mime, keys = QMimeData(), (Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier)
     mime.setUrls([QUrl.fromLocalFile(str(path)) for path in paths])
-    for kind, place in ((QDragEnterEvent, QPoint(9, 9)), (QDropEvent, QPointF(9, 9))):
-        QApplication.sendEvent(dock.dock.native, kind(place, Qt.DropAction.CopyAction, mime, *keys))
+    for kind in (QDragEnterEvent, QDropEvent):
+        try:
+            event = kind(QPointF(9, 9), Qt.DropAction.CopyAction, mime, *keys)
+        except TypeError:  # Older bindings take only whole pixels for the first.
+            event = kind(QPoint(9, 9), Qt.DropAction.CopyAction, mime, *keys)
+        QApplication.sendEvent(dock.dock.native, event)
     return found(dock)
 
 

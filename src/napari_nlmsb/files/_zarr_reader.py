@@ -130,7 +130,8 @@ def _with_xml(stored: Stored, image: Any) -> Stored:
 
 def read_zarr(path: Path) -> list[Stored]:
     """Open the finest level of each image."""
-    if not any((path / name).is_file() for name in (".zgroup", "zarr.json")):
+    is_marked = any((path / name).is_file() for name in (".zgroup", "zarr.json"))
+    if not is_marked or isinstance(zarr.open(path, mode="r"), zarr.Array):
         raise EOFError("It holds no OME-Zarr image. Pass a bare array to `denoise` in Python.")
     attributes, found = _attributes(path), []
     is_plate = "plate" in attributes
