@@ -175,6 +175,7 @@ def run(data: Path, report: Report) -> None:
     sets["Unseen"] = unseen()
     first = next(iter(sets))
     denoise(sets[first][0].noisy, "sb-wiener")  # Load the kernels.
+    _volumes(data, report)
     scores: dict[str, dict[str, float]] = {}
     seconds = {}
     for title, cases in sets.items():
@@ -196,4 +197,3 @@ def run(data: Path, report: Report) -> None:
     report.plot(
         "psnr-against-time", _plot({n: row[first] for n, row in scores.items()}, seconds, title)
     )
-    _volumes(data, report)

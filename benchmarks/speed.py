@@ -29,20 +29,6 @@ import sys, time, numpy, napari_nlmsb
 napari_nlmsb.denoise(numpy.load(sys.argv[1]))
 print(time.time())
 """
-_OPEN_DOCKS = """
-import sys, time
-sys.path.insert(0, "scripts")
-import napari, window
-viewer, times = napari.Viewer(), []
-viewer.open_sample("napari-nlmsb", "cell")
-for name in ("NLM-SB Denoise", "Two-Stage Denoise", "Add Noise", "Spectrum Viewer"):
-    started = time.perf_counter()
-    window.open_dock(viewer, name)
-    times.append(time.perf_counter() - started)
-    window.wait(lambda: time.perf_counter() > started + 3)
-viewer.close()
-print(max(times))
-"""
 
 
 def _against_peers(data: Path, report: Report) -> None:
@@ -137,13 +123,7 @@ def _waits(data: Path, report: Report) -> None:
         first, *later = (_until_first_result(cache) for _ in range(6))
     rows.append(("A new process to its first 1024 x 1024 result, compiling", f"{first:.1f} s"))
     rows.append(("The same in later processes", f"{np.median(later):.1f} s"))
-    screen = [] if sys.platform != "linux" or os.environ.get("DISPLAY") else ["xvfb-run", "-a"]
-    opening = float(subprocess.check_output([*screen, sys.executable, "-c", _OPEN_DOCKS]))
-    report.table(
-        "waits",
-        ["What", "Time"],
-        [*rows, ("Opening the slowest dock, imports included", f"{opening:.2f} s")],
-    )
+    report.table("waits", ["What", "Time"], rows)
 
 
 def _cancelling(data: Path, report: Report) -> None:

@@ -116,8 +116,9 @@ def _one_file(user: _User, data: Path, folder: Path) -> None:
         wait(lambda: "about" in control(dock, "noise").value)
     with user.step("Split channels"):
         dock._area.set_open(True)
+        settle()
         user.click(dock, "split")
-        dock._area.set_open(False)
+    dock._area.set_open(False)
     with user.step("Denoise"):
         user.click(dock, "run")
     with user.step("Before / after"):

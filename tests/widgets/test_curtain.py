@@ -114,6 +114,7 @@ def test_names_tell_results_apart_and_a_score_belongs_to_its_layer(viewer, open_
     viewer.layers["PSNR"].visible = True
     viewer.layers.remove(layers[0])
     assert scored() == [False] * 3
+    assert sum(w.name == "save" and w.native.isVisibleTo(dock.frame) for w in dock.controls()) == 2
     dock.frame.destroyOnClose()
     layers[1].visible = True
     assert scored() == [False, True, False]

@@ -315,6 +315,7 @@ class MethodDock(LayerDock):
 
         def show(layers: Sequence[LayerData]) -> Ending:
             discard(self._viewer, layer)
+            yield
             yield from show_image(self._viewer, layers)
             return f"Split into {len(layers)} channels."
 

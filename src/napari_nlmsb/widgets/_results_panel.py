@@ -106,7 +106,8 @@ class ResultsPanel(Container[Any]):
         self._listed = listed
         for old in list(self._rows):
             self._rows.remove(old)
-            old.native.setParent(self.native)  # It is hidden, and no window of its own meanwhile.
+            old.native.setParent(self.native)  # Or it is a window of its own meanwhile.
+            old.native.hide()
             old.native.deleteLater()
         for run, title in listed:
             tooltip = "Write it with its axes, calibration, colours and recipe."

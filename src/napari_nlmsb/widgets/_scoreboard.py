@@ -1,5 +1,6 @@
 """The scores on the canvas: those of the results that can be seen, and no others."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from napari.components.overlays import TextOverlay
@@ -7,7 +8,7 @@ from napari.layers import Image, Points
 
 from napari_nlmsb.layers._records import KEY, record_of, role_of
 from napari_nlmsb.widgets._annotation import planar_geometry
-from napari_nlmsb.widgets._canvas import Resident
+from napari_nlmsb.widgets._canvas import Resident, canvas_widget
 from napari_nlmsb.widgets._handles import INK
 from napari_nlmsb.widgets._layers import add_quietly, discard, shows_through
 from napari_nlmsb.widgets._scores import Score, summarise
@@ -15,6 +16,7 @@ from napari_nlmsb.widgets._source import Source
 
 OVERLAY = "nlmsb_scores"
 
+_LETTERS = 4
 _EVENTS = ("inserted", "removed", "reordered", "visible", "name", "blending", "opacity")
 
 
@@ -41,6 +43,7 @@ class Scoreboard(Resident):
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
         self._layer: Points | None = None
+        self._letters: set[str] = set()
         self._is_parked = False  # The layer is hidden only so that it takes no cell of the grid.
         self._overlay = TextOverlay(
             position="top_left", color=INK, box=True, box_color=(0, 0, 0, 0.75), font_size=8
@@ -49,8 +52,22 @@ class Scoreboard(Resident):
         viewer.layers.events.connect(self._layer_event)
         viewer.canvas.grid.events.enabled.connect(self._grid_toggled)
 
-    def add(self, source: Source) -> None:
-        """Make sure that there is a layer for a new result's scores."""
+    def _load_letters(self, text: str) -> Iterator[None]:
+        """Let the canvas meet a few new letters at each step. Each takes long the first time."""
+        letters = sorted(set(text) - self._letters)
+        try:
+            for k in range(0, len(letters), _LETTERS):
+                self._letters.update(some := letters[k : k + _LETTERS])
+                self._overlay.update({"text": "".join(some), "opacity": 0, "visible": True})
+                canvas_widget(self._viewer).repaint()
+                yield
+        finally:
+            self._overlay.opacity = 1
+            self._write()
+
+    def add(self, source: Source, text: str) -> Iterator[None]:
+        """Make sure, in steps, that there is a layer for a new result's scores."""
+        yield from self._load_letters(text)
         if self._layer is None or self._layer not in self._viewer.layers:
             self._layer = Points(
                 [[0, 0]],

@@ -47,9 +47,9 @@ def show_outcomes(viewer: Any, outcomes: Sequence[Outcome]) -> Generator[None, N
         if len(outcomes) > 1:
             lines += [f"⚠ {note}" for note in outcome.plan.notes()]
     viewer.layers.selection = [layer for layer in results if layer in viewer.layers]
-    if any(outcome.scores for outcome in outcomes):
+    if scored := [outcome for outcome in outcomes if outcome.scores]:
         yield
-        Scoreboard.of(viewer).add(outcomes[-1].order.source)
+        yield from Scoreboard.of(viewer).add(scored[-1].order.source, summarise(scored[-1].scores))
     return "\n".join(lines)
 
 

@@ -33,6 +33,7 @@ from napari_nlmsb.widgets._controls import (
 )
 from napari_nlmsb.widgets._curtain import Curtain
 from napari_nlmsb.widgets._denoise_dock import DenoiseDock
+from napari_nlmsb.widgets._dock import Ending
 from napari_nlmsb.widgets._jobs import Order
 from napari_nlmsb.widgets._layer_dock import LayerDock
 from napari_nlmsb.widgets._layers import Overlay, add_quietly, discard
@@ -181,13 +182,15 @@ class SpectrumDock(LayerDock):
             "Finding the spectrum…", task, partial(self._show_study, extent(whole.region or ()))
         )
 
-    def _show_study(self, shape: tuple[int, ...], study: _Study) -> str:
+    def _show_study(self, shape: tuple[int, ...], study: _Study) -> Ending:
         self._leave_viewer()
         self._study = study
         Curtain.of(self._viewer)
         self._plot.show_spectrum(study.spectrum)
         self._results.visible = True
+        yield
         self._shape_changed()
+        yield
         self._outline = outline_layer(study.source, "spectrum area")
         add_quietly(self._viewer, self._outline)
         size = " x ".join(str(n) for n in shape[: len(study.source.geometry["scale"])] if n > 1)
