@@ -69,7 +69,7 @@ def set12(data: Path, sigma: float) -> list[Case]:
 def unseen() -> list[Case]:
     """Give pictures that played no part in choosing a default, with a camera's noise added."""
     cases = []
-    for seed, name in enumerate(("brick", "chelsea", "coffee", "coins", "gravel", "moon")):
+    for seed, name in enumerate(("chelsea", "coffee", "coins", "gravel", "moon", "rocket")):
         image = getattr(skimage.data, name)()
         truth = (image.mean(axis=-1) if image.ndim > 2 else image)[:300, :384].astype(float)
         cases.append(Case(add_noise(truth, gain=4, sigma=3, seed=seed), truth))

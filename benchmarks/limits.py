@@ -13,7 +13,7 @@ from napari_nlmsb._simd import LANES, aligned, load, splat, store
 from napari_nlmsb.methods import _wiener_kernels
 from napari_nlmsb.methods._wiener import Grouping, wiener_filter
 from napari_nlmsb.spectral import _window_kernels
-from napari_nlmsb.spectral._window import _plan, filter_in_window
+from napari_nlmsb.spectral._window import _lay_out, filter_in_window
 
 _STEPS = 5_000_000
 _SIDE = 274
@@ -75,7 +75,7 @@ def run(report: Report) -> None:
     group = 3 * 64 * 31**2 + 64**2 * 32 + 64**3 / 3 + 2 * 64**2 * 32
     wiener = group * len(range(0, _SIDE - 2, 6)) ** 2 / times["wiener"]
     floats = image.ravel()
-    shape = (_plan((8, 8), (3, 3), (4, 4), 1)[1], image[0], 0, 0, floats, floats)
+    shape = (_lay_out((8, 8), (3, 3), (4, 4), 1)[1], image[0], 0, 0, floats, floats)
     rows = [
         ("Limit: arithmetic", f"{peak / 1e9:.0f} GFLOP/s", ""),
         (

@@ -71,7 +71,7 @@ class _User:
         """Time changes, each with the drawing of the canvas and of all else that it touches."""
         from qtpy.QtWidgets import QApplication
 
-        from napari_nlmsb.widgets._canvas import canvas_widget
+        from napari_nlmsb.widgets.canvas._canvas import canvas_widget
 
         drawn, canvas = [], canvas_widget(self.viewer)
         link = canvas.frameSwapped.connect(lambda: drawn.append(1))
@@ -96,7 +96,7 @@ class _User:
         QTest.mouseRelease(widget, Qt.MouseButton.LeftButton, pos=places[-1])
 
     def drag_curtain(self, name: str) -> None:
-        from napari_nlmsb.widgets._curtain import Curtain
+        from napari_nlmsb.widgets.canvas._curtain import Curtain
 
         handle = Curtain.of(self.viewer).handle
         self.drag(name, handle, handle.grip().toPoint(), -100)
@@ -181,7 +181,7 @@ def _lazy_stack(user: _User) -> None:
     import dask.array as da
 
     from benchmarks.kinds import cells
-    from napari_nlmsb.widgets._waiting import Waiting
+    from napari_nlmsb.widgets.canvas._waiting import Waiting
 
     light = np.broadcast_to(3 + 30 * cells(512), (24, 512, 512))
     volume = np.random.default_rng(0).poisson(light).astype("u2")

@@ -19,7 +19,8 @@ _TEMPLATE = """\
 # Settings
 
 Each is a keyword of `denoise`, a `--set NAME=VALUE` of the command, and a control in the docks,
-which take `voxel_size` from the layer's scale instead. `None` asks for the default. `denoise` also
+which take `voxel_size` from the layer's scale instead. `None` asks for the default, with one
+exception: `search_radius=None` means no limit, and so the global operator. `denoise` also
 takes `threads`, and the paper's [presets](paper.md#presets).
 
 ## Methods
@@ -85,7 +86,7 @@ def page() -> str:
         (f"`{m.name}`", m.summary, "{0} x {0}".format(math.isqrt(m.limit[0])) if m.limit else "")
         for m in METHODS.values()
     ]
-    meanings = [(f"`{n}`", _values(s), s.help) for n, s in SETTINGS.items() if n[-1] != "2"]
+    meanings = [(f"`{n}`", _values(s), s.help) for n, s in SETTINGS.items() if not s.first]
     return _TEMPLATE.format(
         methods=_table(["Method", "When to pick it", "Most pixels"], methods),
         meanings=_table(["Setting", "Values", "Meaning"], meanings),

@@ -52,7 +52,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         elif language == "json":
             Path("example.json").write_text(code)
             assert napari_nlmsb.load_recipe("example.json")["method"]
-        else:
+        elif language != "pycon":  # Those need a window, and are run with the docks' tests.
             for program, *arguments in (shlex.split(x, comments=True) for x in code.splitlines()):
                 assert program in ("nlmsb", "make", "pip")
                 if program == "nlmsb":

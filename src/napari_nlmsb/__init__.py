@@ -10,10 +10,10 @@ from napari_nlmsb.files._recipe import load_recipe, save_recipe
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.noise._notes import NoiseWarning
 from napari_nlmsb.noise._simulate import add_noise
-from napari_nlmsb.pipeline._spectrum import Spectrum, spectrum
 from napari_nlmsb.spectral._chebyshev import apply_filter
 from napari_nlmsb.spectral._research import nlm_operator
 from napari_nlmsb.spectral._responses import butterworth, hard_threshold, slanted_butterworth
+from napari_nlmsb.study._spectrum import Spectrum, spectrum
 
 __all__ = [
     "NoiseModel",

@@ -1,15 +1,18 @@
 """`denoise` and `estimate_noise`, the ways in."""
 
+import inspect
+import textwrap
 from dataclasses import replace
 from typing import Any, Unpack
 
-from napari_nlmsb.methods._settings import Settings
+from napari_nlmsb._arrays import is_lazy, is_multiscale
+from napari_nlmsb.methods._settings import SETTINGS, Setting, Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.pipeline._axes import check_axes
 from napari_nlmsb.pipeline._denoise import check_threads, run_request
-from napari_nlmsb.pipeline._inputs import Noise, as_studied, is_multiscale
-from napari_nlmsb.pipeline._lazy import is_lazy, lazy_result
+from napari_nlmsb.pipeline._inputs import Noise, as_studied
+from napari_nlmsb.pipeline._lazy import lazy_result
 from napari_nlmsb.pipeline._measuring import complete_plan, warn_of_doubts
 from napari_nlmsb.pipeline._plan import Request, outline_plan
 from napari_nlmsb.pipeline._threads import Progress, Runner
@@ -72,9 +75,9 @@ def denoise(
         Called in the calling thread with the share that is done, from 0 to 1. An exception
         that it raises stops the run.
     **settings
-        The method's own, which the manual lists; a wrong one is an error that names the
-        right ones. ``keep_flux=True`` gives faint objects their light, for measuring.
-        ``threads`` limits the cores that are used, and never changes a result.
+        Those under Other Parameters that the method has; a wrong one is an error that names
+        the right ones. None asks for the default, except that ``search_radius=None`` means
+        the global operator. A second stage's own have a 2 at the end of their names.
 
     Returns
     -------
@@ -84,11 +87,41 @@ def denoise(
         pixels stay as they were. A dask, zarr or multiscale input gives a dask array: only
         the noise is estimated at once, and `progress` covers only that.
 
+    Other Parameters
+    ----------------
+    threads : int
+        Limits the cores that are used. It never changes a result.
+    preset : str
+        The values of the paper's tables, such as ``"paper-snr-1"``.
+
     Warns
     -----
     NoiseWarning
         Once for each doubt about the axes or the estimate: clipped pixels, for one, or a
         channel that is left unchanged because no noise could be measured in it.
+
+    See Also
+    --------
+    estimate_noise : Measures the noise, for use on other images.
+    load_recipe : Gives these arguments from a recipe or from a result file.
+    spectrum : Shows what the cutoff does to a small image.
+
+    Notes
+    -----
+    Non-Local Means is a matrix whose small eigenvalues hold mostly noise. ``nlm-sb`` applies a
+    function of that matrix which suppresses them [1]_, as a Chebyshev series. ``sb-wiener`` then
+    filters groups of like patches, guided by that result [2]_. For both, the time grows in
+    proportion to the pixels.
+
+    Faint objects lose light and height. Pass ``keep_flux=True`` before you measure their
+    brightness, and measure peaks and widths in the raw image.
+
+    References
+    ----------
+    .. [1] V. May, Y. Keller, N. Sharon and Y. Shkolnisky, "An algorithm for improving Non-Local
+       Means operators via low-rank approximation", arXiv 1412.2067.
+    .. [2] M. Lebrun, A. Buades and J.-M. Morel, "A nonlocal Bayesian image denoising algorithm",
+       SIAM Journal on Imaging Sciences, 2013.
 
     Examples
     --------
@@ -117,6 +150,17 @@ def denoise(
     return result
 
 
+def _listed(setting: Setting) -> str:
+    kind = ", ".join(map(repr, setting.choices)) or setting.kind.__name__
+    return f"{setting.name} : {kind}\n{textwrap.indent(textwrap.fill(setting.help, 88), '    ')}\n"
+
+
+# The table of settings is the one place that describes them. `python -OO` has no docstrings.
+denoise.__doc__ = denoise.__doc__ and inspect.cleandoc(denoise.__doc__).replace(
+    "threads : int", "".join(_listed(s) for s in SETTINGS.values() if not s.first) + "threads : int"
+)
+
+
 def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
     """Measure one channel's noise, as `denoise` does when it is given none.
 
@@ -135,6 +179,10 @@ def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
     NoiseModel
         Its `notes` say when the estimate is doubtful. For planes that differ it describes
         the largest group of like ones, and `denoise` gives the others their own.
+
+    See Also
+    --------
+    NoiseModel.from_camera : Makes a model from a camera's data sheet.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""How much memory this process may still take."""
+"""How much memory this process may still take, and the refusal of work that needs more."""
 
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -38,3 +38,20 @@ def available_memory() -> int:
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 rooms.append(limit - taken)
     return max(0, int(min(rooms)))
+
+
+def format_bytes(count: float) -> str:
+    """Write a size in the largest unit that fits it."""
+    units = (("TB", 1e12), ("GB", 1e9), ("MB", 1e6))
+    unit, size = next((pair for pair in units if count >= pair[1]), units[-1])
+    return f"{count / size:,.1f} {unit}"
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that would not fit in memory."""
+    available = available_memory()
+    if needed > available:
+        raise MemoryError(
+            f"{what} would need {format_bytes(needed)} of memory, "
+            f"and {format_bytes(available)} is free. {remedy}"
+        )

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import check_image, check_number
+from napari_nlmsb._arrays import check_image
+from napari_nlmsb._checks import check_number
 from napari_nlmsb._types import Array
 
 _RUN = 1 << 22

@@ -61,7 +61,7 @@ def _is_contiguous(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
-def _spread(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _in_all_lanes(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     vector, index = context.get_value_type(signature.return_type), ir.IntType(32)
     first = builder.insert_element(vector(ir.Undefined), args[-1], index(0))
     zeros = ir.VectorType(index, vector.count)([0] * vector.count)
@@ -99,13 +99,13 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """Put one number in every lane, as float32."""
-    return _Vector(types.float32)(types.float32), _spread
+    return _Vector(types.float32)(types.float32), _in_all_lanes
 
 
 @intrinsic
 def splat_wide(typing: Any, array: Any, value: Any) -> Any:
     """Put one number in every lane of a wide vector, with the precision of an array."""
-    return _Vector(array.dtype, WIDE)(array, array.dtype), _spread
+    return _Vector(array.dtype, WIDE)(array, array.dtype), _in_all_lanes
 
 
 def _shuffle(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:

@@ -1,34 +1,9 @@
-"""Type aliases shared by every layer, and their plainest instances."""
+"""Type aliases shared by every layer."""
 
-from collections.abc import Callable, Iterable
 from typing import Any
 
 from numpy.typing import NDArray
 
-_PIXELS_PER_STRIP = 1 << 17
-
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]
-
-#: Called with the share of a job just finished; raises to stop the job.
-Advance = Callable[[float], None]
-
-
-def unwatched(share: float) -> None:
-    """Take the place of an `Advance` where nobody follows the job."""
-
-
-#: Calls a function on each item, perhaps in several threads, and lists the results.
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
-
-
-def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Take the place of a `Map` where there are no threads."""
-    return [function(item) for item in items]
-
-
-def in_strips(spread: Map, work: Callable[[slice], Any], rows: int, pixels: int) -> list[Any]:
-    """Call `work` on runs of rows, each large enough to be worth handing to a thread."""
-    count = min(rows, -(-pixels // _PIXELS_PER_STRIP))
-    return spread(work, [slice(k * rows // count, (k + 1) * rows // count) for k in range(count)])

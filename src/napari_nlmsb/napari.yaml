@@ -5,19 +5,19 @@ contributions:
   commands:
     - id: napari-nlmsb.add_noise
       title: Add Noise
-      python_name: napari_nlmsb.widgets._add_noise_dock:AddNoiseDock
+      python_name: napari_nlmsb.widgets.docks._add_noise:AddNoiseDock
     - id: napari-nlmsb.denoise
       title: NLM-SB Denoise
-      python_name: napari_nlmsb.widgets._denoise_dock:DenoiseDock
+      python_name: napari_nlmsb.widgets.docks._denoise:DenoiseDock
     - id: napari-nlmsb.two_stage
       title: Two-Stage Denoise
-      python_name: napari_nlmsb.widgets._denoise_dock:TwoStageDock
+      python_name: napari_nlmsb.widgets.docks._denoise:TwoStageDock
     - id: napari-nlmsb.spectrum
       title: Spectrum Viewer
-      python_name: napari_nlmsb.widgets._spectrum_dock:SpectrumDock
+      python_name: napari_nlmsb.widgets.docks._spectrum:SpectrumDock
     - id: napari-nlmsb.files
       title: Denoise Files
-      python_name: napari_nlmsb.widgets._files_dock:FilesDock
+      python_name: napari_nlmsb.widgets.docks._files:FilesDock
     - id: napari-nlmsb.write_ome_tiff
       title: Save as OME-TIFF
       python_name: napari_nlmsb.layers._saving:write_layers

@@ -18,7 +18,7 @@ from PIL import Image
 from results import carry, counts, holds, run, tree
 
 from napari_nlmsb import denoise, load_recipe, save_recipe
-from napari_nlmsb.files._batch import Options, plan_batch, run_job
+from napari_nlmsb.files._batch import Options, list_jobs, run_job
 from napari_nlmsb.files._find import find
 from napari_nlmsb.files._recipe import read_request, recipe_text
 
@@ -269,7 +269,7 @@ def test_a_batch_runs_and_is_cancelled_without_the_command(capsys):
 
     write("a.tif")
     write("b.tif")
-    (first, second), others = plan_batch(find(["."]), Options(Path("out")))
+    (first, second), others = list_jobs(find(["."]), Options(Path("out")))
     shares = []
     assert (run_job(first, shares.append).status, others) == ("done", [])
     assert (shares[0], shares[-1]) == (0, 1)

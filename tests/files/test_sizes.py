@@ -16,7 +16,7 @@ import zarr
 from PIL import Image
 from results import carry, counts, holds, run, tree
 
-from napari_nlmsb import _checks, _memory, denoise, load_recipe
+from napari_nlmsb import _memory, denoise, load_recipe
 from napari_nlmsb.files import _limits, _tiff, _tiff_pixels
 from napari_nlmsb.files._formats import open_dataset
 from napari_nlmsb.pipeline import _plan
@@ -151,7 +151,7 @@ def test_a_png_that_does_not_fit_is_refused_for_its_size(monkeypatch, capsys):
     content[16:24] = struct.pack(">II", 14000, 14000)
     content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
     Path("a.png").write_bytes(content)
-    monkeypatch.setattr(_checks, "available_memory", lambda: 500e6)
+    monkeypatch.setattr(_memory, "available_memory", lambda: 500e6)
     assert run("a.png -o b.tif") == 1
     assert "Decoding it would need" in capsys.readouterr().err
 

@@ -4,7 +4,7 @@ from scenes import gaussian, noisy, rms, scene
 from scipy import fft, ndimage
 
 from napari_nlmsb import denoise
-from napari_nlmsb._types import unwatched
+from napari_nlmsb._sharing import unwatched
 from napari_nlmsb.methods._job import Job
 from napari_nlmsb.methods._stacks import _through_cosines
 from napari_nlmsb.pipeline import _plan

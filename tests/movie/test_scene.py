@@ -4,7 +4,7 @@ from scenes import gaussian, rms, scene
 from scipy import ndimage
 from scipy.signal import lfilter
 
-from napari_nlmsb._types import in_turn, unwatched
+from napari_nlmsb._sharing import in_turn, unwatched
 from napari_nlmsb.movie._cut import _noise_eigenvalue
 from napari_nlmsb.movie._follow import REACH, follow
 from napari_nlmsb.movie._grain import Grain

@@ -3,7 +3,7 @@ import pytest
 from scenes import gaussian, scene
 from scipy import ndimage, optimize
 
-from napari_nlmsb._types import in_turn
+from napari_nlmsb._sharing import in_turn
 from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.noise._stabilise import Stabiliser
 from napari_nlmsb.pipeline._check import _BOUNDS, _least, probes

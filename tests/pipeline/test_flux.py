@@ -9,6 +9,7 @@ from napari_nlmsb import denoise, load_recipe
 from napari_nlmsb.cli import main
 from napari_nlmsb.methods._blobs import EXCESS, WIDTH, find_blobs
 from napari_nlmsb.methods._refit import refit
+from napari_nlmsb.pipeline._flux import _opened
 
 WHITE = (np.empty(0),) * 2
 
@@ -129,3 +130,10 @@ def test_what_cannot_keep_flux_says_so():
         denoise(gaussian(500), keep_flux=True)
     with pytest.raises(TypeError, match="nlm has no setting 'keep_flux'"):
         denoise(gaussian((40, 40)), "nlm", keep_flux=True)
+
+
+@pytest.mark.parametrize("shape", [(2, 40, 31), (1, 5, 20)])
+def test_the_ground_is_scipys_opening(shape):
+    planes = np.random.default_rng(0).normal(size=shape)
+    for sign, plain in ((1, ndimage.grey_opening), (-1, ndimage.grey_closing)):
+        np.testing.assert_array_equal(_opened(planes, sign), plain(planes, (1, 13, 13)))

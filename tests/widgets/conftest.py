@@ -1,3 +1,4 @@
+import gc
 import threading
 
 import pytest
@@ -56,6 +57,14 @@ class Driver:
 
     def wait_for_idle_threads(self):
         self.wait(lambda: not any(t.name.startswith("nlmsb") for t in threading.enumerate()))
+
+
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    """Spare napari's search for leaks, which collects garbage often, all that was there before."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """The docks keep what the user said, stay within reach, and leave the window alive."""
 
+import doctest
 import threading
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -13,7 +15,8 @@ from qtpy.QtWidgets import QApplication, QPushButton, QRadioButton, QScrollArea
 from scenes import noisy, scene
 
 from napari_nlmsb import denoise
-from napari_nlmsb.widgets import _browsing, _waiting
+from napari_nlmsb.widgets import _browsing
+from napari_nlmsb.widgets.canvas import _waiting
 
 
 def test_best_is_one_click_away_and_keeps_what_was_said_of_the_image(viewer, open_dock):
@@ -169,3 +172,14 @@ def test_no_worker_meets_the_windows_dask_callbacks(viewer, open_dock, save_as):
         for name in ("run", "save", "noise_level", "compare"):
             assert "failed" not in dock.press(name)
     assert callers == {"MainThread"}
+
+
+def test_the_manuals_example_for_the_console(viewer, open_dock):
+    viewer.add_image(noisy(), name="cells")
+    open_dock()
+    page = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text(encoding="utf-8")
+    code = page.split("```pycon")[1].split("```")[0]
+    example = doctest.DocTestParser().get_doctest(
+        code, {"viewer": viewer, "denoise": denoise}, "", "", 0
+    )
+    assert tuple(doctest.DocTestRunner().run(example)) == (0, 5)

@@ -1,6 +1,6 @@
-"""A batch: planned as a list of jobs, each of which is run by itself and says what happened.
+"""A batch: a list of jobs, each of which is run by itself and says what happened.
 
-Nothing here prints. `find` gives what `plan_batch` takes, and its jobs go to `run_job` in turn.
+Nothing here prints. `find` gives what `list_jobs` takes, and its jobs go to `run_job` in turn.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from napari_nlmsb._checks import check_memory
+from napari_nlmsb._memory import check_memory
 from napari_nlmsb.files._arrange import scan_axis
 from napari_nlmsb.files._atomic import check_target
 from napari_nlmsb.files._cache import release
@@ -110,7 +110,7 @@ def _inputs(finding: Finding, images: Sequence[Image]) -> Inputs:
     return Inputs([*files, *(path for path in others if is_zarr(path) or not path.is_dir())])
 
 
-def plan_batch(finding: Finding, options: Options) -> tuple[list[Job], list[Outcome]]:
+def list_jobs(finding: Finding, options: Options) -> tuple[list[Job], list[Outcome]]:
     """Give a job for each image, and the outcomes of what gets none. It raises for a bad output."""
     datasets, outcomes = _without_results(finding, options)
     images, naming = (
@@ -136,8 +136,8 @@ def plan_batch(finding: Finding, options: Options) -> tuple[list[Job], list[Outc
 
 def check_readable(image: Image) -> None:
     """Refuse an image of which too much must be decoded at once."""
-    mend = "Save it as an uncompressed or tiled TIFF, which is read in parts."
-    check_memory(image.stored.data.held, "Decoding it", mend)
+    remedy = "Save it as an uncompressed or tiled TIFF, which is read in parts."
+    check_memory(image.stored.data.held, "Decoding it", remedy)
 
 
 def reading_notes(image: Image) -> list[str]:

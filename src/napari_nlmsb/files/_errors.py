@@ -4,7 +4,7 @@ import errno
 
 
 def explain(error: Exception) -> str:
-    """Give the cause, and the mend where the error itself does not."""
+    """Give the cause, and the remedy where the error itself does not."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full. {error.strerror}. Free some space, or write elsewhere."
     if isinstance(error, MemoryError) and not str(error):

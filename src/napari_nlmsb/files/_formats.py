@@ -103,10 +103,10 @@ def open_dataset(path: Path) -> list[Stored]:
 
 
 def create_image(
-    path: Path, format_name: str, plan: Blueprint, check: Callable[[], object]
+    path: Path, format_name: str, blueprint: Blueprint, check: Callable[[], object]
 ) -> AbstractContextManager[Write]:
     """Begin a file in one of the output formats."""
     writer: Callable[..., AbstractContextManager[Write]] = _function(
         FORMATS[format_name].writer or ""
     )
-    return writer(path, plan, check)
+    return writer(path, blueprint, check)

@@ -110,12 +110,14 @@ def read_imagej(
     return Metadata(axes, steps, position, channels, mode=mode)
 
 
-def imagej_arrangement(plan: Blueprint) -> Arrangement:
+def imagej_arrangement(blueprint: Blueprint) -> Arrangement:
     """Put the axes in ImageJ's order."""
-    if plan.dtype.name not in TYPES:
-        raise ValueError(f"ImageJ has no {plan.dtype.name} images. Write float32, or OME-TIFF.")
-    axes = plain_axes(plan.metadata.axes)
-    is_rgb = plan.dtype == np.uint8 and "S" in axes and plan.shape[axes.index("S")] == 3
+    if blueprint.dtype.name not in TYPES:
+        raise ValueError(
+            f"ImageJ has no {blueprint.dtype.name} images. Write float32, or OME-TIFF."
+        )
+    axes = plain_axes(blueprint.metadata.axes)
+    is_rgb = blueprint.dtype == np.uint8 and "S" in axes and blueprint.shape[axes.index("S")] == 3
     return Arrangement.sorted_by(
         rename_axes(axes, "Q" if is_rgb else "QS", "TZC", "ImageJ TIFF"), "TZCYXS"
     )
@@ -154,12 +156,12 @@ def _calibration(known: Metadata) -> tuple[dict[str, Any], tuple[float, float]]:
     return dict(sorted(info.items())), (1 / width, 1 / height)
 
 
-def imagej_options(plan: Blueprint) -> dict[str, Any]:
+def imagej_options(blueprint: Blueprint) -> dict[str, Any]:
     """Give tifffile's options for an arranged blueprint."""
-    known, channels = plan.metadata, plan.metadata.channels
+    known, channels = blueprint.metadata, blueprint.metadata.channels
     info, resolution = _calibration(known)
-    records = {SOURCE_KEY: plan.source, METADATA_KEY: as_plain(known, plan.shape)}
-    info |= {"axes": known.axes} | ({"Info": plan.recipe} if plan.recipe else {})
+    records = {SOURCE_KEY: blueprint.source, METADATA_KEY: as_plain(known, blueprint.shape)}
+    info |= {"axes": known.axes} | ({"Info": blueprint.recipe} if blueprint.recipe else {})
     info["Properties"] = {key: json.dumps(value) for key, value in records.items() if value}
     options: dict[str, Any] = {"imagej": True, "metadata": info, "resolution": resolution}
     if "S" in known.axes:
@@ -169,7 +171,7 @@ def imagej_options(plan: Blueprint) -> dict[str, Any]:
     if "C" in known.axes:
         info["mode"] = known.mode or ("composite" if is_coloured else "grayscale")
     if any(channel.name for channel in channels):
-        planes = math.prod(plan.shape[:-2])
+        planes = math.prod(blueprint.shape[:-2])
         info["Labels"] = [c.name or "" for c in channels] * (planes // len(channels))
     if is_coloured:
         info["LUTs"] = [_table(channel) for channel in channels]

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-from napari_nlmsb._checks import format_bytes
+from napari_nlmsb._memory import format_bytes
 from napari_nlmsb._types import Shape
 
 MOST_SIDE = 1_000_000
@@ -14,7 +14,7 @@ MOST_PLANES = 10_000_000
 MOST_PIXELS = 10**13
 MOST_IMAGES = 100_000  # In one dataset.
 
-_MEND = "If its header is right, cut it into parts."
+_REMEDY = "If its header is right, cut it into parts."
 
 
 class LimitError(ValueError):
@@ -24,7 +24,7 @@ class LimitError(ValueError):
 def check_count(count: float, most: int, what: str) -> None:
     """Refuse a count that is past its limit."""
     if count > most:
-        raise LimitError(f"It has {count:,} {what}, and the limit is {most:,}. {_MEND}")
+        raise LimitError(f"It has {count:,} {what}, and the limit is {most:,}. {_REMEDY}")
 
 
 def check_size(axes: str, shape: Shape) -> None:

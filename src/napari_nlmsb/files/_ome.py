@@ -97,9 +97,9 @@ def own_records(root: Element) -> dict[str | None, str | None]:
     return {pair.get("K"): pair.text for pair in pairs}
 
 
-def ome_arrangement(plan: Blueprint) -> Arrangement:
+def ome_arrangement(blueprint: Blueprint) -> Arrangement:
     """Keep the order of the axes, but for those of a plane."""
-    axes = plain_axes(plan.metadata.axes)
+    axes = plain_axes(blueprint.metadata.axes)
     if axes.count("Q") > 1:  # OME has one axis of no meaning.
         first = axes.index("Q") + 1
         rest = rename_axes(axes.replace("Q", "q", 1), "Q", "TZC", "OME-TIFF")
@@ -120,27 +120,27 @@ def _channel_attributes(channel: Channel) -> dict[str, Any]:
     return attributes
 
 
-def _plane_values(plan: Blueprint) -> dict[str, tuple[Array, str | None]]:
+def _plane_values(blueprint: Blueprint) -> dict[str, tuple[Array, str | None]]:
     """Give what each plane has. OME has no place for the image's own position."""
-    known, found = plan.metadata, {}
+    known, found = blueprint.metadata, {}
     for name in _PLANE_KEYS:
         start = known.position.get(name)
         if name in known.planes:
             found[name] = known.planes[name], start.unit if start and name in "ZYX" else "s"
         elif start and (name != "T" or start.unit):
-            values = np.full((1,) * len(plan.shape), start.value)
+            values = np.full((1,) * len(blueprint.shape), start.value)
             if name in "TZ" and name in known.axes:
                 step = known.steps[name].to(start.unit) if name in known.steps else None
-                offsets = np.arange(plan.shape[known.axes.index(name)]) * (step or np.nan)
+                offsets = np.arange(blueprint.shape[known.axes.index(name)]) * (step or np.nan)
                 offsets[0] = 0
                 values = values + offsets.reshape([-1 if a == name else 1 for a in known.axes])
             found[name] = values, start.unit
     return found
 
 
-def _plane_attributes(plan: Blueprint) -> list[dict[str, Any]]:
-    found, axes = _plane_values(plan), plan.metadata.axes
-    stack = [1 if a in "YXS" else n for a, n in zip(axes, plan.shape, strict=True)]
+def _plane_attributes(blueprint: Blueprint) -> list[dict[str, Any]]:
+    found, axes = _plane_values(blueprint), blueprint.metadata.axes
+    stack = [1 if a in "YXS" else n for a, n in zip(axes, blueprint.shape, strict=True)]
     planes: list[dict[str, Any]] = [{} for _ in range(math.prod(stack) if found else 0)]
     for name, (values, unit) in found.items():
         key = _PLANE_KEYS[name]
@@ -150,17 +150,17 @@ def _plane_attributes(plan: Blueprint) -> list[dict[str, Any]]:
     return planes
 
 
-def ome_options(plan: Blueprint) -> dict[str, Any]:
+def ome_options(blueprint: Blueprint) -> dict[str, Any]:
     """Give tifffile's options for an arranged blueprint."""
-    known = plan.metadata
-    image: dict[str, Any] = {"axes": known.axes, "Description": plan.recipe}
+    known = blueprint.metadata
+    image: dict[str, Any] = {"axes": known.axes, "Description": blueprint.recipe}
     for letter, step in known.steps.items():
         if step.unit or letter != "T":
             image |= {_STEP_KEYS[letter]: step.value}
             image |= {f"{_STEP_KEYS[letter]}Unit": step.unit or "pixel"}
     if known.channels:
         image["Channel"] = [_channel_attributes(channel) for channel in known.channels]
-    if planes := _plane_attributes(plan):
+    if planes := _plane_attributes(blueprint):
         image["Plane"] = planes
     image["Name"] = known.name and _printable(known.name)  # Or tifffile makes one up.
     try:
@@ -168,11 +168,11 @@ def ome_options(plan: Blueprint) -> dict[str, Any]:
     except ValueError:
         known = replace(known, date=None)
     records = {
-        SOURCE_KEY: plan.source,
-        METADATA_KEY: as_plain(replace(known, planes={}), plan.shape),
+        SOURCE_KEY: blueprint.source,
+        METADATA_KEY: as_plain(replace(known, planes={}), blueprint.shape),
     }
     image["MapAnnotation"] = {key: json.dumps(value) for key, value in records.items() if value}
-    samples = plan.shape[-1] if "S" in known.axes else 1
+    samples = blueprint.shape[-1] if "S" in known.axes else 1
     options: dict[str, Any] = {"ome": True, "metadata": image}
     options["photometric"] = "rgb" if samples > 2 else "minisblack"
     if samples > 1:

@@ -41,7 +41,7 @@ def files_of(image: Element, root: Element, path: Path) -> list[Path]:
     return [path.parent / name for name in dict.fromkeys(names)] or [path]
 
 
-def mend(root: Element, path: Path) -> bool:
+def repair(root: Element, path: Path) -> bool:
     """Let a lone file that was renamed point to itself. Tell whether anything changed."""
     named = {file for image in root.iterfind("{*}Image") for file in files_of(image, root, path)}
     if len(named) != 1 or path in named:

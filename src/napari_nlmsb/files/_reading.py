@@ -75,12 +75,16 @@ def _with_axes(stored: Stored, reading: Reading) -> Stored:
     if axes == _filtered_axes(stored):
         return stored
     changed = {a for a, b in zip(plain_axes(own), axes, strict=False) if a not in ("Q", b)}
-    mend = f"To insist on the recipe's, add --axes {axes}."
+    remedy = f"To insist on the recipe's, add --axes {axes}."
     if reading.earlier and (len(axes) != len(own) or (changed and reading.earlier.axes != own)):
-        return stored.noting(f"Its own axes, {own}, are used, and not the recipe's, {axes}. {mend}")
+        return stored.noting(
+            f"Its own axes, {own}, are used, and not the recipe's, {axes}. {remedy}"
+        )
     renamed = stored.named(check_axes(axes, stored.data.shape))
     if "C" in changed and not reading.earlier:
-        raise ValueError(f"Its axes are {own}, but the recipe's, {axes}, lose its channels. {mend}")
+        raise ValueError(
+            f"Its axes are {own}, but the recipe's, {axes}, lose its channels. {remedy}"
+        )
     return (
         renamed.noting(f"Its axes, {own}, are read as the recipe says: {axes}.")
         if changed

@@ -36,34 +36,44 @@ def _write_box(file: BinaryIO, offset: int, shape: Shape, region: Region, values
         file.write(values[index].data)
 
 
-def _is_large(plan: Blueprint, padding: int = 0) -> bool:
-    sizes = list(zip(plan.metadata.axes, plan.shape, strict=True))
+def _is_large(blueprint: Blueprint, padding: int = 0) -> bool:
+    sizes = list(zip(blueprint.metadata.axes, blueprint.shape, strict=True))
     samples = math.prod(n + padding * (a in "YX") for a, n in sizes)
     pages = math.prod(n for a, n in sizes if a not in "YXS")
-    return samples * plan.dtype.itemsize + pages * _PAGE_BYTES > _CLASSIC_LIMIT
+    return samples * blueprint.dtype.itemsize + pages * _PAGE_BYTES > _CLASSIC_LIMIT
 
 
 @contextmanager
-def _in_rows(path: Path, plan: Blueprint, order: Arrangement, **options: Any) -> Iterator[Write]:
-    place = tifffile.imwrite(path, shape=plan.shape, dtype=plan.dtype, returnoffset=True, **options)
+def _in_rows(
+    path: Path, blueprint: Blueprint, order: Arrangement, **options: Any
+) -> Iterator[Write]:
+    place = tifffile.imwrite(
+        path, shape=blueprint.shape, dtype=blueprint.dtype, returnoffset=True, **options
+    )
     if place is None:
-        raise ValueError(f"The shape {plan.shape} cannot be written as a TIFF file.")
+        raise ValueError(f"The shape {blueprint.shape} cannot be written as a TIFF file.")
     with path.open("rb+") as file:
         yield lambda region, values: _write_box(
-            file, place[0], plan.shape, order.of(region), values.transpose(order.order)
+            file, place[0], blueprint.shape, order.of(region), values.transpose(order.order)
         )
 
 
 @contextmanager
 def _in_tiles(
-    path: Path, plan: Blueprint, order: Arrangement, check: Callable[[], object], **options: Any
+    path: Path,
+    blueprint: Blueprint,
+    order: Arrangement,
+    check: Callable[[], object],
+    **options: Any,
 ) -> Iterator[Write]:
-    lead = plan.metadata.axes.index("Y")
-    tile = (_TILE, _TILE, *plan.shape[lead + 2 :])
-    grid = (*plan.shape[:lead], *(-(-n // _TILE) for n in plan.shape[lead : lead + 2]))
-    blank = np.zeros(tile, plan.dtype)
+    lead = blueprint.metadata.axes.index("Y")
+    tile = (_TILE, _TILE, *blueprint.shape[lead + 2 :])
+    grid = (*blueprint.shape[:lead], *(-(-n // _TILE) for n in blueprint.shape[lead : lead + 2]))
+    blank = np.zeros(tile, blueprint.dtype)
     blanks = ((check(), blank)[1] for _ in range(math.prod(grid)))
-    tifffile.imwrite(path, blanks, shape=plan.shape, dtype=plan.dtype, tile=tile[:2], **options)
+    tifffile.imwrite(
+        path, blanks, shape=blueprint.shape, dtype=blueprint.dtype, tile=tile[:2], **options
+    )
     with tifffile.TiffFile(path) as tiff:
         offsets = np.reshape([page.dataoffsets for page in tiff.pages], grid)
     box = (1,) * lead + tile
@@ -80,25 +90,29 @@ def _in_tiles(
 
 
 @contextmanager
-def write_ome_tiff(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
+def write_ome_tiff(
+    path: Path, blueprint: Blueprint, check: Callable[[], object]
+) -> Iterator[Write]:
     """Write OME-TIFF. Large planes are tiled, so that a viewer can read a part of one."""
-    order = ome_arrangement(plan)
-    plan = plan.arranged(order)
-    height, width = (plan.shape[order.axes.index(letter)] for letter in "YX")
+    order = ome_arrangement(blueprint)
+    blueprint = blueprint.arranged(order)
+    height, width = (blueprint.shape[order.axes.index(letter)] for letter in "YX")
     is_tiled = height * width > _LARGEST_UNTILED and min(height, width) >= _TILE
-    options = {**ome_options(plan), "bigtiff": _is_large(plan, _TILE * is_tiled)}
+    options = {**ome_options(blueprint), "bigtiff": _is_large(blueprint, _TILE * is_tiled)}
     with (
-        _in_tiles(path, plan, order, check, **options)
+        _in_tiles(path, blueprint, order, check, **options)
         if is_tiled
-        else _in_rows(path, plan, order, **options)
+        else _in_rows(path, blueprint, order, **options)
     ) as write:
         yield write
 
 
 @contextmanager
-def write_imagej(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
+def write_imagej(path: Path, blueprint: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
     """Write ImageJ's TIFF, which has no tiles."""
-    order = imagej_arrangement(plan)
-    plan = plan.arranged(order)
-    with _in_rows(path, plan, order, truncate=_is_large(plan), **imagej_options(plan)) as write:
+    order = imagej_arrangement(blueprint)
+    blueprint = blueprint.arranged(order)
+    with _in_rows(
+        path, blueprint, order, truncate=_is_large(blueprint), **imagej_options(blueprint)
+    ) as write:
         yield write

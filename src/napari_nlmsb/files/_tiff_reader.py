@@ -185,10 +185,10 @@ def _read_file(path: Path, may_follow: bool) -> list[Stored]:
             found = _read_file(master, False) if is_tiff else read_companion(master)
             if any(path in stored.files for stored in found):
                 return found
-        if root is not None and _ome_set.mend(root, path):
+        if root is not None and _ome_set.repair(root, path):
             xml = ElementTree.tostring(root, "unicode")
-            with tifffile.TiffFile(path, omexml=xml, is_mmstack=False) as mended:
-                found = _read_series(mended, root, path)
+            with tifffile.TiffFile(path, omexml=xml, is_mmstack=False) as repaired:
+                found = _read_series(repaired, root, path)
         else:
             found = _read_series(tiff, root, path)
     _check_whole(complaints)

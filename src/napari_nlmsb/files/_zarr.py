@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_nlmsb._checks import finite_values
+from napari_nlmsb._arrays import finite_values
 from napari_nlmsb._types import Array, Region, Shape
 from napari_nlmsb.files._metadata import as_plain
 from napari_nlmsb.files._stored import (
@@ -56,11 +56,11 @@ def _level_shapes(shape: Shape) -> list[Shape]:
     return shapes
 
 
-def _describe(group: Any, plan: Blueprint, shapes: list[Shape]) -> None:
+def _describe(group: Any, blueprint: Blueprint, shapes: list[Shape]) -> None:
     from ome_zarr.format import FormatV04
     from ome_zarr.writer import write_multiscales_metadata
 
-    known, entries, datasets = plan.metadata, [], []
+    known, entries, datasets = blueprint.metadata, [], []
     steps = [known.steps.get(letter, Quantity(1)) for letter in known.axes]
     starts = []
     for letter, step in zip(known.axes, steps, strict=True):
@@ -78,24 +78,24 @@ def _describe(group: Any, plan: Blueprint, shapes: list[Shape]) -> None:
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
     write_multiscales_metadata(group, datasets, FormatV04(), entries, name="denoised")
     records = {
-        RECIPE_KEY: plan.recipe and json.loads(plan.recipe),
-        METADATA_KEY: as_plain(known, plan.shape),
-        SOURCE_KEY: plan.source,
+        RECIPE_KEY: blueprint.recipe and json.loads(blueprint.recipe),
+        METADATA_KEY: as_plain(known, blueprint.shape),
+        SOURCE_KEY: blueprint.source,
     }
     group.attrs.update({key: value for key, value in records.items() if value})
 
 
-def _describe_channels(group: Any, plan: Blueprint, extremes: Array) -> None:
+def _describe_channels(group: Any, blueprint: Blueprint, extremes: Array) -> None:
     """Describe the channels. The format wants a colour and a range: else white, and all values."""
     entries = []
-    for channel, found in zip(plan.metadata.channels, extremes.tolist(), strict=True):
+    for channel, found in zip(blueprint.metadata.channels, extremes.tolist(), strict=True):
         low, high = found if found[0] <= found[1] else (0.0, 1.0)
         start, end = channel.limits or (low, high)
         window = {"min": min(low, start), "max": max(high, end), "start": start, "end": end}
         colour = bytes(channel.colour or (255, 255, 255)).hex().upper()
         label = {"label": channel.name} if channel.name else {}
         entries.append({**label, "color": colour, "window": window, "active": True})
-    model = "greyscale" if plan.metadata.mode == "grayscale" else "color"
+    model = "greyscale" if blueprint.metadata.mode == "grayscale" else "color"
     group.attrs["omero"] = {"channels": entries, "rdefs": {"model": model}}
 
 
@@ -135,24 +135,24 @@ def _fill_coarser(fine: Any, coarse: Any, check: Callable[[], object]) -> None:
 
 
 @contextmanager
-def write_zarr(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
+def write_zarr(path: Path, blueprint: Blueprint, check: Callable[[], object]) -> Iterator[Write]:
     """Write OME-Zarr 0.4, which most viewers read. `check` may raise to stop its last step."""
-    arrangement = _arrangement(plan.metadata.axes)
-    plan = plan.arranged(arrangement)
-    shapes = _level_shapes(plan.shape)
+    arrangement = _arrangement(blueprint.metadata.axes)
+    blueprint = blueprint.arranged(arrangement)
+    shapes = _level_shapes(blueprint.shape)
     group = zarr.open_group(path, mode="w-", zarr_format=2)
-    _describe(group, plan, shapes)
+    _describe(group, blueprint, shapes)
     levels = [
         group.create_array(
             str(level),
             shape=shape,
-            dtype=plan.dtype,
+            dtype=blueprint.dtype,
             chunks=(1,) * (len(shape) - 2) + tuple(min(n, _CHUNK) for n in shape[-2:]),
             chunk_key_encoding={"name": "v2", "separator": "/"},
         )
         for level, shape in enumerate(shapes)
     ]
-    extremes = np.tile([np.inf, -np.inf], (len(plan.metadata.channels), 1))
+    extremes = np.tile([np.inf, -np.inf], (len(blueprint.metadata.channels), 1))
     axis = arrangement.axes.find("C")
 
     def write(region: Region, values: Array) -> None:
@@ -164,7 +164,7 @@ def write_zarr(path: Path, plan: Blueprint, check: Callable[[], object]) -> Iter
                 ends[:] = min(ends[0], finite.min()), max(ends[1], finite.max())
 
     yield write
-    if plan.metadata.channels:
-        _describe_channels(group, plan, extremes)
+    if blueprint.metadata.channels:
+        _describe_channels(group, blueprint, extremes)
     for fine, coarse in itertools.pairwise(levels):
         _fill_coarser(fine, coarse, check)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import finite_values
+from napari_nlmsb._arrays import finite_values
 from napari_nlmsb.files._metadata import Channel, Metadata, limits
 from napari_nlmsb.files._units import Quantity, unit_name
 from napari_nlmsb.layers._records import KEY, describe

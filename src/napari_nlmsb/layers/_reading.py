@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from psygnal import SignalInstance
 
+from napari_nlmsb._arrays import on_its_own
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._stored import plain_axes
 from napari_nlmsb.files._units import Quantity, places, steps
@@ -21,7 +22,6 @@ from napari_nlmsb.layers._origin import (
 )
 from napari_nlmsb.layers._records import finest, is_output, record_of, shape_of
 from napari_nlmsb.pipeline._axes import PLANES, axes_from_names, default_axes
-from napari_nlmsb.pipeline._lazy import on_its_own
 from napari_nlmsb.pipeline._succession import suggest_axes, unnamed_stack_axes
 from napari_nlmsb.pipeline._threads import Progress
 

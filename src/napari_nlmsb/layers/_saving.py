@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import check_image
+from napari_nlmsb._arrays import check_image, on_its_own
 from napari_nlmsb.files._formats import is_zarr, open_dataset
 from napari_nlmsb.files._imagej import TYPES as IMAGEJ_TYPES
 from napari_nlmsb.files._metadata import Channel, Metadata
@@ -20,7 +20,6 @@ from napari_nlmsb.layers._channels import inserted, joined_metadata, stacked
 from napari_nlmsb.layers._looks import LayerData, shown_as
 from napari_nlmsb.layers._reading import Reading, read_axes
 from napari_nlmsb.layers._records import finest, record_of, role_of, shape_of
-from napari_nlmsb.pipeline._lazy import on_its_own
 from napari_nlmsb.pipeline._plan import Request
 from napari_nlmsb.pipeline._threads import Progress
 
@@ -82,14 +81,14 @@ def _recipes(
 
 
 def _check_channels(layers: Sequence[_Given], readings: Sequence[Reading]) -> None:
-    mend = "Save each by itself."
+    remedy = "Save each by itself."
     for layer, reading in zip(layers, readings, strict=True):
         if "C" in reading.axes or layer.keywords["rgb"]:
-            raise ValueError(f'"{layer.name}" has channels of its own. {mend}')
+            raise ValueError(f'"{layer.name}" has channels of its own. {remedy}')
         if (shape_of(layer), reading.axes) != (shape_of(layers[0]), readings[0].axes):
             raise ValueError(
                 f'"{layer.name}" and "{layers[0].name}" differ in shape or axes, so they cannot '
-                f"be the channels of one file. {mend}"
+                f"be the channels of one file. {remedy}"
             )
 
 

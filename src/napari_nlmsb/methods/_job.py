@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._level import Level
 
 
@@ -21,7 +22,7 @@ class Job:
     #: Roughly the nanoseconds for each pixel, to weigh progress by.
     cost: float
     #: What to do when memory is short.
-    mend: str = "Lower search_radius or patch_size."
+    remedy: str = "Lower search_radius or patch_size."
     #: Tiles start on multiples of these.
     grid: Shape | None = None
     #: How much of the next level's result replaces this one's lower band, in white noise.

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level
 from napari_nlmsb.methods._nlm import series_of
@@ -68,7 +69,7 @@ def _graph_job(
 
 
 def projection_stage(level: Level, settings: Mapping[str, Any]) -> Job:
-    """Plan Meyer and Shen's own stage: a projection on the leading eigenvectors."""
+    """Make Meyer and Shen's own stage: a projection on the leading eigenvectors."""
 
     def apply(graph: GraphOperator, coordinates: Array, advance: Advance) -> Array:
         pairs = leading_eigenpairs(graph, settings["rank"], advance)
@@ -78,7 +79,7 @@ def projection_stage(level: Level, settings: Mapping[str, Any]) -> Job:
 
 
 def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> Job:
-    """Plan the paper's variant: the response, applied to the shifted operator."""
+    """Make the paper's variant: the response, applied to the shifted operator."""
     series = series_of(settings)
 
     def apply(graph: GraphOperator, coordinates: Array, advance: Advance) -> Array:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._job import Job, Stage, portion
 from napari_nlmsb.methods._level import Geometry, Level
 from napari_nlmsb.methods._settings import second_stage
@@ -43,7 +44,7 @@ def build_operator(
 
 
 def _whole_job(level: Level, settings: Mapping[str, Any], products: float, apply: Apply) -> Job:
-    """Plan to hold the whole operator and `apply` it, in about `products` products."""
+    """Make to hold the whole operator and `apply` it, in about `products` products."""
     geometry, building = level.geometry, _BUILD_COST / (_BUILD_COST + products)
 
     def run(noisy: Array, previous: Array, advance: Advance) -> Array:
@@ -54,8 +55,8 @@ def _whole_job(level: Level, settings: Mapping[str, Any], products: float, apply
         return operator_bytes(replace(geometry, shape=shape), settings)
 
     cost = 0.15 * geometry.pixels * (_BUILD_COST + products)
-    mend = 'Use operator="windowed", which takes any size, or a smaller crop.'
-    return Job(run, None, memory, cost, mend)
+    remedy = 'Use operator="windowed", which takes any size, or a smaller crop.'
+    return Job(run, None, memory, cost, remedy)
 
 
 def operator_bytes(geometry: Geometry, settings: Mapping[str, Any]) -> float:
@@ -78,7 +79,7 @@ def _series_job(level: Level, settings: Mapping[str, Any], series: Array) -> Job
 
 
 def window_job(patch: Shape, h: float, radius: Shape, series: Array) -> Job:
-    """Plan a series of the windowed operator."""
+    """Make a series of the windowed operator."""
     products = len(series) - 1
     # Like a random walk's, the influence of k products spreads as the root of k.
     reach = min(products, max(2, 0.7 * math.sqrt(products)))
@@ -104,17 +105,17 @@ def series_of(settings: Mapping[str, Any]) -> Array:
 
 
 def plain_stage(level: Level, settings: Mapping[str, Any]) -> Job:
-    """Plan A y: Non-Local Means itself."""
+    """Make A y: Non-Local Means itself."""
     return _series_job(level, settings, _IDENTITY)
 
 
 def filtered_stage(level: Level, settings: Mapping[str, Any]) -> Job:
-    """Plan f(A) y: the paper's Algorithm 3."""
+    """Make f(A) y: the paper's Algorithm 3."""
     return _series_job(level, settings, series_of(settings))
 
 
 def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
-    """Plan the product with A's leading eigenpairs alone: the paper's Algorithm 1."""
+    """Make the product with A's leading eigenpairs alone: the paper's Algorithm 1."""
     rank = settings["rank"]
 
     def apply(operator: Operator, noisy: Array, advance: Advance) -> Array:
@@ -125,7 +126,7 @@ def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
     return replace(
         job,
         memory=lambda shape: job.memory(shape) + eigen_bytes(math.prod(shape), rank),
-        mend='Use method="nlm-sb" on the windowed operator, or a smaller crop.',
+        remedy='Use method="nlm-sb" on the windowed operator, or a smaller crop.',
     )
 
 

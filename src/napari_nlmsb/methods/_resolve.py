@@ -63,8 +63,8 @@ def check_settings(method: Method, settings: Mapping[str, Any]) -> dict[str, Any
     preset = _expand_preset(method, settings.get("preset"))
     chosen = {**preset, **{name: value for name, value in given.items() if value is not None}}
     operator = _choose_operator(method, {**given, **chosen})
-    if "patch_size2" in chosen and "mix" in names:  # Only the Wiener stage needs no centre.
-        check_odd("patch_size2", chosen["patch_size2"])
+    for name in filter(method.needs_odd, chosen):
+        check_odd(name, chosen[name])
     return chosen if operator is None else {**chosen, "operator": operator}
 
 

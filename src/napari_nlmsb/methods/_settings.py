@@ -62,6 +62,7 @@ class Setting:
     high: float = math.inf
     choices: tuple[str, ...] = ()
     odd: bool = False
+    first: str | None = None  # If it is the second stage's, the first stage's name for it.
 
     def check(self, value: Any) -> Any:
         """Return `value` as plain data, or say what is wrong with it."""
@@ -253,7 +254,10 @@ SETTINGS = {
     setting.name: setting
     for setting in (
         *_FIRST,
-        *(replace(s, name=f"{s.name}2", label=f"{s.label} 2", odd=False) for s in _PER_STAGE),
+        *(
+            replace(s, name=f"{s.name}2", label=f"{s.label} 2", odd=False, first=s.name)
+            for s in _PER_STAGE
+        ),
         *_OTHERS,
     )
 }
@@ -261,4 +265,5 @@ SETTINGS = {
 
 def second_stage(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Give the settings with those of the second stage in the place of the first's."""
-    return {**settings, **{name[:-1]: v for name, v in settings.items() if name.endswith("2")}}
+    seconds = (s for s in SETTINGS.values() if s.first and s.name in settings)
+    return {**settings, **{str(s.first): settings[s.name] for s in seconds}}

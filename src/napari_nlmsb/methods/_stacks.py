@@ -14,7 +14,8 @@ import numpy as np
 from scipy import fft
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level
 from napari_nlmsb.methods._nlm import filtered_stage, kernel_h, series_of, window_job
@@ -115,7 +116,7 @@ def _volume_job(level: Level, planes: Job) -> Job:
 
 
 def stack_stage(level: Level, settings: Mapping[str, Any]) -> Job:
-    """Plan f(A) y for a signal, a plane, a volume or some frames."""
+    """Make f(A) y for a signal, a plane, a volume or some frames."""
     geometry = level.geometry
     if settings["operator"] == "global" or not geometry.axes.endswith(("ZYX", "TYX")):
         return filtered_stage(level, settings)

@@ -7,7 +7,7 @@ from typing import Any
 from napari_nlmsb.methods import _meyer, _nlm, _presets, _stacks, _wiener_stage
 from napari_nlmsb.methods._job import Stage
 from napari_nlmsb.methods._level import Geometry
-from napari_nlmsb.methods._settings import MOST_PASSES, second_stage
+from napari_nlmsb.methods._settings import MOST_PASSES, SETTINGS, second_stage
 from napari_nlmsb.spectral._chebyshev import terms_for
 
 DEFAULT_METHOD = "nlm-sb"
@@ -34,6 +34,17 @@ class Method:
     checked_on: int = 0
     #: Whether its windowed form has the fast ways with stacks: see `_stacks.py` and `movie/`.
     knows_stacks: bool = False
+    #: Whether its second stage works on whole patches, which then need no centre pixel.
+    takes_even_patches: bool = False
+
+    def needs_odd(self, name: str) -> bool:
+        """Tell whether a setting must be odd for this method."""
+        setting = SETTINGS[name]
+        return (
+            SETTINGS[setting.first].odd and not self.takes_even_patches
+            if setting.first
+            else setting.odd
+        )
 
 
 def _terms(tolerance: float, second: bool = False) -> Default:
@@ -181,6 +192,7 @@ _ROWS = (
         },
         checked_on=256**2,
         knows_stacks=True,
+        takes_even_patches=True,
     ),
     Method(
         "nlm-sb2",

@@ -11,8 +11,9 @@ from functools import reduce
 import numpy as np
 from scipy import linalg, ndimage
 
+from napari_nlmsb._sharing import Advance, unwatched
 from napari_nlmsb._simd import LANES, aligned
-from napari_nlmsb._types import Advance, Array, Shape, unwatched
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._wiener_kernels import FAR, filter_groups, find_groups
 
 _OPERATIONS_PER_CALL = 3e8  # Some tens of milliseconds between chances to cancel.

@@ -289,7 +289,7 @@ def filter_groups(
     side, columns = (size + 3) // 4 * 4, (count + 3) // 4 * 4
     row, lanes, zero = len(noise) // side, _variable(LANES), _variable(0)
     last = (side - 1) * row
-    matrix, spread, solved, mean = work[0], work[1], work[2], work[3]
+    matrix, deviations, solved, mean = work[0], work[1], work[2], work[3]
     members = np.empty((count, LANES), np.intp)
     active = np.empty(LANES, np.float32)
     for first in range(0, len(groups), LANES):
@@ -298,11 +298,11 @@ def filter_groups(
             active[lane] = lane < used
             for j in range(count):
                 members[j, lane] = groups[first + min(lane, used - 1), j]
-        _gather(guide, members, strips, size, row, 0.0, mean, spread)
+        _gather(guide, members, strips, size, row, 0.0, mean, deviations)
         for i in range(side):
             for at in range(i * row, i * row + (i // 4 + 1) * 4 * LANES, LANES):
                 store(matrix, at, splat(0) - load(noise, at))
-        _negate_product(spread, spread, row, lanes, count, side, zero, row, matrix)
+        _negate_product(deviations, deviations, row, lanes, count, side, zero, row, matrix)
         _factorise(matrix, side, row, noise[0] * _LEAST_PIVOT)
 
         _gather(noisy, members, strips, size, row, _TRUST_IN_GUIDE_MEAN, mean, solved)
@@ -313,19 +313,19 @@ def filter_groups(
         factor = splat(-noise[0] if white else 0)
         for i in range(side):
             for at in range(i * row, i * row + columns * LANES, LANES):
-                store(spread, at, load(solved, at) * factor)
+                store(deviations, at, load(solved, at) * factor)
         if not white:
-            _negate_product(noise, solved, lanes, row, size, side, columns, row, spread)
+            _negate_product(noise, solved, lanes, row, size, side, columns, row, deviations)
 
         wanted, nothing = load(active, 0), splat(0)
         for j in range(count):
             places, at = members[j], j * LANES
             for n in range(len(strips)):
                 length = strips[n, 1]
-                b = load(spread, at + row) * wanted if length > 1 else nothing
-                c = load(spread, at + 2 * row) * wanted if length > 2 else nothing
-                d = load(spread, at + 3 * row) * wanted if length > 3 else nothing
-                scatter_four(sums, strips[n, 0], places, (load(spread, at) * wanted, b, c, d))
+                b = load(deviations, at + row) * wanted if length > 1 else nothing
+                c = load(deviations, at + 2 * row) * wanted if length > 2 else nothing
+                d = load(deviations, at + 3 * row) * wanted if length > 3 else nothing
+                scatter_four(sums, strips[n, 0], places, (load(deviations, at) * wanted, b, c, d))
                 at += length * row
         for g in range(first, first + used):
             for j in range(count):

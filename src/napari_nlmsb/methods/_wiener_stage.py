@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Shape
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Geometry, Level
 from napari_nlmsb.methods._stacks import FRAMES_SEARCHED
@@ -69,7 +70,7 @@ def _cost(grouping: Grouping, colours: int) -> float:
 
 
 def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
-    """Plan the passes, with the first stage's result as their first guide."""
+    """Make the passes, with the first stage's result as their first guide."""
     geometry = level.geometry
     repeated = settings["passes"] > 1 and level.depth == 0  # Coarse levels gain nothing by it.
     passes = _PASSES[: settings["passes"]] if repeated else (_SINGLE_PASS,)

@@ -12,7 +12,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._types import Advance, Array, Map, Shape
+from napari_nlmsb._sharing import Advance, Map
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.movie._grain import Grain
 from napari_nlmsb.movie._patch import PITCH, SIDE, Patch, fit_patch
 
@@ -109,7 +110,9 @@ class Frames:
 class Scene:
     """Patches that cover a movie, on a grid that starts at its corner."""
 
-    def __init__(self, z: Array, grain: Grain, clean: Clean, spread: Map, advance: Advance) -> None:
+    def __init__(
+        self, z: Array, grain: Grain, clean: Clean, share_out: Map, advance: Advance
+    ) -> None:
         self._shape = z.shape[1:]
         guide = z[:, 0] if z.shape[1] == 1 else z.sum(axis=1)
         starts = (sorted({*range(0, n - SIDE, PITCH), max(0, n - SIDE)}) for n in z.shape[2:])
@@ -123,7 +126,7 @@ class Scene:
             return _cleaned(patches, clean)
 
         with _one_blas_thread():
-            tasks = spread(fit, range(0, len(corners), _PATCHES_PER_TASK))
+            tasks = share_out(fit, range(0, len(corners), _PATCHES_PER_TASK))
         patches = list(itertools.chain.from_iterable(tasks))
         self._arrays = (
             np.array([patch.corners for patch in patches]),

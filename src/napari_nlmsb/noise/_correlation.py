@@ -11,16 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_nlmsb._types import Array
-from napari_nlmsb.noise._blocks import BASIS, FREQUENCY, SIZE, Blocks, band_power
 from napari_nlmsb.noise._model import Lags
+from napari_nlmsb.noise._swatches import BASIS, FREQUENCY, SIZE, Swatches, band_power
 from napari_nlmsb.noise._variance import Band, Curve
 
-_LAGS = 4  # A block's spectrum shows little beyond this. `_with_tail` continues what is left.
+_LAGS = 4  # A swatch's spectrum shows little beyond this. `_with_tail` continues what is left.
 _TAIL_HEIGHT, _TAIL_WIDTH, _MOST_TAIL = 2.0, 6, 0.06  # Times the last lags; pixels; their cap.
 _LONGEST, _SLOWEST_DECAY = 16, 0.85
 _FLAT_SHARE = 0.2
-_MOST_BLOCKS = 3000
-_BUSY = 3.0  # Noise alone does not give a block this many times the power of a quiet one.
+_MOST_SWATCHES = 3000
+_BUSY = 3.0  # Noise alone does not give a swatch this many times the power of a quiet one.
 _WEAKEST, _WEAKEST_IN_TEXTURE = 0.1, 0.2  # Of a lag 1 that counts.
 _EVIDENCE = 3.5  # Standard errors.
 _SMOOTHEST = 0.87  # With a higher lag 1 along both axes, noise is as smooth as a sharp image.
@@ -45,22 +45,22 @@ class Correlation:
 
     lags: tuple[Lags, Lags]
     variance: float  # In units of the curve that it was fitted beside.
-    is_doubtful: bool = False  # Even the flat blocks hold more than white noise.
+    is_doubtful: bool = False  # Even the flat swatches hold more than white noise.
 
 
-def flattest(blocks: Blocks, curve: Curve) -> Array:
-    """Choose blocks by their surroundings, which says nothing about their own noise."""
-    kept = max(int(_FLAT_SHARE * len(blocks.mean)), 16 * blocks.overlap)
-    # Among crowded spots, the blocks with the flattest surroundings are those that hold one.
-    own = blocks.total / curve(blocks.mean)
+def flattest(swatches: Swatches, curve: Curve) -> Array:
+    """Choose swatches by their surroundings, which says nothing about their own noise."""
+    kept = max(int(_FLAT_SHARE * len(swatches.mean)), 16 * swatches.overlap)
+    # Among crowded spots, the swatches with the flattest surroundings are those that hold one.
+    own = swatches.total / curve(swatches.mean)
     lit = np.flatnonzero(own > 0) if own.any() else np.arange(len(own))
     plain = lit[own[lit] <= _BUSY * np.partition(own[lit], len(lit) // 5)[len(lit) // 5]]
-    power, mean = blocks.surroundings[:, plain]
+    power, mean = swatches.surroundings[:, plain]
     return np.asarray(plain[np.argsort(power / curve(mean), kind="stable")[:kept]])
 
 
 def _past_the_image(pixels: Array) -> tuple[Array, float]:
-    """Give the lags from 0 along axis 1 of blocks, after a high-pass along axis 2."""
+    """Give the lags from 0 along axis 1 of swatches, after a high-pass along axis 2."""
     turned = np.ascontiguousarray(pixels.transpose(1, 2, 0))
     passed = np.diff(turned, 3, axis=1).reshape(SIZE, -1)
     products = np.einsum("ij,kj->ik", passed, passed)
@@ -105,7 +105,7 @@ def _fit_both(power: Array) -> Array:
 def _with_tail(lags: Array) -> tuple[Lags, float]:
     """Continue a correlation that has not died away, and give the factor on the variance.
 
-    A slow tail is nearly constant in a block, so the fit misses it at every lag, 0 included.
+    A slow tail is nearly constant in a swatch, so the fit misses it at every lag, 0 included.
     """
     height = _TAIL_HEIGHT * float(np.clip(lags[-2:].min(), 0, _MOST_TAIL))
     steps = np.arange(1, 2 * _TAIL_WIDTH + 1)
@@ -129,35 +129,35 @@ def _has_quiet_pixels(pixels: Array, lags: Array) -> bool:
 
 
 def _unevenness(totals: Array, power: Array) -> float:
-    """Give the scatter of blocks' power, as a ratio to that of Gaussian noise."""
+    """Give the scatter of swatches' power, as a ratio to that of Gaussian noise."""
     gaussian = np.sqrt(2 * (power[_FITTED] ** 2).sum()) / power[_FITTED].sum()
     lower, middle, upper = np.quantile(totals, [0.16, 0.5, 0.84])
     return float((upper - lower) / max(2 * middle * gaussian, 1e-30))
 
 
 def fit_correlation(
-    blocks: Blocks, flat: Array, curve: Curve, band: Band, plain: Array | None
+    swatches: Swatches, flat: Array, curve: Curve, band: Band, plain: Array | None
 ) -> Correlation:
-    """Fit the `flat` blocks, for a curve that was measured in a band.
+    """Fit the `flat` swatches, for a curve that was measured in a band.
 
-    `plain` lists the blocks that hold noise alone, if those are a good part of the image.
+    `plain` lists the swatches that hold noise alone, if those are a good part of the image.
     """
-    levels, is_noisy = curve(blocks.mean[flat]).astype(np.float32), plain is not None
-    powers = blocks.power[flat] / levels[:, None]
-    # An edge through a block with flat surroundings would outweigh many flat ones.
+    levels, is_noisy = curve(swatches.mean[flat]).astype(np.float32), plain is not None
+    powers = swatches.power[flat] / levels[:, None]
+    # An edge through a swatch with flat surroundings would outweigh many flat ones.
     total, slow = band_power(powers, _FITTED.ravel()), band_power(powers, ~_FITTED.ravel())
     typical = (total <= 3 * np.median(total)) & (slow <= 4 * np.quantile(slow, 0.3))
     power = powers[typical].sum(axis=0, dtype=float).reshape(SIZE, SIZE) / max(1, typical.sum())
     if not power[_FITTED].all():
         return Correlation(((), ()), 1.0)
-    pixels = blocks.pixels(flat) / np.sqrt(levels)[:, None, None]
+    pixels = swatches.pixels(flat) / np.sqrt(levels)[:, None, None]
     (along_y, error), (along_x, _) = map(_past_the_image, (pixels, pixels.swapaxes(1, 2)))
-    first, error = np.array([along_y[1], along_x[1]]), error * np.sqrt(blocks.overlap)
+    first, error = np.array([along_y[1], along_x[1]]), error * np.sqrt(swatches.overlap)
 
     both = _fit_both(power)
     variance = float(power[_FITTED].sum() / np.outer(*map(_spectrum, both[:, 1:]))[_FITTED].sum())
     is_doubtful = bool(both[:, 1].max() > _WEAKEST_IN_TEXTURE and first.max() > _EVIDENCE * error)
-    # Noise cannot be much stronger than all that the flattest blocks hold.
+    # Noise cannot be much stronger than all that the flattest swatches hold.
     white = Correlation(((), ()), 1.0 if is_noisy else min(1.0, 1.25 * variance), is_doubtful)
     if not (is_noisy or _EVEN[0] < _unevenness(total, power) < _EVEN[1]):
         return white
@@ -175,12 +175,12 @@ def fit_correlation(
         ):
             return white
         lags, unseen = zip(*map(_with_tail, both), strict=True)
-        # Leaving out untypical blocks leaves out some of the noise, if that comes in bursts.
+        # Leaving out untypical swatches leaves out some of the noise, if that comes in bursts.
         variance /= power[measured].mean() if is_sparse else 1
         return Correlation(lags, float(variance * max(unseen)))
     if plain is not None and np.abs(first).max() > weakest:
         # Read noise is white where shot noise is smeared: let the stronger noise count for more.
-        pixels = blocks.pixels(plain[:: 1 + len(plain) // _MOST_BLOCKS])
+        pixels = swatches.pixels(plain[:: 1 + len(plain) // _MOST_SWATCHES])
         (along_y, _), (along_x, _) = map(_past_the_image, (pixels, pixels.swapaxes(1, 2)))
     lags = tuple(
         _continued(along, error) if abs(lag) > weakest else ()

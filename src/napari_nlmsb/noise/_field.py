@@ -8,7 +8,8 @@ differences along Y and X, over 6, which leaves white noise its variance.
 import numpy as np
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._types import Array, Map, in_strips, in_turn
+from napari_nlmsb._sharing import Map, in_strips, in_turn
+from napari_nlmsb._types import Array
 from napari_nlmsb.noise._smooth import smooth
 from napari_nlmsb.noise._stabilise import PILOT_STEPS, Stabiliser
 
@@ -41,7 +42,7 @@ def _add_cells(plane: Array, slope: Array, usable: Array, top: int, sums: Array)
                     cells[x] += pixels[CELL * x + step]
 
 
-def _cell_sums(planes: Array, usable: Array, stabiliser: Stabiliser, spread: Map) -> Array:
+def _cell_sums(planes: Array, usable: Array, stabiliser: Stabiliser, share_out: Map) -> Array:
     """Give each cell's finest power over the curve, and its count of pixels."""
     count, height, width = planes.shape
     sums = np.zeros((count, 2, -(-height // CELL), -(-width // CELL)), np.float32)
@@ -54,7 +55,7 @@ def _cell_sums(planes: Array, usable: Array, stabiliser: Stabiliser, spread: Map
         for plane, slope, known, out in zip(planes, slopes, usable, sums, strict=True):
             _add_cells(plane[top - 1 : end + 1], slope, known[top:end], top, out)
 
-    in_strips(spread, add, sums.shape[2], planes.size)
+    in_strips(share_out, add, sums.shape[2], planes.size)
     return sums.swapaxes(0, 1)
 
 
@@ -63,15 +64,15 @@ def read_field(
     usable: Array | None,
     stabiliser: Stabiliser,
     limits: tuple[float, ...],
-    spread: Map = in_turn,
+    share_out: Map = in_turn,
 ) -> Array:
     """Give the field at each pixel of contiguous float32 planes, from their usable pixels."""
-    least, most, unit = limits
+    least, most, divisor = limits
     if min(planes.shape[1:]) < 3:
         return np.ones_like(planes)
     usable = np.ones(planes.shape, bool) if usable is None else usable
-    sums, counts = _cell_sums(planes, usable, stabiliser, spread)
-    sums = np.minimum(sums / np.float32(unit), counts * np.float32(_MOST_POWER * most))
+    sums, counts = _cell_sums(planes, usable, stabiliser, share_out)
+    sums = np.minimum(sums / np.float32(divisor), counts * np.float32(_MOST_POWER * most))
     scales = [np.array([sums, counts])]
     for step in _STEPS:
         scales.append(smooth(scales[-1], (step,)))

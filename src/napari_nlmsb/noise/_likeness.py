@@ -72,17 +72,17 @@ def signatures(sets: Array, model: NoiseModel) -> Array:
     They are logarithms: of its power over the model's in dark and in bright places, and of
     its smoothness along Y and along X. All come from detail that is too fine for optics.
     """
-    unit, counts = model.sigma or 1.0, [max(0, n - 3) // _CELL for n in sets.shape[2:]]
+    divisor, counts = model.sigma or 1.0, [max(0, n - 3) // _CELL for n in sets.shape[2:]]
     cells = np.empty((len(sets), 4, sets.shape[1], *counts), np.float32)
     with np.errstate(all="ignore"):
         if cells.size:
-            values = np.subtract(sets, model.intensity, dtype=float) / unit
+            values = np.subtract(sets, model.intensity, dtype=float) / divisor
             _measure_sets(np.ascontiguousarray(values, np.float32), cells)
         mean, power, down, along = cells.reshape(len(sets), 4, -1).swapaxes(0, 1)
         expected = np.maximum(
-            model.variance(mean.astype(float) * unit + model.intensity), 1e-3 * unit**2
+            model.variance(mean.astype(float) * divisor + model.intensity), 1e-3 * divisor**2
         )
-        logs = np.log([power / (expected / unit**2), down, along])
+        logs = np.log([power / (expected / divisor**2), down, along])
     usable = np.isfinite(logs).all(axis=0)
     groups = np.array([usable & (mean < 0), usable & (mean >= 0), usable, usable])
     return _middles(logs[[0, 0, 1, 2]], groups).transpose(2, 0, 1)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._types import Array, Map, in_strips, in_turn
+from napari_nlmsb._sharing import Map, in_strips, in_turn
+from napari_nlmsb._types import Array
 
 #: A spike stands this many times further from its neighbours than they span. A spot as
 #: narrow as sigma 0.7 px does not.
@@ -56,7 +57,7 @@ def _mark_spikes(
     return count
 
 
-def find_spikes(plane: Array, slope: float, least: float, spread: Map = in_turn) -> Array | None:
+def find_spikes(plane: Array, slope: float, least: float, share_out: Map = in_turn) -> Array | None:
     """Mark hot and dead pixels in a contiguous float32 plane. None if there are none.
 
     Their squared gap to their neighbours exceeds slope * (brightest neighbour) + least.
@@ -68,7 +69,7 @@ def find_spikes(plane: Array, slope: float, least: float, spread: Map = in_turn)
     def mark(rows: slice) -> int:
         return _mark_spikes(plane, float(slope), float(least), (rows.start, rows.stop), marks)
 
-    return marks if any(in_strips(spread, mark, len(plane), plane.size)) else None
+    return marks if any(in_strips(share_out, mark, len(plane), plane.size)) else None
 
 
 @kernel

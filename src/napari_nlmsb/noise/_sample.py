@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from napari_nlmsb._checks import finite_values
+from napari_nlmsb._arrays import finite_values
 from napari_nlmsb._types import Array
-from napari_nlmsb.noise._blocks import SIZE
 from napari_nlmsb.noise._odd_pixels import find_blank, find_missing, find_spikes
+from napari_nlmsb.noise._swatches import SIZE
 
 _LARGEST = 1e12  # Keeps squares within float32.
 _SPARSE_FROM = 64  # The side from which one pixel in 16 tells enough of the values.
@@ -16,17 +16,17 @@ _SATURATED_SHARE = 0.004
 _FLOOR_SHARE = 0.05
 _NEAR, _LEAST_NEAR = 0.3, 0.2  # In sigmas; and the share of what a Gaussian has there.
 _FEWEST_LEVELS = 8  # With fewer distinct values, a pile at the top is just a count.
-_BLOCKY = 1.12
+_SWATCHY = 1.12
 
 
 @dataclass(frozen=True)
 class Sample:
     """Crops as float32, with NaN for odd pixels."""
 
-    stack: Array  # (crops, rows, columns), in units of `unit` above `origin`.
+    stack: Array  # (crops, rows, columns), in units of `divisor` above `origin`.
     height: int  # Of a crop. The rows below it are NaN.
     origin: float
-    unit: float
+    divisor: float
     pixels: int  # About how many are usable.
     is_saturated: bool
     is_blocky: bool
@@ -44,7 +44,7 @@ class Sample:
         return bool(
             piled > 4 + _FLOOR_SHARE * count
             and near - piled > _LEAST_NEAR * expected
-            and self.lowest > (floor - self.origin) / self.unit - 1e-5
+            and self.lowest > (floor - self.origin) / self.divisor - 1e-5
         )
 
     @property
@@ -75,7 +75,7 @@ def _is_blocky(stack: Array) -> bool:
             most = np.quantile(steps[::5], 0.9)  # With roots too, straight edges count little.
             by_phase = np.sort(np.sqrt(np.minimum(steps, most)).sum(axis=0))
             ratios += [by_phase[-1] / by_phase[4]] if by_phase[0] > 0 else []
-    return bool(ratios and sorted(ratios)[(len(ratios) - 1) // 2] > _BLOCKY)
+    return bool(ratios and sorted(ratios)[(len(ratios) - 1) // 2] > _SWATCHY)
 
 
 def _largest_usual_step(sparse: Array) -> float:
@@ -98,9 +98,9 @@ def take_sample(crops: list[Array]) -> Sample | None:
     else:
         return None
     low, origin, high = (float(values[int(q * (len(values) - 1))]) for q in (0.01, 0.5, 0.99))
-    unit = high - low or float(values[-1] - values[0])
+    divisor = high - low or float(values[-1] - values[0])
     stack -= origin
-    stack /= unit
+    stack /= divisor
     stack = np.clip(stack, -_LARGEST, _LARGEST, out=stack).astype(np.float32)
 
     # Saturated areas are blank, and so no longer among the values.
@@ -117,5 +117,5 @@ def take_sample(crops: list[Array]) -> Sample | None:
             crop[spikes] = np.nan
     pixels, lowest = len(values) * step**2, float(np.fmin.reduce(stack, axis=None))
     return Sample(
-        stack, len(crops[0]), origin, unit, pixels, bool(is_saturated), is_blocky, values, lowest
+        stack, len(crops[0]), origin, divisor, pixels, bool(is_saturated), is_blocky, values, lowest
     )

@@ -4,14 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import (
-    check_image,
-    check_memory,
-    check_number,
-    finite_values,
-    result_dtype,
-)
-from napari_nlmsb._types import Advance, Array, unwatched
+from napari_nlmsb._arrays import check_image, finite_values, result_dtype
+from napari_nlmsb._checks import check_number
+from napari_nlmsb._memory import check_memory
+from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._types import Array
 
 _RUN = 1 << 20  # Pixels drawn at a time, which bounds the memory beside the result.
 _MOST_PHOTONS = 1e15
@@ -71,7 +68,7 @@ def simulate(
         raise ValueError("sigma and snr both set the Gaussian noise. Give only one of them.")
     if sigma is None and snr is None and gain is None:
         raise ValueError("Say how much noise to add: give sigma, snr or gain.")
-    spread = 0 if sigma is None else check_number("sigma", sigma, 0)
+    deviation = 0 if sigma is None else check_number("sigma", sigma, 0)
     photon = 0 if gain is None else check_number("gain", gain, 0)
     ratio = None if snr is None else check_number("snr", snr, 0, above=True)
     rng = np.random.default_rng(None if seed is None else check_number("seed", seed, 0, whole=True))
@@ -82,7 +79,7 @@ def simulate(
     result = np.array(np.asarray(image), dtype=dtype, order="C")
     runs = np.split(result.reshape(-1), range(_RUN, result.size, _RUN))
     if ratio is not None:
-        spread = _deviation(runs) / ratio
+        deviation = _deviation(runs) / ratio
     for run in runs:
         values = run.astype(np.float64)
         if photon:
@@ -90,7 +87,7 @@ def simulate(
             if photons.max() > _MOST_PHOTONS:
                 raise ValueError(f"gain {photon:g} makes too many photons to count. Raise it.")
             values = np.where(photons > 0, photon * rng.poisson(photons), values)
-        run[...] = values + spread * rng.standard_normal(len(run)) if spread else values
+        run[...] = values + deviation * rng.standard_normal(len(run)) if deviation else values
         advance(1 / len(runs))
     return result
 

@@ -33,10 +33,10 @@ OUTLIER_SIGMAS, _PEAKINESS = 2.5, 3.0
 
 
 @kernel
-def _tangents(pilot: Array, origin: float, unit: float, table: Array, lines: Array) -> None:
+def _tangents(pilot: Array, origin: float, divisor: float, table: Array, lines: Array) -> None:
     f, slopes, heights = np.float32, lines[0], lines[1]
     for i in range(len(pilot)):
-        root = np.sqrt(np.sqrt(f(1) + max((pilot[i] - f(origin)) * f(1 / unit), f(0))))
+        root = np.sqrt(np.sqrt(f(1) + max((pilot[i] - f(origin)) * f(1 / divisor), f(0))))
         slopes[i] = min((root - f(1)) * f(_PER_ROOT), f(_ENTRIES - 1))
     for i in range(len(pilot)):
         entry = np.uint32(slopes[i])
@@ -75,7 +75,7 @@ class Stabiliser:
     """F for one channel, as a table of its tangents."""
 
     origin: float  # Where the table starts. The variance is constant before it.
-    unit: float
+    divisor: float
     table: Array  # The slope and the height at 0 of each tangent. One row if F is straight.
 
     @classmethod
@@ -89,13 +89,13 @@ class Stabiliser:
 
         The table runs up from `origin`, or down if the variance falls with intensity.
         """
-        unit = direction * float(np.sqrt(variance(np.array(origin))))
-        edges = origin + unit * _EDGES
+        divisor = direction * float(np.sqrt(variance(np.array(origin))))
+        edges = origin + divisor * _EDGES
         slopes = variance((edges[1:] + edges[:-1]) / 2) ** -0.5
         values = np.append(0, np.cumsum(slopes * np.diff(edges)))
         heights = values[:-1] - slopes * edges[:-1]
-        heights -= heights[np.clip(np.searchsorted(_EDGES, -origin / unit) - 1, 0, _ENTRIES - 1)]
-        return cls(origin, unit, np.stack([slopes, heights], axis=1).astype(np.float32))
+        heights -= heights[np.clip(np.searchsorted(_EDGES, -origin / divisor) - 1, 0, _ENTRIES - 1)]
+        return cls(origin, divisor, np.stack([slopes, heights], axis=1).astype(np.float32))
 
     @property
     def is_straight(self) -> bool:
@@ -108,7 +108,7 @@ class Stabiliser:
         if self.is_straight:
             lines[...] = self.table.T
         else:
-            _tangents(as_planes(pilot).reshape(-1), self.origin, self.unit, self.table, lines)
+            _tangents(as_planes(pilot).reshape(-1), self.origin, self.divisor, self.table, lines)
         return lines.reshape(2, *pilot.shape)
 
     def line(

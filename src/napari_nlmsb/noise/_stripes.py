@@ -7,7 +7,8 @@ from one line to the next as much as over longer distances, which optics cannot.
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_nlmsb._types import Array, Map, in_turn
+from napari_nlmsb._sharing import Map, in_turn
+from napari_nlmsb._types import Array
 
 _SHORTEST = 32
 _FINEST = 0.75  # From this share of the highest frequency on, all that lines share is offsets.
@@ -103,7 +104,7 @@ def _column_offsets(planes: Array, usable: Array | None) -> Array:
 
 
 def find_offsets(
-    planes: Array, usable: Array | None, stripes: tuple[bool, bool], spread: Map = in_turn
+    planes: Array, usable: Array | None, stripes: tuple[bool, bool], share_out: Map = in_turn
 ) -> Array:
     """Give the sum of its row's and its column's offset for each pixel of float32 planes."""
 
@@ -113,5 +114,5 @@ def find_offsets(
             return np.zeros((len(planes), turned.shape[2]), np.float32)
         return _column_offsets(turned, None if usable is None else usable.swapaxes(axis, 2))
 
-    rows, columns = spread(along, (1, 2))
+    rows, columns = share_out(along, (1, 2))
     return np.asarray(rows[:, :, None] + columns[:, None, :])

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 
 from napari_nlmsb._types import Array
-from napari_nlmsb.noise._blocks import FREQUENCY, SIZE, Blocks, band_power
 from napari_nlmsb.noise._model import along_curve
+from napari_nlmsb.noise._swatches import FREQUENCY, SIZE, Swatches, band_power
 
 _BINS = 16
-_QUIET_SHARE = 0.35  # Of each bin's blocks, by the power around them.
+_QUIET_SHARE = 0.35  # Of each bin's swatches, by the power around them.
 _QUIET_AT_LEAST = 12
 _MODEL_ERROR = 0.04  # How far real noise strays from any line, as a ratio.
 _LEAK = 0.7  # Texture in the measured band, per excess in the band below it.
@@ -26,7 +26,7 @@ _BEND, _STRAY = 0.35, 1.5  # The usual change from bin to bin, and from the line
 
 @dataclass(frozen=True)
 class Band:
-    """Masks of a block's coefficients: where noise is measured, and where texture shows sooner."""
+    """Masks of a swatch's coefficients: where noise is measured, and where texture shows sooner."""
 
     measured: Array
     below: Array
@@ -78,14 +78,14 @@ class Curve:
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
 
-def _quiet_bins(blocks: Blocks, mean: Array) -> list[Array]:
-    """Group the quieter blocks by intensity, more finely where it is dark."""
+def _quiet_bins(swatches: Swatches, mean: Array) -> list[Array]:
+    """Group the quieter swatches by intensity, more finely where it is dark."""
     low, span = mean.min(), max(np.ptp(mean), 1e-30)
     bins = np.minimum(np.sqrt((mean - low) / span) * _BINS, _BINS - 1).astype(int)
-    order = np.argsort(blocks.surroundings[0], kind="stable")
+    order = np.argsort(swatches.surroundings[0], kind="stable")
     order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
     return [
-        members[: max(_QUIET_AT_LEAST * blocks.overlap, int(_QUIET_SHARE * len(members)))]
+        members[: max(_QUIET_AT_LEAST * swatches.overlap, int(_QUIET_SHARE * len(members)))]
         for members in np.split(order, np.flatnonzero(np.diff(bins[order])) + 1)
     ]
 
@@ -127,10 +127,10 @@ def _departure(residual: Array, error: Array, texture: Array) -> Array | None:
 
 
 def _fit_rising(
-    blocks: Blocks, mean: Array, high: Array, middle: Array, count_each: int, evidence: float
+    swatches: Swatches, mean: Array, high: Array, middle: Array, count_each: int, evidence: float
 ) -> Curve:
-    groups = _quiet_bins(blocks, mean)
-    count = np.array([len(group) for group in groups]) / blocks.overlap
+    groups = _quiet_bins(swatches, mean)
+    count = np.array([len(group) for group in groups]) / swatches.overlap
     intensity, power, power_below = (
         np.array([values[group].mean() for group in groups]) for values in (mean, high, middle)
     )
@@ -161,15 +161,15 @@ def _fit_rising(
     return Curve(gain, base, intensity, power, line, fitted)
 
 
-def fit_curve(blocks: Blocks, band: Band, may_fall: bool = True) -> Curve:
+def fit_curve(swatches: Swatches, band: Band, may_fall: bool = True) -> Curve:
     """Fit the power in a band. If it does not rise, try it as that of an inverted image."""
-    powers = (band_power(blocks.power, band.measured), band_power(blocks.power, band.below))
+    powers = (band_power(swatches.power, band.measured), band_power(swatches.power, band.below))
     count = int(band.measured.sum())
-    rising = _fit_rising(blocks, blocks.mean, *powers, count, _GAIN_EVIDENCE)
+    rising = _fit_rising(swatches, swatches.mean, *powers, count, _GAIN_EVIDENCE)
     if rising.gain or not may_fall:
         return rising
-    falling = _fit_rising(blocks, -blocks.mean, *powers, count, _FALL_EVIDENCE)
+    falling = _fit_rising(swatches, -swatches.mean, *powers, count, _FALL_EVIDENCE)
     if not falling.gain:
         return rising
     values = (-falling.intensity, falling.measured, falling.straight, falling.fitted)
-    return Curve(0.0, float(falling(np.median(-blocks.mean))), *(each[::-1] for each in values))
+    return Curve(0.0, float(falling(np.median(-swatches.mean))), *(each[::-1] for each in values))

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Map, Region, in_strips, in_turn
+from napari_nlmsb._sharing import Advance, Map, in_strips, in_turn
+from napari_nlmsb._types import Array, Region
 from napari_nlmsb.methods._level import Level
 from napari_nlmsb.methods._stacks import measure_likeness
 from napari_nlmsb.noise._field import read_field
@@ -22,10 +23,10 @@ from napari_nlmsb.pipeline._flux import Objects
 from napari_nlmsb.pipeline._mixing import mix, precision
 from napari_nlmsb.pipeline._pixels import (
     FAR_PADDING,
-    Units,
+    Scaling,
     fill_empty_planes,
     fill_plain_planes,
-    mend_plane,
+    repair_plane,
 )
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._pyramid import Pyramid
@@ -37,8 +38,8 @@ _RUN_PIXELS = 2**17
 _PADDING_IN_SCENE = 4.0  # In noise levels.
 
 
-def _restore_rows(units: Units, values: Array, target: Array, rows: slice) -> None:
-    units.restore(values[rows], target[rows])
+def _restore_rows(scaling: Scaling, values: Array, target: Array, rows: slice) -> None:
+    scaling.restore(values[rows], target[rows])
 
 
 class Block:
@@ -58,18 +59,18 @@ class Block:
         runner: Runner,
         window: Region = (),
         grid: tuple[int, int] = (1, 1),
-        units: Sequence[Units] = (),
+        scalings: Sequence[Scaling] = (),
         for_scene: bool = False,
     ) -> None:
         early = () if plan.compares_planes or any(map(needs_whole_block, models)) else window
         self._raw = [pixels[early] for pixels in raw]
-        self.units = list(units or map(Units.of, models, self._raw))
-        self.noise = tuple(map(partial(channel_noise, plan), models, self.units))
+        self.scalings = list(scalings or map(Scaling.of, models, self._raw))
+        self.noise = tuple(map(partial(channel_noise, plan), models, self.scalings))
         self.values = np.empty((len(raw), *self._raw[0].shape), np.float32)
         #: For each colour, the pixels that must not change, if there are any.
         self.kept: list[Array | None] = [None] * len(raw)
         self._depth = self._raw[0].shape[: -len(plan.geometry.axes.lstrip("TZ"))]
-        self._mend(plan, models, _PADDING_IN_SCENE if for_scene else FAR_PADDING, runner)
+        self._repair(plan, models, _PADDING_IN_SCENE if for_scene else FAR_PADDING, runner)
         #: The factor on each pixel's variance, if that changes with place.
         self.field: Array | None = None
         self._stripes: Array | None = None
@@ -93,21 +94,21 @@ class Block:
             for start in range(0, self._depth[-1], step)
         ]
 
-    def _mend(self, plan: Plan, models: Sequence[NoiseModel], far: float, runner: Runner) -> None:
+    def _repair(self, plan: Plan, models: Sequence[NoiseModel], far: float, runner: Runner) -> None:
         shape, remove = self._raw[0].shape, plan.settings["remove_hot_pixels"]
         sigmas = [spike_sigmas(model) for model in models]
 
-        def mend(place: tuple[int, ...]) -> Array | None:
+        def repair(place: tuple[int, ...]) -> Array | None:
             runner.advance(0)
             plane, raw = np.atleast_2d(self.values[place], self._raw[place[0]][place[1:]])
-            return mend_plane(
-                plane, raw, self.units[place[0]], sigmas[place[0]], remove, far, runner.map
+            return repair_plane(
+                plane, raw, self.scalings[place[0]], sigmas[place[0]], remove, far, runner.map
             )
 
         def screen(run: Any) -> list[tuple[int, ...]]:
             *place, planes = run
-            raw, units = self._raw[run[0]][run[1:]], self.units[run[0]]
-            odd = fill_plain_planes(self.values[run], raw, units, sigmas[run[0]])
+            raw, scaling = self._raw[run[0]][run[1:]], self.scalings[run[0]]
+            odd = fill_plain_planes(self.values[run], raw, scaling, sigmas[run[0]])
             return [(*place, planes.start + k) for k in odd.tolist()]
 
         runs = self._runs(len(self._raw))
@@ -115,7 +116,7 @@ class Block:
             places = list(np.ndindex(len(self._raw), *self._depth))
         else:
             places = [place for odd in runner.map(screen, runs) for place in odd]
-        for (colour, *index), mask in zip(places, runner.map(mend, places), strict=True):
+        for (colour, *index), mask in zip(places, runner.map(repair, places), strict=True):
             if mask is not None:
                 marks = self.kept[colour]
                 self.kept[colour] = marks = np.zeros(shape, bool) if marks is None else marks
@@ -187,13 +188,13 @@ class Block:
     def normalise(self, result: Sequence[Array]) -> Array:
         """Bring a result in the user's units back to what `restore` took."""
         values = np.empty_like(self.values)
-        for units, colour, target in zip(self.units, result, values, strict=True):
-            units.normalise(colour, target)
+        for scaling, colour, target in zip(self.scalings, result, values, strict=True):
+            scaling.normalise(colour, target)
         if self._stripes is not None:
             values -= self._stripes
-        for target, mended, marks in zip(values, self.values, self.kept, strict=True):
+        for target, repaired, marks in zip(values, self.values, self.kept, strict=True):
             if marks is not None:
-                np.copyto(target, smooth(mended, PILOT_STEPS), where=marks)
+                np.copyto(target, smooth(repaired, PILOT_STEPS), where=marks)
         return values
 
     def fields(self) -> list[Array | None]:
@@ -205,18 +206,18 @@ class Block:
         pilots = [smooth(values, PILOT_STEPS) for values in self.values]
         return np.reciprocal(list(map(precision, self.noise, pilots, self.fields())))
 
-    def correct(self, result: Array, noisy: Array, spread: Map = in_turn) -> Array:
+    def correct(self, result: Array, noisy: Array, share_out: Map = in_turn) -> Array:
         """Apply what the check found."""
         if not any(self._weights):
             return result
         out, fields = np.empty_like(result), self.fields()
         for k, weights in enumerate(self._weights):
-            mix(result[k], noisy[k], self.noise[k], fields[k], weights, out[k], spread)
+            mix(result[k], noisy[k], self.noise[k], fields[k], weights, out[k], share_out)
         return out
 
-    def objects(self, noisy: Array, spread: Map = in_turn) -> Objects:
+    def objects(self, noisy: Array, share_out: Map = in_turn) -> Objects:
         """Find the faint objects in values like the block's."""
-        return Objects(self._plan, self.pyramid.levels[0], noisy, self.field, spread)
+        return Objects(self._plan, self.pyramid.levels[0], noisy, self.field, share_out)
 
     def run(self, runner: Runner, advance: Advance) -> list[Array]:
         """Give each stage's result."""
@@ -225,16 +226,16 @@ class Block:
         return [*results[:-1], self.objects(self.values, runner.map).restore(last)]
 
     def restore(
-        self, result: Array, inner: Region, targets: Sequence[Array], spread: Map = in_turn
+        self, result: Array, inner: Region, targets: Sequence[Array], share_out: Map = in_turn
     ) -> None:
         """Write the `inner` region of a result in the user's units, odd pixels as they were."""
         result = result if self._stripes is None else result + self._stripes
-        for values, raw, units, marks, target in zip(
-            result, self._raw, self.units, self.kept, targets, strict=True
+        for values, raw, scaling, marks, target in zip(
+            result, self._raw, self.scalings, self.kept, targets, strict=True
         ):
             in_strips(
-                spread,
-                partial(_restore_rows, units, values[inner], target),
+                share_out,
+                partial(_restore_rows, scaling, values[inner], target),
                 len(target),
                 target.size,
             )

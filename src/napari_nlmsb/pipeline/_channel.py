@@ -9,7 +9,7 @@ from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.noise._measured import HEAVY_TAIL, Weights
 from napari_nlmsb.noise._model import NoiseModel, found
 from napari_nlmsb.noise._stabilise import Stabiliser
-from napari_nlmsb.pipeline._pixels import Units
+from napari_nlmsb.pipeline._pixels import Scaling
 from napari_nlmsb.pipeline._plan import Plan
 
 _OUTLIER_REACH = 8.0  # In sigmas, with a Gaussian tail.
@@ -19,7 +19,7 @@ _OUTLIER_REACH = 8.0  # In sigmas, with a Gaussian tail.
 _FEWEST_PHOTONS = 0.05
 
 
-def _stabiliser(model: NoiseModel, units: Units) -> Stabiliser:
+def _stabiliser(model: NoiseModel, scaling: Scaling) -> Stabiliser:
     """Express a model's curve in normalised units."""
     curve, photon, direction = found(model).curve, model.gain, 1
     if curve and not model.gain:
@@ -29,20 +29,20 @@ def _stabiliser(model: NoiseModel, units: Units) -> Stabiliser:
         (start, least), (next_up, more) = curve[0], curve[:3][-1]
         photon = max(more - least, 0) / (next_up - start or 1)  # The slope at its dark end.
     elif model.gain:  # A nearly level line meets 0 far below anything that the table resolves.
-        lowest = units.centre - 100 * units.unit * units.base
+        lowest = scaling.centre - 100 * scaling.divisor * scaling.base
         start = max(found(model).darkest, -model.base / model.gain, lowest)
     else:
-        return Stabiliser.even(model.sigma / units.unit)
+        return Stabiliser.even(model.sigma / scaling.divisor)
 
     def variance(values: Array) -> Array:
-        own = model.variance(values * units.unit + units.centre)
-        return np.asarray(np.maximum(own, _FEWEST_PHOTONS * photon**2) / units.unit**2)
+        own = model.variance(values * scaling.divisor + scaling.centre)
+        return np.asarray(np.maximum(own, _FEWEST_PHOTONS * photon**2) / scaling.divisor**2)
 
-    return Stabiliser.of(variance, (start - units.centre) / units.unit, direction)
+    return Stabiliser.of(variance, (start - scaling.centre) / scaling.divisor, direction)
 
 
-def channel_noise(plan: Plan, model: NoiseModel, units: Units) -> ChannelNoise:
-    lags, stabiliser = dict(zip("YX", model.correlation, strict=True)), _stabiliser(model, units)
+def channel_noise(plan: Plan, model: NoiseModel, scaling: Scaling) -> ChannelNoise:
+    lags, stabiliser = dict(zip("YX", model.correlation, strict=True)), _stabiliser(model, scaling)
     measured = found(model)
     is_gaussian = stabiliser.is_straight and measured.tail <= HEAVY_TAIL and not measured.field
     return ChannelNoise(

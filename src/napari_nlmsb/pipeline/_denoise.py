@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import check_number, result_dtype
+from napari_nlmsb._arrays import result_dtype
+from napari_nlmsb._checks import check_number
 from napari_nlmsb._types import Array
 from napari_nlmsb.pipeline._execute import execute
 from napari_nlmsb.pipeline._measuring import complete_plan

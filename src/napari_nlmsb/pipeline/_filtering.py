@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Region
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Region
 from napari_nlmsb.methods._job import portion
 from napari_nlmsb.noise._lattice import WHOLE
 from napari_nlmsb.noise._model import NoiseModel, found

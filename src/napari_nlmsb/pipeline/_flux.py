@@ -11,9 +11,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from napari_nlmsb._types import Array, Map, in_turn
+from napari_nlmsb._sharing import Map, in_turn
+from napari_nlmsb._types import Array
 from napari_nlmsb.methods._blobs import DEPTH, EXCESS, GRAIN, REACH, WIDTH, find_blobs, strongest
 from napari_nlmsb.methods._level import ChannelNoise, Level
 from napari_nlmsb.methods._refit import refit
@@ -60,6 +60,19 @@ def _mixed_in_depth(z: Array, planes: slice, sigma: float) -> Array:
     return out
 
 
+def _opened(planes: Array, sign: int) -> Array:
+    """Give SciPy's grey opening, or for a negative sign its closing, several times as fast."""
+    half = _OPENING // 2
+    for pick in (np.minimum, np.maximum)[::sign]:
+        planes = np.pad(planes, ((0, 0), (half, half), (half, half)), "edge")
+        covered = 1
+        while step := min(covered, _OPENING - covered):  # Each round doubles the window.
+            planes = pick(planes[:, step:], planes[:, :-step])
+            planes = pick(planes[..., step:], planes[..., :-step])
+            covered += step
+    return planes
+
+
 def _around(planes: Array, blobs: Array) -> Array:
     """Give the mean of four pixels on each blob's ground."""
     steps = 3.5 * np.array([(0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)])[:, None]
@@ -76,15 +89,15 @@ class _Stack:
         noisy: Array,
         field: Array | None,
         wanted: _Wanted,
-        spread: Map,
+        share_out: Map,
     ) -> None:
-        self._noise, self._noisy, self._wanted, self._spread = noise, noisy, wanted, spread
+        self._noise, self._noisy, self._wanted, self._share_out = noise, noisy, wanted, share_out
         shape, step = noisy.shape[1:], max(1, _RUN_PIXELS // noisy[0].size)
         tiles = cut(shape, (REACH,) * 2, (1, 1), lambda s: math.prod(s) <= _TILE_PIXELS, 4).pieces()
         self._parts = [(slice(k, k + step), t) for k in range(0, len(noisy), step) for t in tiles]
-        self._signs = wanted.signs or (1 if noise.stabiliser.unit > 0 else -1,)
+        self._signs = wanted.signs or (1 if noise.stabiliser.divisor > 0 else -1,)
         self._line = Line(*np.empty((3, *noisy.shape), np.float32))
-        spread(partial(self._stabilise, field), self._parts)
+        share_out(partial(self._stabilise, field), self._parts)
         self._blobs = self._search(self._line.z)
 
     def _stabilise(self, field: Array | None, part: tuple[slice, Piece]) -> None:
@@ -110,14 +123,16 @@ class _Stack:
                 blobs = blobs[(part.start <= place) & (place < part.stop)]
             return blobs
 
-        blobs = np.concatenate(self._spread(search, itertools.product(self._parts, depths)))
+        blobs = np.concatenate(self._share_out(search, itertools.product(self._parts, depths)))
         return strongest(blobs, True) if any(depths) else blobs
 
     def _photons(self, values: Array) -> Array:
         """Count the photons in some values, by how fast their variance grows over one sigma."""
         stabiliser = self._noise.stabiliser
         slopes = stabiliser.tangents(values)[0]
-        growth = (slopes / stabiliser.tangents(values + np.sign(stabiliser.unit) / slopes)[0]) ** 2
+        growth = (
+            slopes / stabiliser.tangents(values + np.sign(stabiliser.divisor) / slopes)[0]
+        ) ** 2
         return np.asarray(np.maximum(growth - 1, 1e-3) ** -2)
 
     def restore(self, planes: Array) -> None:
@@ -125,9 +140,15 @@ class _Stack:
         blobs, keeps_all = self._blobs, self._wanted.keeps_all
         if keeps_all and len(self._signs) == 1:  # A bright edge hides the spots beside it.
             z = self._line.forward(planes)
-            flatten = ndimage.grey_opening if self._signs[0] > 0 else ndimage.grey_closing
-            grounds = self._spread(lambda plane: flatten(plane, (_OPENING,) * 2), z)
-            blobs = np.vstack([blobs, self._search(self._line.z - grounds)])
+            rest = np.empty_like(z)
+
+            def take_ground(part: tuple[slice, Piece]) -> None:
+                tile = pad(part[1].core, (_OPENING,) * 2, (1, 1), z.shape[1:])
+                ground = _opened(z[part[0], *tile.padded], self._signs[0])[:, *tile.inner]
+                rest[part[0], *tile.core] = self._line.z[part[0], *tile.core] - ground
+
+            self._share_out(take_ground, self._parts)
+            blobs = np.vstack([blobs, self._search(rest)])
             blobs = strongest(blobs, any(self._wanted.depths))
         if not len(blobs):
             return
@@ -153,7 +174,7 @@ class Objects:
         level: Level,
         noisy: Array,
         field: Array | None,
-        spread: Map = in_turn,
+        share_out: Map = in_turn,
         signs: Sequence[int] = (),
     ) -> None:
         self._stacks: dict[tuple[int, ...], _Stack] = {}
@@ -169,7 +190,9 @@ class Objects:
         )
         for place in np.ndindex(stacks.shape[:2]):
             own = None if field is None else field.reshape(self._shape)[place]
-            self._stacks[place] = _Stack(level.noise[place[0]], stacks[place], own, wanted, spread)
+            self._stacks[place] = _Stack(
+                level.noise[place[0]], stacks[place], own, wanted, share_out
+            )
 
     def restore(self, result: Array) -> Array:
         """Give them their light in a contiguous result, in place."""

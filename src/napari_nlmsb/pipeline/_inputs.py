@@ -1,15 +1,13 @@
 """What a user hands over: an array of any kind, and perhaps its noise."""
 
-import itertools
-import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import check_image, check_number
-from napari_nlmsb._types import Array
+from napari_nlmsb._arrays import check_image, finest_level
+from napari_nlmsb._checks import check_number
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import MOST_SIGMA, NoiseModel, from_fields
 from napari_nlmsb.pipeline._axes import Layout, axes_from_names, check_axes
@@ -17,33 +15,6 @@ from napari_nlmsb.pipeline._axes import Layout, axes_from_names, check_axes
 Noise = (
     float | NoiseModel | Mapping[str, Any] | Sequence[float | NoiseModel | Mapping[str, Any]] | None
 )
-
-
-def is_multiscale(image: Any) -> bool:
-    """Tell napari's pyramids, and lists of ever smaller arrays, from other input."""
-    if hasattr(image, "shapes"):
-        return True
-    if not isinstance(image, list | tuple) or not all(
-        getattr(level, "ndim", 0) > 1 for level in image
-    ):
-        return False
-    sizes = [math.prod(level.shape) for level in image]
-    return len(sizes) > 1 and all(a > b for a, b in itertools.pairwise(sizes))
-
-
-def finest_level(image: Any) -> Any:
-    """Give a pyramid's full resolution, and anything else as it is."""
-    return image[0] if is_multiscale(image) else image
-
-
-def read_together(parts: Sequence[Any]) -> list[Array]:
-    """Read parts of an array. Those of a dask array go at once, so that a chunk is read once."""
-    if any(hasattr(part, "dask") for part in parts):
-        import dask
-
-        # Global callbacks, such as napari's cache, belong to another thread.
-        parts = dask.compute(*parts, callbacks=())  # type: ignore[attr-defined]
-    return [np.asarray(part) for part in parts]
 
 
 def read_layout(image: Any, axes: Any, along_time: bool = False) -> tuple[Any, Layout]:

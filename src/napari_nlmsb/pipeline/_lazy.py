@@ -5,54 +5,19 @@ came in. So the two give identical results.
 """
 
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Array, Region, Shape, unwatched
+from napari_nlmsb._arrays import result_dtype
+from napari_nlmsb._sharing import unwatched
+from napari_nlmsb._types import Array, Region, Shape
 from napari_nlmsb.pipeline._anchor import anchored
 from napari_nlmsb.pipeline._execute import denoise_block
 from napari_nlmsb.pipeline._grid import Piece, extent, pad
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 from napari_nlmsb.pipeline._windows import fade_in, frames_of, whole_window, window_of
-
-
-def is_lazy(image: Any) -> bool:
-    """Tell whether a checked array is read in parts, not held in memory."""
-    return hasattr(image, "chunks") or not hasattr(image, "__array__")
-
-
-@cache
-def _isolated_type() -> Any:
-    import dask.array as da
-
-    class Isolated(da.Array):
-        def __getitem__(self, index: Any) -> Any:
-            return on_its_own(super().__getitem__(index))
-
-        def compute(self, **options: Any) -> Any:
-            return super().compute(**{"callbacks": (), **options})
-
-        def __reduce__(self) -> Any:
-            return da.Array, (self.dask, self.name, self.chunks, self.dtype)
-
-    return Isolated
-
-
-def on_its_own(image: Any) -> Any:
-    """Give a dask array whose parts are computed without dask's global callbacks.
-
-    napari registers its cache there while it draws, and that cache is not safe in two threads.
-    Any other array is given as it is, but for xarray's wrapping.
-    """
-    if hasattr(image, "dims") and hasattr(image, "data"):
-        image = image.data
-    if not hasattr(image, "dask") or isinstance(image, _isolated_type()):
-        return image
-    return _isolated_type()(image.dask, image.name, image.chunks, image.dtype)
 
 
 def block_chunks(plan: Plan) -> tuple[tuple[int, ...], ...]:

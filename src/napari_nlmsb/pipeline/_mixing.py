@@ -12,7 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._types import Array, Map, in_strips
+from napari_nlmsb._sharing import Map, in_strips
+from napari_nlmsb._types import Array
 from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.noise._measured import BANDS, Weights
 from napari_nlmsb.noise._smooth import as_planes, smooth, smooth_into
@@ -117,7 +118,7 @@ def mix(
     field: Array | None,
     weights: Weights,
     target: Array,
-    spread: Map,
+    share_out: Map,
 ) -> None:
     """Write the corrected result of one channel into a contiguous target."""
     planes = [as_planes(image) for image in (result, noisy, field) if image is not None]
@@ -137,11 +138,11 @@ def mix(
         bands.add(np.array(weights), out[depth, rows], rows.start - top)
 
     if count > 1:
-        in_strips(spread, lambda depth: work((depth, slice(0, height))), count, out.size)
+        in_strips(share_out, lambda depth: work((depth, slice(0, height))), count, out.size)
     else:
         strips = max(1, height // (4 * REACH))
 
         def rows_of(part: slice) -> slice:
             return slice(part.start * height // strips, part.stop * height // strips)
 
-        in_strips(spread, lambda part: work((slice(0, 1), rows_of(part))), strips, out.size)
+        in_strips(share_out, lambda part: work((slice(0, 1), rows_of(part))), strips, out.size)

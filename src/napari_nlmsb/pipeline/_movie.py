@@ -10,8 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Advance, Array, Region, Shape
+from napari_nlmsb._arrays import result_dtype
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Region, Shape
 from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._stacks import FRAMES_SEARCHED, SEARCHED_RUN
 from napari_nlmsb.movie._blend import blend
@@ -28,7 +29,7 @@ from napari_nlmsb.pipeline._fixed_pattern import fixed_pattern
 from napari_nlmsb.pipeline._flux import Objects
 from napari_nlmsb.pipeline._measuring import have_shared_models, shared_models
 from napari_nlmsb.pipeline._mixing import mix
-from napari_nlmsb.pipeline._pixels import Units
+from napari_nlmsb.pipeline._pixels import Scaling
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._pyramid import Pyramid
 from napari_nlmsb.pipeline._threads import Runner
@@ -66,7 +67,7 @@ class _Share:
         advance: Advance,
     ) -> None:
         self._plan, self._raw, self._models, self._part = plan, raw, models, part
-        self._units = list(map(Units.of, models, raw))
+        self._scalings = list(map(Scaling.of, models, raw))
         count = len(raw[0])
         middle = self._block(slice(count // 2, count // 2 + 1), runner)
         self._shape, self._level = middle.values.shape[2:], middle.level()
@@ -112,7 +113,7 @@ class _Share:
 
     def _block(self, times: slice, runner: Runner) -> Block:
         raw = [self._part.take(colour[times]) for colour in self._raw]
-        return Block(self._plan, raw, self._models, runner, units=self._units, for_scene=True)
+        return Block(self._plan, raw, self._models, runner, scalings=self._scalings, for_scene=True)
 
     def _line(self, block: Block) -> Line:
         return replace(self._level, sigma=1).stabilise(block.values)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Advance, Array, Region
+from napari_nlmsb._arrays import result_dtype
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array, Region
 from napari_nlmsb.noise._model import NoiseModel, is_silent
 from napari_nlmsb.pipeline._block import Block, parts_of
 from napari_nlmsb.pipeline._grid import Piece, extent
@@ -19,7 +20,7 @@ def _level(plan: Plan, raw: Array, model: NoiseModel, runner: Runner) -> Array:
     for part in () if is_silent(model) else parts_of(plan, [raw], [model]):
         block = Block(plan, [part.take(raw)], [model], runner)
         sigma, (kept,) = np.sqrt(block.variance()[0], dtype=level.dtype), block.kept
-        part.put(block.units[0].unit * (sigma if kept is None else sigma * ~kept), level)
+        part.put(block.scalings[0].divisor * (sigma if kept is None else sigma * ~kept), level)
     return level
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import check_memory
+from napari_nlmsb._memory import check_memory
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.pipeline._execute import execute_region
 from napari_nlmsb.pipeline._grid import extent

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from napari_nlmsb._types import Array, Map, in_strips
+from napari_nlmsb._sharing import Map, in_strips
+from napari_nlmsb._types import Array
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.noise._odd_pixels import (
     find_blank,
@@ -27,16 +28,16 @@ _RING = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
 @dataclass(frozen=True)
-class Units:
+class Scaling:
     """Values (x - centre) / unit, whose noise has variance gain * value + base."""
 
     centre: float
-    unit: float
+    divisor: float
     gain: float
     base: float
 
     @classmethod
-    def of(cls, model: NoiseModel, raw: Array) -> "Units":
+    def of(cls, model: NoiseModel, raw: Array) -> "Scaling":
         """Centre on a typical value, so that float32 spends no digit on an offset."""
         step = max(1, round((raw.size / _CENTRE_SAMPLES) ** (1 / raw.ndim)))
         sample = raw[(slice(None, None, step),) * raw.ndim].ravel()
@@ -46,20 +47,23 @@ class Units:
         if model.gain:
             centre = max(centre, -model.base / model.gain)
         variance = float(model.variance(centre))
-        unit = math.sqrt(variance + model.gain**2)
-        return cls(centre, unit, model.gain / unit, variance / unit**2)
+        divisor = math.sqrt(variance + model.gain**2)
+        return cls(centre, divisor, model.gain / divisor, variance / divisor**2)
 
     def normalise(self, raw: Array, out: Array) -> None:
         """Convert the user's values."""
         exact = np.float32 if raw.dtype.itemsize <= 2 and raw.dtype.kind != "f" else np.float64
         with np.errstate(over="ignore", invalid="ignore"):
             np.divide(
-                np.subtract(raw, self.centre, dtype=exact), self.unit, out=out, casting="same_kind"
+                np.subtract(raw, self.centre, dtype=exact),
+                self.divisor,
+                out=out,
+                casting="same_kind",
             )
 
     def restore(self, values: Array, out: Array) -> None:
         """Convert back to the user's units."""
-        np.multiply(values, self.unit, out=out, dtype=out.dtype)
+        np.multiply(values, self.divisor, out=out, dtype=out.dtype)
         out += self.centre
 
 
@@ -102,26 +106,28 @@ def _fill(plane: Array, holes: Array) -> None:
     _fill_by_mirror(plane)
 
 
-def _spike_limits(units: Units, sigmas: float) -> tuple[float, float]:
-    return sigmas**2 * units.gain, sigmas**2 * (units.base + (_SPIKE_PHOTONS * units.gain) ** 2)
+def _spike_limits(scaling: Scaling, sigmas: float) -> tuple[float, float]:
+    return sigmas**2 * scaling.gain, sigmas**2 * (
+        scaling.base + (_SPIKE_PHOTONS * scaling.gain) ** 2
+    )
 
 
-def fill_plain_planes(planes: Array, raw: Array, units: Units, sigmas: float) -> Array:
-    """Fill many planes from `raw` at once, and list those that need `mend_plane` instead."""
-    units.normalise(raw, planes)
+def fill_plain_planes(planes: Array, raw: Array, scaling: Scaling, sigmas: float) -> Array:
+    """Fill many planes from `raw` at once, and list those that need `repair_plane` instead."""
+    scaling.normalise(raw, planes)
     complete = (planes.min(axis=(1, 2)) > -_LARGEST) & (planes.max(axis=(1, 2)) < _LARGEST)
-    spiked = have_spikes(planes, *_spike_limits(units, sigmas))
+    spiked = have_spikes(planes, *_spike_limits(scaling, sigmas))
     return np.flatnonzero(~complete | spiked | may_be_blank(raw))
 
 
-def mend_plane(
+def repair_plane(
     plane: Array,
     raw: Array,
-    units: Units,
+    scaling: Scaling,
     sigmas: float,
     remove_spikes: bool,
     far: float,
-    spread: Map,
+    share_out: Map,
 ) -> Array | None:
     """Fill `plane` from `raw`, odd pixels replaced; mark those that a result keeps as they were.
 
@@ -130,10 +136,10 @@ def mend_plane(
     """
 
     def convert(rows: slice) -> bool:
-        units.normalise(raw[rows], plane[rows])
+        scaling.normalise(raw[rows], plane[rows])
         return bool(-_LARGEST < plane[rows].min() <= plane[rows].max() < _LARGEST)
 
-    complete, kept = all(in_strips(spread, convert, len(plane), plane.size)), find_blank(raw)
+    complete, kept = all(in_strips(share_out, convert, len(plane), plane.size)), find_blank(raw)
     if not complete or kept is not None:
         missing = ~(np.abs(plane) < _LARGEST)
         if kept is not None:
@@ -143,7 +149,7 @@ def mend_plane(
             return missing
         _fill(plane, missing)
         kept = missing if kept is None else kept | missing
-    spikes = find_spikes(plane, *_spike_limits(units, sigmas), spread)
+    spikes = find_spikes(plane, *_spike_limits(scaling, sigmas), share_out)
     if spikes is None:
         return kept
     _fill(plane, spikes)
@@ -151,7 +157,7 @@ def mend_plane(
 
 
 def fill_empty_planes(planes: Array) -> None:
-    """Copy the nearest plane that has values over each that `mend_plane` left NaN."""
+    """Copy the nearest plane that has values over each that `repair_plane` left NaN."""
     empty = np.isnan(planes[:, 0, 0])
     full = np.flatnonzero(~empty)
     for index in np.flatnonzero(empty):

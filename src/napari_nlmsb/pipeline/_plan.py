@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._checks import check_memory, check_number
+from napari_nlmsb._checks import check_number
+from napari_nlmsb._memory import check_memory
 from napari_nlmsb._types import Shape
 from napari_nlmsb._version import __version__
 from napari_nlmsb.methods._blobs import DEPTH_REACH, REACH
@@ -179,17 +180,19 @@ class Plan:
             held = (block[0] + self.fade) * math.prod(block[1:]) * _BYTES_PER_FRAME_SAMPLE
             frames = 1 if self.compares_planes else SEARCHED_RUN + 2 * FRAMES_SEARCHED
             block = (min(block[0], frames * threads), *block[1:])
-        tile, mend = self.outline.neediest_tile(block)
+        tile, remedy = self.outline.neediest_tile(block)
         samples = math.prod(block) * self.layout.colours
         working: float = samples * _BYTES_PER_SAMPLE * len(self.method.stages)
         working += held * self.layout.colours
         working += tile * (1 if self.outline.halo() is None else threads)
         if result_bytes > working:
-            mend = "Pass it as a dask or zarr array, which is denoised piece by piece, or crop it."
+            remedy = (
+                "Pass it as a dask or zarr array, which is denoised piece by piece, or crop it."
+            )
         operator = "the global operator of " if self.settings.get("operator") == "global" else ""
         size = " x ".join(map(str, self.layout.shape))
         check_memory(
-            result_bytes + working, f"{self.method.name} on {operator}a {size} image", mend
+            result_bytes + working, f"{self.method.name} on {operator}a {size} image", remedy
         )
 
     def notes(self, with_models: bool = True) -> list[str]:

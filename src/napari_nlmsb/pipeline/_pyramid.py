@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Map, Shape, in_turn
+from napari_nlmsb._sharing import Advance, Map, in_turn
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level, halved_shape
 from napari_nlmsb.methods._resample import add_doubled, halve
@@ -79,26 +80,26 @@ class Pyramid:
     def neediest_tile(self, shape: Shape) -> tuple[float, str]:
         """Give the most memory that a tile of a block takes, and how to lower it."""
         return max(
-            (job.memory(_tiles(job, size).largest()), job.mend)
+            (job.memory(_tiles(job, size).largest()), job.remedy)
             for jobs in self.stages
             for job, size in zip(jobs, self._shapes(shape), strict=True)
         )
 
-    def shrink(self, block: Array, spread: Map = in_turn) -> list[Array]:
+    def shrink(self, block: Array, share_out: Map = in_turn) -> list[Array]:
         """Give a block of shape (channels, ...) at every level."""
         images = [block]
         for shape in self._shapes(block.shape[1:])[1:]:
-            images.append(halve(images[-1], shape, spread))
+            images.append(halve(images[-1], shape, share_out))
         return images
 
-    def fields(self, field: Array | None, spread: Map = in_turn) -> list[Array | None]:
+    def fields(self, field: Array | None, share_out: Map = in_turn) -> list[Array | None]:
         """Give the factor on the variance, if there is one, at every level."""
         if field is None:
             return [None] * len(self.levels)
-        return [np.maximum(each, field.min()) for each in self.shrink(field, spread)]
+        return [np.maximum(each, field.min()) for each in self.shrink(field, share_out)]
 
     def merge(
-        self, stage: int, results: list[Array], coarsest: Array, spread: Map = in_turn
+        self, stage: int, results: list[Array], coarsest: Array, share_out: Map = in_turn
     ) -> None:
         """Give each level's result, in place, the lower band of those below it.
 
@@ -106,7 +107,7 @@ class Pyramid:
         """
         lows = []
         for k, job in enumerate(self.stages[stage][:-1]):
-            lows.append(halve(results[k], results[k + 1].shape[1:], spread))
+            lows.append(halve(results[k], results[k + 1].shape[1:], share_out))
             share = _coarse_share(job, self.levels[k])
             results[k + 1] += (1 - share) * (lows[k] - results[k + 1])
         if lows:
@@ -115,7 +116,7 @@ class Pyramid:
                 lost.shape
             )
         for k, low in reversed(list(enumerate(lows))):
-            add_doubled(results[k + 1] - low, results[k], spread)
+            add_doubled(results[k + 1] - low, results[k], share_out)
 
     def run(
         self, block: Array, field: Array | None, runner: Runner, advance: Advance

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_nlmsb._arrays import read_together
 from napari_nlmsb._types import Array
 from napari_nlmsb.pipeline._axes import Layout
-from napari_nlmsb.pipeline._inputs import read_together
 
 _CROP = 144
 _SAMPLE_PIXELS = 16 * _CROP**2

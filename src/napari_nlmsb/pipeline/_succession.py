@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from napari_nlmsb._arrays import read_together
 from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.pipeline._axes import PLANES, Layout
-from napari_nlmsb.pipeline._inputs import read_layout, read_together
+from napari_nlmsb.pipeline._inputs import read_layout
 
 _SIDE, _SMALLEST_SIDE = 256, 16  # Of the area that is compared.
 _RUNS, _RUN = 4, (0, 1, 3)  # The planes that are read: so many runs, each with these offsets.

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from napari_nlmsb._checks import check_image, check_number
-from napari_nlmsb._types import Advance, Array, unwatched
+from napari_nlmsb._arrays import check_image
+from napari_nlmsb._checks import check_number
+from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._types import Array
 from napari_nlmsb.spectral._responses import Response
 
 MAX_TERMS = 1000

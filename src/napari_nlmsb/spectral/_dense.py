@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, Shape, unwatched
+from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.spectral._operator import Operator, patch_matrix
 
 _BLOCK = 1024  # A block of W fits the last-level cache, to serve for its transpose too.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array
 from napari_nlmsb.spectral._chebyshev import chebyshev_vectors
 from napari_nlmsb.spectral._eigen import Symmetric
 from napari_nlmsb.spectral._operator import Operator

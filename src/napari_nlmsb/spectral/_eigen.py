@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array, unwatched
+from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._types import Array
 from napari_nlmsb.spectral._operator import Operator
 
 # These bound each |S v - lambda v|. An eigenvalue's own error is nearer the square of that.

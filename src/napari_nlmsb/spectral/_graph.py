@@ -3,7 +3,8 @@
 import numpy as np
 import scipy  # Its modules load on first use.
 
-from napari_nlmsb._types import Advance, Array, Shape, unwatched
+from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.spectral._operator import Operator
 
 _DISTANCES_AT_ONCE = 4_000_000

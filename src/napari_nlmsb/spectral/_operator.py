@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_nlmsb._types import Advance, Array, Shape, unwatched
+from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.spectral._chebyshev import chebyshev_vectors, clenshaw
 
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import scipy  # Its modules load on first use.
 
-from napari_nlmsb._checks import check_image, check_memory, check_number, check_odd
+from napari_nlmsb._arrays import check_image
+from napari_nlmsb._checks import check_number, check_odd
+from napari_nlmsb._memory import check_memory
 from napari_nlmsb._types import Array
 from napari_nlmsb.spectral._dense import GlobalOperator, global_bytes
 from napari_nlmsb.spectral._operator import Operator
@@ -51,12 +53,12 @@ def nlm_operator(
     h = check_number("h", h, 0, above=True)
     if search_radius is None:
         what = f"The global operator of {size:,} pixels"
-        mend = "Give a search_radius for the windowed operator, or use a smaller crop."
-        check_memory(global_bytes(size, math.prod(patch), 8), what, mend)
+        remedy = "Give a search_radius for the windowed operator, or use a smaller crop."
+        check_memory(global_bytes(size, math.prod(patch), 8), what, remedy)
         return _as_linear_operator(GlobalOperator(_guide(image), patch, h))
     radius = (check_number("search_radius", search_radius, 0, whole=True),) * len(shape)
-    mend = "Lower search_radius, or use denoise, which works in tiles."
-    check_memory(window_bytes(shape, patch, radius, 8), "This windowed operator", mend)
+    remedy = "Lower search_radius, or use denoise, which works in tiles."
+    check_memory(window_bytes(shape, patch, radius, 8), "This windowed operator", remedy)
     return _as_linear_operator(WindowedOperator(_guide(image), patch, h, radius))
 
 

@@ -10,8 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from napari_nlmsb._sharing import Advance, unwatched
 from napari_nlmsb._simd import LANES, WIDE, aligned
-from napari_nlmsb._types import Advance, Array, Shape, unwatched
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.spectral._operator import Operator, mirror
 from napari_nlmsb.spectral._window_kernels import (
     Stream,
@@ -108,7 +109,7 @@ def _sweeps(shifts: Array, steps: Array, edge: int) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=64)
-def _plan(shape: Shape, patch: Shape, radius: Shape, channels: int) -> tuple[_Layout, Window]:
+def _lay_out(shape: Shape, patch: Shape, radius: Shape, channels: int) -> tuple[_Layout, Window]:
     layout = _Layout(shape, patch, radius)
     offsets = np.indices([2 * r + 1 for r in layout.reach]).reshape(len(shape), -1).T - layout.reach
     half = offsets[len(offsets) // 2 + 1 :]
@@ -146,7 +147,9 @@ class WindowedOperator(Operator):
         self, guide: Array, patch: Shape, h: float, radius: Shape, advance: Advance = unwatched
     ) -> None:
         self.shape, self._dtype = guide.shape[1:], guide.dtype
-        self._layout, self._window = layout, window = _plan(self.shape, patch, radius, len(guide))
+        self._layout, self._window = layout, window = _lay_out(
+            self.shape, patch, radius, len(guide)
+        )
         flat, sums = aligned((len(guide), layout.length), guide.dtype), layout.scratch(guide.dtype)
         layout.place_guide(guide / h, flat)
         self._ring = layout.ring(None)
@@ -183,7 +186,7 @@ def filter_in_window(
 ) -> Array:
     """Do what ``WindowedOperator(image, ...).apply(series, image)`` does, in one sweep."""
     channels, products = len(image), len(series) - 1
-    layout, window = _plan(image.shape[1:], patch, radius, channels)
+    layout, window = _lay_out(image.shape[1:], patch, radius, channels)
     memory = aligned((4 * channels + 2, layout.length), image.dtype)
     guide, y = memory[:channels], memory[channels : 2 * channels]
     vectors, (inside, scale) = memory[2 * channels : -2].reshape(2, channels, -1), memory[-2:]

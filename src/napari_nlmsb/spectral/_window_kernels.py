@@ -7,6 +7,21 @@ W is symmetric, so only half of the window is stored: weights[k, (i - margin) % 
 pixel i to its neighbour at shift k. A row goes on past the ring with a copy of its start, so
 that a run is never split, and a last row holds zeros. Weights to pixels outside the image are
 arbitrary, as every vector that they multiply is zero there.
+
+A vector is the image's rows end to end, each padded so that no shift reaches the next::
+
+    | margin | row 0 . . | row 1 . . | row 2 . . | ...              | margin |
+             |<-- run 0 -->|<-- run 1 -->|<-- run 2 -->| ...
+
+The weights hold only the runs that some product still needs. With three products and a lag of
+one run, the ring has four, and in turn 5 it is::
+
+                place 0     place 1     place 2     place 3
+    shift 0   |  run 4   |   run 5   |   run 2   |   run 3   | copy of the start |
+    shift 1   |  run 4   |   run 5   |   run 2   |   run 3   | copy of the start |
+    zeros     |          |           |           |           |                   |
+               product 2   filled now,  read back   product 3
+                           product 1    by product 3
 """
 
 from typing import Any, NamedTuple

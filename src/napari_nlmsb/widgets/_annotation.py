@@ -6,8 +6,8 @@ import numpy as np
 from napari.layers import Vectors
 
 from napari_nlmsb.layers._records import KEY
-from napari_nlmsb.widgets._handles import INK
 from napari_nlmsb.widgets._source import Source
+from napari_nlmsb.widgets.canvas._handles import INK
 
 
 def planar_geometry(source: Source) -> dict[str, Any]:

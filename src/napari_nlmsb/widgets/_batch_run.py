@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 
-from napari_nlmsb.files._batch import Job, Options, Outcome, is_result, plan_batch, run_job
+from napari_nlmsb.files._batch import Job, Options, Outcome, is_result, list_jobs, run_job
 from napari_nlmsb.files._find import find
 from napari_nlmsb.files._reading import join_hint
 from napari_nlmsb.pipeline._threads import Progress
@@ -57,7 +57,7 @@ class Batch:
     def look(self, progress: Progress) -> "Batch":
         """Search, and check each job as far as that needs no work."""
         finding = self._search(lambda: progress(0))
-        jobs, others = plan_batch(finding, self._options)
+        jobs, others = list_jobs(finding, self._options)
         raw = [dataset for dataset in finding.datasets if not is_result(dataset)]
         self.hint = None if self._options.reading.join else join_hint(raw)
         rows = []

@@ -14,8 +14,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_nlmsb._checks import result_dtype
-from napari_nlmsb._types import Advance, Array, Region, unwatched
+from napari_nlmsb._arrays import result_dtype
+from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._types import Array, Region
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._stream import Destination, denoise_to_file
 from napari_nlmsb.methods._job import portion

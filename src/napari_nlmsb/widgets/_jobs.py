@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from napari_nlmsb._checks import check_memory, result_dtype
+from napari_nlmsb._arrays import on_its_own, result_dtype
+from napari_nlmsb._memory import check_memory
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._provenance import source_record
@@ -23,7 +24,6 @@ from napari_nlmsb.pipeline._axes import Layout
 from napari_nlmsb.pipeline._denoise import run_request
 from napari_nlmsb.pipeline._execute import execute_region
 from napari_nlmsb.pipeline._inputs import read_layout
-from napari_nlmsb.pipeline._lazy import on_its_own
 from napari_nlmsb.pipeline._measuring import complete_plan, request_for_region
 from napari_nlmsb.pipeline._noise_level import level_of_piece
 from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
@@ -168,8 +168,8 @@ def _all_stages(order: Order, progress: Progress) -> tuple[Plan, list[Array]]:
     noisy, plan = outline_plan(order.source.data, order.request)
     count = len(plan.method.stages) if order.with_first_stage or order.reference else 1
     size = math.prod(noisy.shape) * result_dtype(noisy.dtype).itemsize
-    mend = "Run on a plane or a rectangle, or under Reference and outputs write to OME-Zarr."
-    check_memory((count + order.with_residual) * size, "The new layers", mend)
+    remedy = "Run on a plane or a rectangle, or under Reference and outputs write to OME-Zarr."
+    check_memory((count + order.with_residual) * size, "The new layers", remedy)
     return run_request(noisy, order.request, usable_cores(), progress, count)
 
 

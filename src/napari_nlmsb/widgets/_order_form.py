@@ -8,11 +8,11 @@ from typing import Any
 from magicgui.widgets import CheckBox, ComboBox, Widget
 from napari.layers import Image
 
+from napari_nlmsb._arrays import is_lazy
 from napari_nlmsb.files._atomic import check_target
 from napari_nlmsb.files._formats import bare_name
 from napari_nlmsb.layers._channels import channels_of
 from napari_nlmsb.methods._table import METHODS
-from napari_nlmsb.pipeline._lazy import is_lazy
 from napari_nlmsb.pipeline._plan import outline_plan
 from napari_nlmsb.pipeline._threads import Progress
 from napari_nlmsb.widgets._controls import ask_save_path, choice, group

@@ -10,18 +10,18 @@ from magicgui.widgets import CheckBox, Container
 from napari.layers import Image
 from qtpy.QtCore import QPointF, QTimer
 
+from napari_nlmsb._arrays import on_its_own
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.layers._reading import read_axes
 from napari_nlmsb.layers._records import finest, role_of, shape_of
-from napari_nlmsb.pipeline._lazy import on_its_own
 from napari_nlmsb.pipeline._threads import Progress
-from napari_nlmsb.widgets._canvas import canvas_widget
 from napari_nlmsb.widgets._controls import say, text
-from napari_nlmsb.widgets._handles import LineHandle
 from napari_nlmsb.widgets._layers import families
 from napari_nlmsb.widgets._regions import current_plane, is_on_plane, shown_axes
-from napari_nlmsb.widgets._waiting import Waiting
 from napari_nlmsb.widgets._worker import AddWorker
+from napari_nlmsb.widgets.canvas._canvas import canvas_widget
+from napari_nlmsb.widgets.canvas._handles import LineHandle
+from napari_nlmsb.widgets.canvas._waiting import Waiting
 
 _MOST_POINTS, _MOST_FRAMES = 4000, 1000
 _SETTLE_MS = 30

@@ -17,9 +17,9 @@ from napari_nlmsb.layers._records import record_of, role_of
 from napari_nlmsb.layers._saving import gather
 from napari_nlmsb.pipeline._threads import Progress
 from napari_nlmsb.widgets._controls import button, dtype_choice, group, row, text
-from napari_nlmsb.widgets._curtain import FLIP_KEY, Curtain
 from napari_nlmsb.widgets._layers import families
 from napari_nlmsb.widgets._profile import ProfilePanel
+from napari_nlmsb.widgets.canvas._curtain import FLIP_KEY, Curtain
 
 _FILTERS = {f"{FORMATS[name].title} (*{ending})": name for name, ending in ENDINGS.items()}
 _NOT_IN_NAMES = str.maketrans(dict.fromkeys('<>:"/\\|?*', "_"))

@@ -98,7 +98,7 @@ class SettingsPanel(Container[Any]):
         settings = self.chosen()
         if name == "operator":
             settings = {key: kept for key, kept in settings.items() if key not in _RADII}
-        if SETTINGS[name].odd or (name == "patch_size2" and "mix" in setting_names(self._method)):
+        if self._method.needs_odd(name):
             value |= 1
         self.set_chosen({**settings, name: round(value, 6) if isinstance(value, float) else value})
 

@@ -7,12 +7,12 @@ from napari.layers import Image
 
 from napari_nlmsb.layers._looks import LayerData
 from napari_nlmsb.layers._records import role_of
-from napari_nlmsb.widgets._curtain import Curtain
 from napari_nlmsb.widgets._jobs import Outcome
 from napari_nlmsb.widgets._layers import add_cover
-from napari_nlmsb.widgets._scoreboard import Scoreboard
 from napari_nlmsb.widgets._scores import summarise
-from napari_nlmsb.widgets._waiting import Waiting
+from napari_nlmsb.widgets.canvas._curtain import Curtain
+from napari_nlmsb.widgets.canvas._scoreboard import Scoreboard
+from napari_nlmsb.widgets.canvas._waiting import Waiting
 
 
 def _add(viewer: Any, outcome: Outcome) -> Generator[None, None, list[Image]]:
@@ -46,6 +46,7 @@ def show_outcomes(viewer: Any, outcomes: Sequence[Outcome]) -> Generator[None, N
         lines += [outcome.remark] if outcome.remark else []
         if len(outcomes) > 1:
             lines += [f"⚠ {note}" for note in outcome.plan.notes()]
+    yield
     viewer.layers.selection = [layer for layer in results if layer in viewer.layers]
     if scored := [outcome for outcome in outcomes if outcome.scores]:
         yield
@@ -57,6 +58,10 @@ def show_image(viewer: Any, layers: Sequence[LayerData]) -> Generator[None, None
     """Add the layers of an image, one at each step."""
     added = []
     for data, keywords, _ in layers:
-        added.append(viewer.add_image(data, **keywords))
+        added.append(layer := Image(data, **{**keywords, "visible": False}))
         yield
+        viewer.add_layer(layer)
+        yield
+        layer.visible = True
+    yield
     return added

@@ -11,6 +11,7 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.transforms import CompositeAffine
 
+from napari_nlmsb._arrays import on_its_own
 from napari_nlmsb._types import Region
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.layers._channels import inserted, joined_metadata, stacked, without
@@ -18,7 +19,6 @@ from napari_nlmsb.layers._looks import LayerData, as_layers
 from napari_nlmsb.layers._origin import Part
 from napari_nlmsb.layers._reading import read_axes
 from napari_nlmsb.layers._records import KEY, describe
-from napari_nlmsb.pipeline._lazy import on_its_own
 
 _DISPLAY = (
     "colormap",

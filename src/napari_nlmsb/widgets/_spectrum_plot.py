@@ -12,8 +12,8 @@ from qtpy.QtCore import Qt, Signal
 from napari_nlmsb._types import Array
 from napari_nlmsb.files._atomic import appear_whole
 from napari_nlmsb.methods._nlm import response_of, series_of
-from napari_nlmsb.pipeline._spectrum import CUTOFFS, Spectrum
 from napari_nlmsb.spectral._density import BINS
+from napari_nlmsb.study._spectrum import CUTOFFS, Spectrum
 from napari_nlmsb.widgets._plotting import BLUE, GREEN, ORANGE, PINK, RED, DockPlots
 
 GRID = np.linspace(0, 1, 401)

@@ -7,7 +7,9 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_nlmsb._checks import check_image, check_memory, check_number, result_dtype
+from napari_nlmsb._arrays import check_image, result_dtype
+from napari_nlmsb._checks import check_number
+from napari_nlmsb._memory import check_memory
 from napari_nlmsb._quality import psnr, value_range
 from napari_nlmsb._types import Array
 from napari_nlmsb.methods._job import portion
@@ -19,12 +21,12 @@ from napari_nlmsb.pipeline._denoise import check_threads
 from napari_nlmsb.pipeline._inputs import Noise, as_studied
 from napari_nlmsb.pipeline._measuring import complete_plan, warn_of_doubts
 from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
-from napari_nlmsb.pipeline._risk import Risk
-from napari_nlmsb.pipeline._sweep import TERMS, Sweep
 from napari_nlmsb.pipeline._threads import Progress, Runner
 from napari_nlmsb.spectral._chebyshev import coefficients
 from napari_nlmsb.spectral._density import histogram, spectral_moments
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
+from napari_nlmsb.study._risk import Risk
+from napari_nlmsb.study._sweep import TERMS, Sweep
 
 CUTOFFS = np.linspace(0, 0.94, 48).round(2)
 LEADING = 24
@@ -82,8 +84,8 @@ class Spectrum:
         if reference is not None:
             clean = np.empty_like(block.values)
             group, part = self._parts[-1]
-            for units, colour, values in zip(block.units, group, clean, strict=True):
-                units.normalise(part.take(plan.layout.view(reference)[colour]), values)
+            for scaling, colour, values in zip(block.scalings, group, clean, strict=True):
+                scaling.normalise(part.take(plan.layout.view(reference)[colour]), values)
             clean = np.where(np.isfinite(clean), clean, block.values)
             self.reference_eigenvalues, _, moments = self._study(clean, count, runner, studying)
             self.reference_density = histogram(moments)

@@ -61,6 +61,16 @@ def test_sure_picks_a_cutoff_near_the_best(name, kind):
     assert best - 0.2 < picked <= best
 
 
+@pytest.mark.parametrize("sigma", [10, 25, 50])
+def test_an_estimated_psnr_is_near_the_true_one(sigma):
+    clean = data.camera()[100:228, 200:328].astype(float)
+    image = add_noise(clean, sigma=sigma, seed=0)
+    blind, sighted = (spectrum(image, noise=sigma, reference=r, count=2) for r in (None, clean))
+    cutoffs = [0.1, 0.45, 0.8]
+    other_peak = 20 * np.log10(np.ptp(blind.denoised()) / np.ptp(clean))  # It knows no other.
+    np.testing.assert_allclose(blind.psnr(cutoffs) - other_peak, sighted.psnr(cutoffs), atol=0.8)
+
+
 @pytest.mark.parametrize(
     ("image", "arguments", "message"),
     [

@@ -1,4 +1,4 @@
-"""The `nlmsb` command. It needs neither napari nor Qt."""
+"""What the command does, and what it prints."""
 
 import argparse
 import json
@@ -14,7 +14,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from napari_nlmsb._arguments import batch_options, build_parser, reading_from
+from napari_nlmsb.cli._arguments import batch_options, build_parser, reading_from
 from napari_nlmsb.files._atomic import check_target
 from napari_nlmsb.files._batch import (
     Job,
@@ -22,7 +22,7 @@ from napari_nlmsb.files._batch import (
     check_readable,
     is_result,
     left_out,
-    plan_batch,
+    list_jobs,
     reading_notes,
     run_job,
 )
@@ -36,8 +36,6 @@ from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.pipeline._measuring import complete_plan
 from napari_nlmsb.pipeline._succession import suits_movies
 from napari_nlmsb.pipeline._threads import Runner
-
-__all__ = ["main"]
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 _CONNECT_SECONDS = 10
@@ -166,7 +164,7 @@ def _denoise(arguments: argparse.Namespace) -> int:
         listed = " and ".join(f"{sigma:g}" for sigma in sigmas)
         _say(f"note: --noise gives each channel a sigma: {listed}. For a decimal, use a point.")
     finding = find(arguments.inputs, arguments.recursive)
-    jobs, outcomes = plan_batch(finding, options)
+    jobs, outcomes = list_jobs(finding, options)
     for outcome in outcomes:
         _tell(outcome)
     if not arguments.quiet:
@@ -215,7 +213,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (OSError, TypeError, ValueError) as error:
         _say(f"error: {explain(error)}")
         return _MISUSED
-
-
-if __name__ == "__main__":
-    sys.exit(main())

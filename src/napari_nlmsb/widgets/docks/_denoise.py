@@ -1,6 +1,6 @@
 """The NLM-SB Denoise and Two-Stage Denoise docks."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,7 +21,6 @@ from napari_nlmsb.pipeline._succession import MOST_CHANNELS
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._comparison import ComparisonPanel, compare
 from napari_nlmsb.widgets._controls import Section, group, say, text
-from napari_nlmsb.widgets._curtain import Curtain
 from napari_nlmsb.widgets._dock import STILL_AT_WORK, Ending
 from napari_nlmsb.widgets._jobs import (
     Outcome,
@@ -43,6 +42,7 @@ from napari_nlmsb.widgets._settings_panel import SHARED
 from napari_nlmsb.widgets._showing import show_image, show_outcomes
 from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._worker import explain
+from napari_nlmsb.widgets.canvas._curtain import Curtain
 
 _OF_STACKS = {"voxel_size", "along_time"}
 _MEASURING = "Measuring the noise…"
@@ -313,7 +313,7 @@ class MethodDock(LayerDock):
         layer = self._require_layer()
         source = Source.read(self._viewer, [layer])
 
-        def show(layers: Sequence[LayerData]) -> Ending:
+        def show(layers: Sequence[LayerData]) -> Generator[None, None, str]:
             discard(self._viewer, layer)
             yield
             yield from show_image(self._viewer, layers)

@@ -7,11 +7,12 @@ Unser, 2008). The operator is rebuilt from the nudged image, since it depends on
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array
 from napari_nlmsb.pipeline._block import Block
 from napari_nlmsb.pipeline._check import probes
 from napari_nlmsb.pipeline._plan import Plan
-from napari_nlmsb.pipeline._sweep import Sweep
+from napari_nlmsb.study._sweep import Sweep
 
 _NUDGE = 0.02  # Of the noise: small enough to be linear, large enough for float32.
 
@@ -20,12 +21,12 @@ class Risk:
     """Estimates the summed squared error of a block's results, in the user's units."""
 
     def __init__(self, plan: Plan, block: Block, advance: Advance) -> None:
-        self._noisy, pairs = block.values, list(zip(block.units, block.values, strict=True))
+        self._noisy, pairs = block.values, list(zip(block.scalings, block.values, strict=True))
         self._variance = block.variance()
         self._probe = np.sqrt(self._variance) * probes(block.values.shape[1:], block.noise)
         self._nudged = Sweep(plan, block, block.values + _NUDGE * self._probe, advance)
         # Pixels that are kept as they were have no error that a cutoff could change.
-        self._weights = np.array([np.full(y.shape, units.unit**2) for units, y in pairs])
+        self._weights = np.array([np.full(y.shape, scaling.divisor**2) for scaling, y in pairs])
         for weights, kept in zip(self._weights, block.kept, strict=True):
             if kept is not None:
                 weights[kept] = 0

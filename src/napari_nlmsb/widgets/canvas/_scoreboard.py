@@ -8,11 +8,11 @@ from napari.layers import Image, Points
 
 from napari_nlmsb.layers._records import KEY, record_of, role_of
 from napari_nlmsb.widgets._annotation import planar_geometry
-from napari_nlmsb.widgets._canvas import Resident, canvas_widget
-from napari_nlmsb.widgets._handles import INK
 from napari_nlmsb.widgets._layers import add_quietly, discard, shows_through
 from napari_nlmsb.widgets._scores import Score, summarise
 from napari_nlmsb.widgets._source import Source
+from napari_nlmsb.widgets.canvas._canvas import Resident, canvas_widget
+from napari_nlmsb.widgets.canvas._handles import INK
 
 OVERLAY = "nlmsb_scores"
 

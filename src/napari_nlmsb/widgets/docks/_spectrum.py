@@ -1,6 +1,6 @@
 """The Spectrum Viewer dock."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,8 +18,8 @@ from napari_nlmsb.methods._settings import SETTINGS
 from napari_nlmsb.methods._table import DEFAULT_METHOD, METHODS
 from napari_nlmsb.pipeline._grid import extent
 from napari_nlmsb.pipeline._plan import Request
-from napari_nlmsb.pipeline._spectrum import CUTOFFS, LEADING, Spectrum, spectrum
 from napari_nlmsb.pipeline._threads import Progress
+from napari_nlmsb.study._spectrum import CUTOFFS, LEADING, Spectrum, spectrum
 from napari_nlmsb.widgets._annotation import outline_layer, planar_geometry
 from napari_nlmsb.widgets._controls import (
     Section,
@@ -31,9 +31,6 @@ from napari_nlmsb.widgets._controls import (
     say,
     text,
 )
-from napari_nlmsb.widgets._curtain import Curtain
-from napari_nlmsb.widgets._denoise_dock import DenoiseDock
-from napari_nlmsb.widgets._dock import Ending
 from napari_nlmsb.widgets._jobs import Order
 from napari_nlmsb.widgets._layer_dock import LayerDock
 from napari_nlmsb.widgets._layers import Overlay, add_quietly, discard
@@ -43,6 +40,8 @@ from napari_nlmsb.widgets._request_form import DOCK_NAMES
 from napari_nlmsb.widgets._settings_panel import control_for
 from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._spectrum_plot import EDGES, GRID, Curves, SpectrumPlot
+from napari_nlmsb.widgets.canvas._curtain import Curtain
+from napari_nlmsb.widgets.docks._denoise import DenoiseDock
 
 _VISIBLE, _RECTANGLE = "Visible region", "Shapes rectangle"
 _SIDES = {"windowed": (128, 64, 256), "global": (64, 96, 128)}  # The first is the default.
@@ -182,7 +181,7 @@ class SpectrumDock(LayerDock):
             "Finding the spectrum…", task, partial(self._show_study, extent(whole.region or ()))
         )
 
-    def _show_study(self, shape: tuple[int, ...], study: _Study) -> Ending:
+    def _show_study(self, shape: tuple[int, ...], study: _Study) -> Generator[None, None, str]:
         self._leave_viewer()
         self._study = study
         Curtain.of(self._viewer)

@@ -6,7 +6,8 @@ one weighted sum for each level.
 
 import numpy as np
 
-from napari_nlmsb._types import Advance, Array
+from napari_nlmsb._sharing import Advance
+from napari_nlmsb._types import Array
 from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._nlm import build_operator
 from napari_nlmsb.pipeline._block import Block

@@ -1,4 +1,4 @@
-"""The 8 x 8 DCT blocks from which noise is estimated."""
+"""The 8 x 8 DCT swatches from which noise is estimated."""
 
 import math
 from dataclasses import dataclass
@@ -8,33 +8,34 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from napari_nlmsb._types import Array, Map, in_strips
+from napari_nlmsb._sharing import Map, in_strips
+from napari_nlmsb._types import Array
 
 SIZE = 8
 BASIS = fft.dct(np.eye(SIZE), norm="ortho", axis=0)
-#: u + v for each of a block's coefficients.
+#: u + v for each of a swatch's coefficients.
 FREQUENCY = np.add.outer(np.arange(SIZE), np.arange(SIZE)).ravel()
 
 _TRANSFORM = np.kron(BASIS, BASIS).T.astype(np.float32)
 _BATCH = 32  # Products this small keep BLAS on one thread, off the pool's cores.
-_ENOUGH = 2048  # With fewer blocks than this, they are made to overlap.
+_ENOUGH = 2048  # With fewer swatches than this, they are made to overlap.
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """Usable blocks, one row each."""
+class Swatches:
+    """Usable swatches, one row each."""
 
     mean: Array
     power: Array  # Of each DCT coefficient.
-    total: Array  # The mean power, less that of the block's own mean.
-    overlap: int  # How many blocks share each pixel.
-    grid: Array  # The pixels of all blocks, usable or not: (rows, columns, SIZE, SIZE).
-    places: Array  # Of each usable block in the flattened grid.
+    total: Array  # The mean power, less that of the swatch's own mean.
+    overlap: int  # How many swatches share each pixel.
+    grid: Array  # The pixels of all swatches, usable or not: (rows, columns, SIZE, SIZE).
+    places: Array  # Of each usable swatch in the flattened grid.
 
     def around(self, *values: Array) -> Array:
-        """Average values over the blocks around each.
+        """Average values over the swatches around each.
 
-        Choosing blocks by these says nothing about their own noise, and so leaves its
+        Choosing swatches by these says nothing about their own noise, and so leaves its
         estimate unbiased.
         """
         grids = np.zeros((1 + len(values), *self.grid.shape[:2]), np.float32)
@@ -44,11 +45,11 @@ class Blocks:
 
     @cached_property
     def surroundings(self) -> Array:
-        """The total power and the intensity around each block."""
+        """The total power and the intensity around each swatch."""
         return self.around(self.total, self.mean)
 
     def pixels(self, chosen: Array) -> Array:
-        """Give the pixels of some usable blocks."""
+        """Give the pixels of some usable swatches."""
         return np.asarray(self.grid[np.divmod(self.places[chosen], self.grid.shape[1])])
 
 
@@ -62,7 +63,7 @@ def _product(rows: Array, matrix: Array) -> Array:
 
 
 def band_power(power: Array, band: Array) -> Array:
-    """Average each block's power over a mask of coefficients."""
+    """Average each swatch's power over a mask of coefficients."""
     return _product(power, (band / band.sum()).astype(np.float32)).astype(np.float64)
 
 
@@ -73,8 +74,10 @@ def _sum_around(grids: Array, step: int) -> Array:
     return np.asarray(sums - grids).reshape(len(grids), -1)
 
 
-def measure_blocks(plane: Array, pixels: int, spread: Map, levels: Array | None = None) -> Blocks:
-    """Transform the blocks of a float32 plane with so many usable pixels; NaN is left out.
+def measure_swatches(
+    plane: Array, pixels: int, share_out: Map, levels: Array | None = None
+) -> Swatches:
+    """Transform the swatches of a float32 plane with so many usable pixels; NaN is left out.
 
     `levels` gives the intensities, if the plane is a difference that does not show them.
     """
@@ -88,10 +91,10 @@ def measure_blocks(plane: Array, pixels: int, spread: Map, levels: Array | None 
         power *= power
         return mean, power, band_power(power, FREQUENCY > 0)
 
-    parts = in_strips(spread, transform, len(grid), grid.size)
+    parts = in_strips(share_out, transform, len(grid), grid.size)
     mean, power, total = map(np.concatenate, zip(*parts, strict=True))
     if levels is not None:
         mean = sliding_window_view(levels, (SIZE, SIZE))[::stride, ::stride].mean(axis=(2, 3))
     places = np.flatnonzero(np.isfinite(total))
     mean = mean.ravel()[places].astype(np.float64)
-    return Blocks(mean, power[places], total[places], (SIZE // stride) ** 2, grid, places)
+    return Swatches(mean, power[places], total[places], (SIZE // stride) ** 2, grid, places)

@@ -1,6 +1,6 @@
 """The Denoise Files dock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,11 @@ from napari_nlmsb.widgets._batch_form import BatchForm
 from napari_nlmsb.widgets._batch_run import Batch, in_dock_words
 from napari_nlmsb.widgets._batch_table import BatchTable, details
 from napari_nlmsb.widgets._controls import ask_save_path, button, group, row, say, text
-from napari_nlmsb.widgets._denoise_dock import MethodDock
-from napari_nlmsb.widgets._dock import STILL_AT_WORK, Dock, Ending
+from napari_nlmsb.widgets._dock import STILL_AT_WORK, Dock
 from napari_nlmsb.widgets._recipe_panel import ask_recipe_path
 from napari_nlmsb.widgets._request_form import DOCK_NAMES
 from napari_nlmsb.widgets._showing import show_image
+from napari_nlmsb.widgets.docks._denoise import MethodDock
 
 _INVITATION = "Drop files or a folder here."
 _SUFFIXES = " ".join(sorted({f"*{suffix}" for row in FORMATS.values() for suffix in row.suffixes}))
@@ -206,7 +206,7 @@ class FilesDock(Dock):
         if self._worker.busy:
             raise ValueError(STILL_AT_WORK)
 
-        def show(layers: Sequence[LayerData]) -> Ending:
+        def show(layers: Sequence[LayerData]) -> Generator[None, None, str]:
             yield from show_image(self._viewer, layers)
             return f"Opened {chosen.path.name}."
 

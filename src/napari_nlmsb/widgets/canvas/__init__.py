@@ -1,0 +1,1 @@
+"""What is drawn on a viewer's canvas, and outlives the docks."""
