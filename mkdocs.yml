@@ -4,22 +4,28 @@ theme:
   highlightjs: false
 nav:
   - Overview: index.md
-  - First steps: first-steps.md
-  - Saving, and whole folders: saving.md
-  - Choosing a method and settings: choosing.md
-  - How the noise is measured: noise.md
-  - Seeing what the filter does: seeing.md
-  - Stacks and odd pixels: stacks.md
-  - Movies: movies.md
-  - Recipes, batches and clusters: batches.md
-  - File formats: formats.md
-  - Measuring after denoising: measurements.md
-  - The method and its limits: method.md
-  - The paper's experiments: paper.md
-  - Benchmarks: benchmarks.md
-  - Settings: settings.md
-  - Python reference: api.md
-  - Map of the code: code.md
+  - Tutorial:
+      - First steps: first-steps.md
+  - Tasks:
+      - Saving, and whole folders: saving.md
+      - It looks wrong: looks-wrong.md
+      - Seeing what the filter does: seeing.md
+      - Measuring after denoising: measurements.md
+      - Movies: movies.md
+      - Stacks and odd pixels: stacks.md
+      - Choosing a method and settings: choosing.md
+      - Recipes, batches and clusters: batches.md
+  - Reference:
+      - File formats: formats.md
+      - Settings: settings.md
+      - Python reference: api.md
+      - Benchmarks: benchmarks.md
+      - What has changed: changes.md
+  - Explanation:
+      - How the noise is measured: noise.md
+      - The method and its limits: method.md
+      - The paper's experiments: paper.md
+      - Map of the code: code.md
 validation:
   omitted_files: warn
   unrecognized_links: warn
