@@ -183,6 +183,7 @@ def objects() -> None:
     """Show the table of objects, for generated cells and spots."""
     import napari
     import numpy as np
+    from qtpy.QtWidgets import QScrollArea
     from skimage.measure import label
 
     sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -197,6 +198,9 @@ def objects() -> None:
     viewer.add_labels(label(light > 0.25), name="outlines").contour = 1
     unfold(dock, "Compare methods")
     press(dock, "measure_objects")
+    settle()
+    bar = dock.native.findChild(QScrollArea).verticalScrollBar()
+    bar.setValue(bar.maximum())
     finish(viewer, "objects")
 
 

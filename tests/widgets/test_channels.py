@@ -74,6 +74,14 @@ def test_a_split_whose_file_is_unknown_says_so(viewer, open_dock):
     assert (first["axes"], first["settings"]["voxel_size"]) == (second["axes"], None)
 
 
+def test_planes_that_were_split_off_keep_their_own_channels(viewer, open_dock):
+    split_stack(viewer, viewer.add_image(stack(), name="a"), 0)
+    dock = open_dock().set(axis_0="C", strength=0)
+    dock.press()
+    assert "all_channels" not in dock.shown()
+    assert [layer.metadata["nlmsb"]["axes"] for layer in results(viewer)] == ["CYX"]
+
+
 def test_each_format_and_type_keeps_all(viewer, open_dock, save_as, whole):
     path = write_hyperstack(save_as("a.tif"))
     viewer.open(path, plugin="napari")

@@ -26,7 +26,7 @@ def _lies_on(layer: Any, other: Any) -> bool:
 
 def channels_of(viewer: Any, layer: Any) -> list[Any]:
     """List a layer with those that were split from the same image and are shown as a composite."""
-    part = origin_of_pixels(viewer, layer).part if viewer is not None else None
+    part = origin_of_pixels(viewer, layer).part if viewer is not None and not layer.rgb else None
     if part is None:
         return [layer]
     found = {part.index: layer}

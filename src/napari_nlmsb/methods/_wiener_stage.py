@@ -39,13 +39,13 @@ _DEPTH_PATCH = 3  # The most planes or frames in a patch.
 _DEPTH_RADIUS = 3
 
 
-def _grouping(geometry: Geometry, settings: Mapping[str, Any], plan: _Pass) -> Grouping:
-    side = max(2, round(settings["patch_size2"] * plan.patch))
+def _grouping(geometry: Geometry, settings: Mapping[str, Any], this: _Pass) -> Grouping:
+    side = max(2, round(settings["patch_size2"] * this.patch))
     axes = zip(
         geometry.axes,
         geometry.shape,
         geometry.patch(_DEPTH_PATCH),
-        geometry.radius(max(1, int(settings["search_radius2"] * plan.radius))),
+        geometry.radius(max(1, int(settings["search_radius2"] * this.radius))),
         strict=True,
     )
     patch, radius = zip(
@@ -59,7 +59,7 @@ def _grouping(geometry: Geometry, settings: Mapping[str, Any], plan: _Pass) -> G
         patch = (1, *patch[1:])
         radius = (min(radius[0], FRAMES_SEARCHED), *(min(r, 1 + r // 2) for r in radius[1:]))
     steps = (1, 2, 3, 4, 6)  # All divide 12, so that tiles can share one grid.
-    step = tuple(max(s for s in steps if s <= min(plan.step, max(1, p - 1))) for p in patch)
+    step = tuple(max(s for s in steps if s <= min(this.step, max(1, p - 1))) for p in patch)
     return Grouping(patch, radius, step, settings["neighbours2"])
 
 
@@ -74,24 +74,24 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
     geometry = level.geometry
     repeated = settings["passes"] > 1 and level.depth == 0  # Coarse levels gain nothing by it.
     passes = _PASSES[: settings["passes"]] if repeated else (_SINGLE_PASS,)
-    groupings = [_grouping(geometry, settings, plan) for plan in passes]
+    groupings = [_grouping(geometry, settings, each) for each in passes]
     costs = [_cost(grouping, geometry.colours) for grouping in groupings]
     lags = [channel.lags for channel in level.noise]
     covariances: dict[Shape, Array] = {}  # Filled on use: planning must allocate nothing large.
 
     def run(noisy: Array, guide: Array, advance: Advance) -> Array:
         result = guide
-        for plan, grouping, cost in zip(passes, groupings, costs, strict=True):
+        for this, grouping, cost in zip(passes, groupings, costs, strict=True):
             patch = tuple(np.minimum(grouping.patch, noisy.shape[1:]).tolist())
             if patch not in covariances:
                 covariances[patch] = noise_covariance(patch, lags)
             residual = noisy - result
             result = wiener_filter(
-                result + plan.mix * residual,
+                result + this.mix * residual,
                 result,
                 result + _MATCHED_MIX * residual,
                 replace(grouping, patch=patch),
-                covariances[patch] * (plan.sigma * level.sigma) ** 2,
+                covariances[patch] * (this.sigma * level.sigma) ** 2,
                 portion(advance, cost / sum(costs)),
             )
         return result

@@ -2,8 +2,8 @@
 
 In each band of spatial frequency, two things can be added to the result: its own faint detail,
 with either sign, and what was removed from the noisy image. Every blur is nearly such a mixture.
-Detail that stands above the noise is never touched, so weights from a sample cannot blur an
-object that the sample lacked.
+Detail that stands above the noise is not damped, so weights from a sample cannot blur a
+plain object that the sample lacked. Faint ones can be.
 """
 
 import itertools

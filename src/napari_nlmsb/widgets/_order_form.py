@@ -11,7 +11,6 @@ from napari.layers import Image
 from napari_nlmsb._arrays import is_lazy
 from napari_nlmsb.files._atomic import check_target
 from napari_nlmsb.files._formats import bare_name
-from napari_nlmsb.layers._channels import channels_of
 from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.pipeline._plan import outline_plan
 from napari_nlmsb.pipeline._threads import Progress
@@ -87,7 +86,7 @@ class OrderForm:
         if not waiting:
             raise ValueError("No image layer is selected. Select some in the layer list.")
         while waiting:
-            images.append([layer for layer in channels_of(viewer, waiting[0]) if layer in waiting])
+            images.append([layer for layer in self._form.siblings(waiting[0]) if layer in waiting])
             waiting = [layer for layer in waiting if layer not in images[-1]]
         return images
 

@@ -114,13 +114,18 @@ class RequestForm:
         kept = {name: value for name, value in self.settings.chosen().items() if name in SHARED}
         self.settings.set_chosen({**kept, **settings})
 
+    def siblings(self, layer: Image) -> list[Image]:
+        """List a layer with the other channels of its image. One that has its own has none."""
+        has_own = "C" in read_axes(self._viewer, layer).axes
+        return [layer] if has_own else channels_of(self._viewer, layer)
+
     def channels(self, layer: Image) -> list[Image]:
         """List the layers that a run on one of them is to take."""
-        return channels_of(self._viewer, layer) if self.all_channels.value else [layer]
+        return self.siblings(layer) if self.all_channels.value else [layer]
 
     def show_channels(self) -> None:
         """Offer to denoise a layer's other channels with it, if it has any."""
-        count = len(channels_of(self._viewer, self._layer)) if self._layer else 1
+        count = len(self.siblings(self._layer)) if self._layer else 1
         self.all_channels.text, self.all_channels.visible = f"All {count} channels", count > 1
 
     def show_layer(self, layer: Image | None) -> None:
@@ -192,11 +197,11 @@ class RequestForm:
     def _channel_axis(self, layer: Image) -> int | None:
         """Give the place of the channels in the image that a layer was split from."""
         part = read_axes(self._viewer, layer).origin.part
-        return part.axis if part and len(channels_of(self._viewer, layer)) > 1 else None
+        return part.axis if part and len(self.siblings(layer)) > 1 else None
 
     def _noise_of(self, layers: Sequence[Image]) -> Noise:
         """Pick out the layers' own noise, if a recipe gave one for each channel of their image."""
-        noise, channels = self.noise.noise(), channels_of(self._viewer, layers[0])
+        noise, channels = self.noise.noise(), self.siblings(layers[0])
         if isinstance(noise, list | tuple) and len(noise) == len(channels) > 1:
             return [noise[channels.index(layer)] for layer in layers]
         return noise

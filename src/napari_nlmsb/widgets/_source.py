@@ -181,7 +181,10 @@ class Source:
         for k, channel in enumerate(self.channels or [self]):
             own = {**record, "run": run}
             if self.channels:
-                own |= {"axes": without(record["axes"], self.axis), "noise": [record["noise"][k]]}
+                own |= {
+                    "axes": without(record["axes"], self.axis),
+                    "noise": record["noise"][k : k + 1],
+                }
             if channel.part is not None:
                 own["channel"] = {
                     "whole": run,
