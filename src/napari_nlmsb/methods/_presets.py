@@ -54,6 +54,8 @@ SB_MEYER = {
         "order": 50,
         "order2": 16,
         "mix": 0.2,
+        "position_weight": 0.0,
+        "position_weight2": 0.0,
         "terms": 150,
         "terms2": 150,
     }

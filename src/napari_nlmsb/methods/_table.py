@@ -210,10 +210,23 @@ _ROWS = (
         (_meyer.filtered_graph_stage, _nlm.mixed_again(_meyer.filtered_graph_stage)),
         {
             None: {
-                **_presets.SB_MEYER["paper-snr-1"],
+                # Chosen on the paper's images. Few, near neighbours earn most of the gain.
+                "patch_size": 7,
+                "kernel_width": 1.0,
+                "neighbours": 20,
+                "position_weight": 0.1,
                 "response": "slanted-butterworth",
-                "position_weight": 0.0,
-                "position_weight2": 0.0,
+                "cutoff": 0.55,
+                "order": 8,
+                "terms": _terms(_CLOSE),
+                "mix": 0.3,
+                "patch_size2": 3,
+                "kernel_width2": 1.0,
+                "neighbours2": 8,
+                "position_weight2": 0.2,
+                "cutoff2": 0.88,
+                "order2": 8,
+                "terms2": _terms(_CLOSE, second=True),
                 "scales": 1,
             }
         },
