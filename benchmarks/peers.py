@@ -16,7 +16,7 @@ from skimage.restoration import denoise_nl_means, estimate_sigma
 
 from benchmarks.images import Case, mean_score, real_pairs, set12, unseen, volume
 from benchmarks.kinds import WIDTHS, blurs
-from benchmarks.report import Report, timed
+from benchmarks.report import Report, race, timed
 from napari_nlmsb import NoiseModel, denoise
 from napari_nlmsb.pipeline._block import Block
 from napari_nlmsb.pipeline._measuring import complete_plan
@@ -25,6 +25,7 @@ from napari_nlmsb.pipeline._threads import Runner
 
 Run = Callable[[Case], np.ndarray]
 _PIXELS = 512**2
+_OURS = ("`nlm-sb`", "`sb-wiener`")
 _PATCHES = (3, 5, 7)
 
 vars(np).setdefault("trapz", np.trapezoid)  # bm4d still uses the old name.
@@ -169,31 +170,36 @@ def _volumes(data: Path, report: Report) -> None:
     report.table("volume", ["Method", "PSNR (dB)", "Seconds"], rows)
 
 
+def _times(
+    cases: Sequence[Case], runs: dict[str, Run], scores: dict[str, float], report: Report
+) -> None:
+    """Race the contestants, warm and in turns, on some frames that they were tuned on."""
+    some = cases[:: len(cases) // 3]
+    calls = {name: partial(lambda run: list(map(run, some)), run) for name, run in runs.items()}
+    del calls["noisy"]
+    race({name: call for name, call in calls.items() if "bm3d" not in name}, 1)
+    share = _PIXELS / sum(case.noisy.size for case in some)
+    seconds = {name: taken * share for name, taken in race(calls, 3).items()}
+    rows = [
+        (name, f"{taken:.3f}", *(f"{taken / seconds[ours]:.3g}" for ours in _OURS))
+        for name, taken in seconds.items()
+    ]
+    header = ["Method", "Seconds", *(f"Its time over that of {ours}" for ours in _OURS)]
+    report.table("peer-times", header, rows)
+    report.plot("psnr-against-time", _plot(scores, seconds, "Real microscope frames (FMD)"))
+
+
 def run(data: Path, report: Report) -> None:
-    """Score every contestant on every set."""
+    """Score every contestant on every set, and time them on the first."""
     sets = real_pairs(data) | {f"Set12, sigma {s}": set12(data, s) for s in (15, 25, 50)}
     sets["Unseen"] = unseen()
-    first = next(iter(sets))
-    denoise(sets[first][0].noisy, "sb-wiener")  # Load the kernels.
+    denoise(sets["Unseen"][0].noisy, "sb-wiener")  # Load the kernels.
     _volumes(data, report)
-    scores: dict[str, dict[str, float]] = {}
-    seconds = {}
-    for title, cases in sets.items():
-        for name, contestant in _contestants(cases).items():
-            scores.setdefault(name, {})[title], taken = timed(
-                partial(mean_score, cases, contestant)
-            )
-            seconds.setdefault(name, taken * _PIXELS / sum(case.noisy.size for case in cases))
-    rows = [
-        (
-            name,
-            *(row.get(title, "") for title in sets),
-            "" if name == "noisy" else f"{seconds[name]:.3f}",
-        )
-        for name, row in scores.items()
-    ]
-    report.table("peers", ["Method", *sets, "Seconds"], rows)
-    title = f"Real microscope frames ({first})"
-    report.plot(
-        "psnr-against-time", _plot({n: row[first] for n, row in scores.items()}, seconds, title)
-    )
+    columns: list[dict[str, float]] = []
+    for cases in sets.values():
+        runs = _contestants(cases)
+        columns.append({name: mean_score(cases, each) for name, each in runs.items()})
+        if len(columns) == 1:
+            _times(cases, runs, columns[0], report)
+    rows = [(name, *(column[name] for column in columns)) for name in columns[0]]
+    report.table("peers", ["Method", *sets], rows)

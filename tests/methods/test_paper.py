@@ -87,7 +87,7 @@ def shifted(response):
         ("meyer", {"rank": 10, "rank2": 25}, lambda x: x >= x[-10], lambda x: x >= x[-25]),
         (
             "sb-meyer",
-            {"order": 6, "order2": 4},
+            {"preset": "paper-snr-1", "order": 6, "order2": 4},
             shifted(plain.slanted(0.6, 6)),
             shifted(plain.slanted(0.4, 4)),
         ),

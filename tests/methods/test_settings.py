@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scenes import gaussian, noisy, rms, scene, smeared
 
-from napari_nlmsb import NoiseModel, denoise
+from napari_nlmsb import NoiseModel, denoise, psnr
 from napari_nlmsb.methods._resolve import setting_names
 from napari_nlmsb.methods._settings import SETTINGS
 from napari_nlmsb.methods._table import METHODS
@@ -93,3 +93,20 @@ def test_smeared_noise_is_left_to_the_coarse_levels(method):
     lags = tuple(float(np.exp(-(k**2) / (4 * 1.2**2))) for k in (1, 2, 3, 4))
     result = denoise(noise, method, noise=NoiseModel(base=100, correlation=(lags, lags)))
     assert result.std() < 0.15 * noise.std()
+
+
+@pytest.mark.parametrize("method", ["nlm-sb", "sb-wiener"])
+def test_strength_multiplies_the_noise_level(method):
+    stronger = denoise(noisy(), method, noise=10, strength=2)
+    assert rms(stronger, denoise(noisy(), method, noise=20)) < 0.4
+
+
+def test_the_wiener_stage_knows_the_correlation():
+    lags = tuple(float(np.exp(-(k**2) / (4 * 0.8**2))) for k in (1, 2, 3))
+    model, image = NoiseModel(base=100, correlation=(lags, lags)), scene() + smeared((96, 96), 0.8)
+    assert rms(denoise(image, "sb-wiener", noise=model, scales=1), scene()) < 6  # 6.8 without it.
+
+
+def test_groups_are_not_matched_on_the_noise():
+    clean = scene((128, 128))
+    assert psnr(clean, denoise(clean + gaussian(clean.shape, 40), "sb-wiener", noise=40)) > 25

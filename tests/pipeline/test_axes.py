@@ -119,3 +119,11 @@ def test_an_xarray_names_its_own_axes():
 )
 def test_axes_from_names(names, axes):
     assert axes_from_names(names) == axes
+
+
+def test_each_channel_in_colour_gets_its_own_three_models():
+    image, sigmas = noisy((2, 40, 40, 3)), [4, 5, 6, 14, 15, 16]
+    result = denoise(image, axes="CYXS", noise=sigmas)
+    np.testing.assert_allclose(
+        result[1], denoise(image[1], axes="YXS", noise=sigmas[3:]), atol=1e-3
+    )

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scenes import gaussian, scene
+from scenes import gaussian, rms, scene
 from scipy import ndimage, optimize
 
+from napari_nlmsb import denoise, estimate_noise
 from napari_nlmsb._sharing import in_turn
 from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.noise._stabilise import Stabiliser
@@ -65,3 +68,10 @@ def test_a_probe_has_the_noises_correlation():
     seen = [np.mean(probe[:, k:] * probe[:, : 400 - k]) for k in range(4)]
     assert seen == pytest.approx([1, 0.6, 0.36, 0.2], abs=0.03)
     assert abs(np.mean(probe[1:] * probe[:-1])) < 0.02
+
+
+def test_the_check_lowers_the_error():
+    clean = scene((192, 192))
+    image = clean + gaussian(clean.shape, 10)
+    unchecked = denoise(image, noise=replace(estimate_noise(image), measured=None))
+    assert rms(denoise(image), clean) < 0.95 * rms(unchecked, clean)

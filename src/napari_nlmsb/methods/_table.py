@@ -206,7 +206,7 @@ _ROWS = (
     ),
     Method(
         "sb-meyer",
-        "The paper's best scheme, which keeps texture. Pick it for small, very noisy images.",
+        "The cleanest of the paper's schemes on its own test, and slow. For studying small images.",
         (_meyer.filtered_graph_stage, _nlm.mixed_again(_meyer.filtered_graph_stage)),
         {
             None: {

@@ -46,11 +46,10 @@ def show_outcomes(viewer: Any, outcomes: Sequence[Outcome]) -> Generator[None, N
         lines += [outcome.remark] if outcome.remark else []
         if len(outcomes) > 1:
             lines += [f"⚠ {note}" for note in outcome.plan.notes()]
+    if scored := [outcome for outcome in outcomes if outcome.scores]:
+        yield from Scoreboard.of(viewer).add(scored[-1].order.source, summarise(scored[-1].scores))
     yield
     viewer.layers.selection = [layer for layer in results if layer in viewer.layers]
-    if scored := [outcome for outcome in outcomes if outcome.scores]:
-        yield
-        yield from Scoreboard.of(viewer).add(scored[-1].order.source, summarise(scored[-1].scores))
     return "\n".join(lines)
 
 

@@ -8,7 +8,7 @@ from napari.layers import Image, Points
 
 from napari_nlmsb.layers._records import KEY, record_of, role_of
 from napari_nlmsb.widgets._annotation import planar_geometry
-from napari_nlmsb.widgets._layers import add_quietly, discard, shows_through
+from napari_nlmsb.widgets._layers import discard, shows_through
 from napari_nlmsb.widgets._scores import Score, summarise
 from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets.canvas._canvas import Resident, canvas_widget
@@ -66,10 +66,10 @@ class Scoreboard(Resident):
             self._write()
 
     def add(self, source: Source, text: str) -> Iterator[None]:
-        """Make sure, in steps, that there is a layer for a new result's scores."""
+        """Make sure, in steps, that there is a layer for the scores. A new one gets selected."""
         yield from self._load_letters(text)
         if self._layer is None or self._layer not in self._viewer.layers:
-            self._layer = Points(
+            layer = Points(
                 [[0, 0]],
                 name="PSNR",
                 size=1,
@@ -79,8 +79,9 @@ class Scoreboard(Resident):
                 metadata={KEY: {"role": "annotation"}},
                 **planar_geometry(source),
             )
-            self._layer.editable = False
-            add_quietly(self._viewer, self._layer)
+            layer.editable = False
+            yield
+            self._layer = self._viewer.add_layer(layer)
             self._grid_toggled()
         self._write()
 
