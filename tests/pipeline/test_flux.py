@@ -139,8 +139,8 @@ def test_the_ground_is_scipys_opening(shape):
         np.testing.assert_array_equal(_opened(planes, sign), plain(planes, (1, 13, 13)))
 
 
-def test_a_mirrored_border_gives_no_more_blobs_than_the_middle():
+def test_a_mirrored_border_adds_few_blobs():
     blobs = find_blobs(np.float32(gaussian((400, 64, 64))), WHITE, (1,), -0.5, 1)
     at_border = (np.abs(blobs[:, 1:3] - 31.5).max(axis=1) > 28).mean()
     assert len(blobs) > 50
-    assert at_border < 1 - (56 / 64) ** 2
+    assert at_border < 0.075  # 0.087 if the noise that a mirror adds is not allowed for.
