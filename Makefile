@@ -9,7 +9,7 @@ demo: $(READY) display
 	$(BIN)/python scripts/demo.py
 
 test: $(READY) display
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(READY) display
 	$(BIN)/ruff check .
