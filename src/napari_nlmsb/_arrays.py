@@ -1,4 +1,4 @@
-"""What kind of array came. Nothing else asks NumPy, dask, Zarr, xarray and napari apart."""
+"""What kind of array came: NumPy's, dask's, Zarr's, xarray's or a pyramid."""
 
 import itertools
 import math
@@ -11,6 +11,11 @@ import numpy as np
 from napari_nlmsb._types import Array
 
 
+def _unwrapped(image: Any) -> Any:
+    """Give the array inside an xarray, and anything else as it is."""
+    return image.data if hasattr(image, "dims") and hasattr(image, "data") else image
+
+
 def check_image(image: Any, name: str = "image") -> Any:
     """Return `image` as something to slice, without reading an array that is lazy."""
     if isinstance(image, np.ma.MaskedArray):
@@ -18,8 +23,7 @@ def check_image(image: Any, name: str = "image") -> Any:
             f"{name} is a masked array. Pass {name}.astype(float).filled(np.nan): "
             "NaN pixels are left as they are."
         )
-    if hasattr(image, "dims") and hasattr(image, "data"):  # xarray
-        image = image.data
+    image = _unwrapped(image)
     is_array = isinstance(getattr(image, "dtype", None), np.dtype) and hasattr(image, "shape")
     if not is_array or isinstance(image, np.ndarray | np.generic):
         image = np.asarray(image)
@@ -76,8 +80,7 @@ def on_its_own(image: Any) -> Any:
     napari registers its cache there while it draws, and that cache is not safe in two threads.
     Any other array is given as it is, but for xarray's wrapping.
     """
-    if hasattr(image, "dims") and hasattr(image, "data"):
-        image = image.data
+    image = _unwrapped(image)
     if not hasattr(image, "dask") or isinstance(image, _isolated_type()):
         return image
     return _isolated_type()(image.dask, image.name, image.chunks, image.dtype)

@@ -10,7 +10,7 @@ from pathlib import Path
 from napari_nlmsb.files._formats import ENDINGS, FORMATS, bare_name, format_of, is_zarr
 from napari_nlmsb.files._reading import Image
 
-_MARK = "_denoised"
+MARK = "_denoised"
 
 
 def name_key(path: Path) -> str:
@@ -73,7 +73,7 @@ class Naming:
             stem, number = bare_name(self.output), image.stored.label or image.number
             return stem + f"_{number}" * (image.count > 1) + self.output.name[len(stem) :]
         suffix = f"_{image.suffix}" if image.suffix else ""
-        return f"{image.stem}{_MARK}{suffix}{ENDINGS[self.format_for(image)]}"
+        return f"{image.stem}{MARK}{suffix}{ENDINGS[self.format_for(image)]}"
 
     def paths(self, images: Sequence[Image], searched: Sequence[Path]) -> list[Path]:
         """Name each result. Folders are mirrored if they were searched, or if names would clash."""

@@ -24,14 +24,15 @@ def summary(outcomes: Sequence[Outcome], dry_run: bool = False) -> str:
     return f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed."
 
 
-def _size(image: Image) -> str:
+def size_of(image: Image) -> str:
+    """Write an image's shape."""
     return " x ".join(map(str, image.stored.data.shape))
 
 
 def describe_image(image: Image) -> str:
     """Say how an image was read."""
     known, files = image.stored.metadata, len(image.stored.files)
-    words = [f"axes {known.axes}", f"{_size(image)} {image.stored.data.dtype}"]
+    words = [f"axes {known.axes}", f"{size_of(image)} {image.stored.data.dtype}"]
     words += [
         f"{letter} {step.value:.6g} {step.unit or ''}".strip()
         for letter in "TZYX"
@@ -51,7 +52,7 @@ def rows(outcomes: Sequence[Outcome]) -> Iterator[Sequence[Any]]:
             outcome.status,
             outcome.output and str(outcome.output),
             image and image.stored.metadata.axes,
-            image and _size(image),
+            image and size_of(image),
             " ".join(figure(model.sigma) for model in models),
             " ".join(figure(model.gain) for model in models),
             outcome.seconds and round(outcome.seconds, 3),

@@ -8,7 +8,7 @@ from qtpy.QtCore import QAbstractTableModel, Qt
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 from napari_nlmsb.files._batch import Outcome
-from napari_nlmsb.files._report import describe_image
+from napari_nlmsb.files._report import describe_image, size_of
 from napari_nlmsb.widgets._batch_run import in_dock_words
 
 _COLUMNS = {"File": 130, "Status": 66, "Axes": 50, "Size": 120, "Notes": 320}  # With their widths.
@@ -25,7 +25,7 @@ def _cells(outcome: Outcome) -> list[str]:
         outcome.path.name + (f" ({image.suffix})" if image and image.suffix else ""),
         "⚠ " * is_doubtful + outcome.status,
         image.stored.metadata.axes if image else "",
-        " x ".join(map(str, image.stored.data.shape)) if image else "",
+        size_of(image) if image else "",
         _remarks(outcome),
     ]
 

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
 from napari_nlmsb.files._batch import DTYPES
 from napari_nlmsb.files._formats import ENDINGS, FORMATS, bare_name, is_zarr
+from napari_nlmsb.files._naming import MARK
 from napari_nlmsb.files._stream import Destination
 from napari_nlmsb.layers._records import record_of, role_of
 from napari_nlmsb.layers._saving import gather
@@ -41,8 +42,8 @@ def _suggestion(layers: Sequence[Image]) -> str:
     """Name a result as the command would, beside its input."""
     record = record_of(layers[0])
     if path := record.get("path"):
-        return str(Path(path).with_name(f"{bare_name(Path(path))}_denoised"))
-    return f"{record['source']}_denoised".translate(_NOT_IN_NAMES)
+        return str(Path(path).with_name(f"{bare_name(Path(path))}{MARK}"))
+    return f"{record['source']}{MARK}".translate(_NOT_IN_NAMES)
 
 
 def _destination(name: str, chosen: str, dtype: np.dtype[Any]) -> Destination:
@@ -63,7 +64,7 @@ class ResultsPanel(Container[Any]):
     """It takes no room until there is a result or a preview."""
 
     def __init__(self, viewer: Any, profile: ProfilePanel, guarded: Any, start: Start) -> None:
-        self._viewer, self._guarded, self._start, self._profile = viewer, guarded, start, profile
+        self._viewer, self._guarded, self._start = viewer, guarded, start
         self._listed: list[tuple[str, str]] = []
         self._tick = CheckBox(
             name="curtain",
@@ -98,9 +99,9 @@ class ResultsPanel(Container[Any]):
             (run, layers[0].name + f" and {len(layers) - 1} more" * (len(layers) > 1))
             for run, layers in runs.items()
         ]
-        self._looks.visible = bool(families(self._viewer))
-        self._saving.visible = bool(runs)
-        self.visible = bool(runs or families(self._viewer))
+        has_covers = bool(families(self._viewer))
+        self._looks.visible, self._saving.visible = has_covers, bool(runs)
+        self.visible = has_covers or bool(runs)
         if listed == self._listed:
             return
         self._listed = listed
