@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import Annotated, Any, TypedDict, get_args, get_origin
 
 import numpy as np
 
@@ -11,57 +11,22 @@ from napari_nlmsb._checks import check_number, check_odd
 from napari_nlmsb.spectral._chebyshev import MAX_TERMS
 from napari_nlmsb.spectral._responses import RESPONSE_NAMES
 
-MOST_PASSES = 3
-
-
-class Settings(TypedDict, total=False):
-    """The keyword settings of `denoise`. None asks for the default."""
-
-    preset: str | None
-    operator: str | None
-    patch_size: int | None
-    kernel_width: float | None
-    search_radius: int | None
-    response: str | None
-    cutoff: float | None
-    order: int | None
-    terms: int | None
-    rank: int | None
-    neighbours: int | None
-    position_weight: float | None
-    mix: float | None
-    patch_size2: int | None
-    kernel_width2: float | None
-    search_radius2: int | None
-    cutoff2: float | None
-    order2: int | None
-    terms2: int | None
-    rank2: int | None
-    neighbours2: int | None
-    position_weight2: float | None
-    passes: int | None
-    scales: int | None
-    voxel_size: Sequence[float] | None
-    along_time: bool | None
-    remove_hot_pixels: bool | None
-    keep_stripes: bool | None
-    keep_flux: bool | None
-    threads: int | None
-    studied_with: Mapping[str, Any] | None
+MOST_PASSES = 3  # The stage has a schedule for so many, and each earns less than the last.
 
 
 @dataclass(frozen=True)
 class Setting:
     """One setting, as the library checks it and as docks, command and docs show it."""
 
-    name: str
     label: str
     help: str
-    kind: type = float
     low: float = 0
     high: float = math.inf
     choices: tuple[str, ...] = ()
     odd: bool = False
+    # The rest is filled in from its line in `Settings`.
+    name: str = ""
+    kind: type = float
     first: str | None = None  # If it is the second stage's, the first stage's name for it.
 
     def check(self, value: Any) -> Any:
@@ -88,179 +53,227 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names))
 
 
-_FIRST = (
-    Setting(
-        "operator",
-        "Operator",
-        "Windowed compares each pixel with those nearby, at any image size. Global compares "
-        "it with all, as the paper does, and fits only small images.",
-        str,
-        choices=("windowed", "global"),
-    ),
-    Setting(
-        "patch_size",
-        "Patch size",
-        "The odd side, in pixels, of the patches that are compared. Raising it matches "
-        "larger patterns, and leaves more noise along edges.",
-        int,
-        1,
-        31,
-        odd=True,
-    ),
-    Setting(
-        "kernel_width",
-        "Kernel width",
-        "How unlike two patches may be and still be averaged, in noise levels per pixel. "
-        "Raising it smooths more, and blurs faint detail.",
-        float,
-        0.01,
-        100,
-    ),
-    Setting(
-        "search_radius",
-        "Search radius",
-        "How far, in pixels, to look for similar patches. Raising it smooths flat areas "
-        "more; the time grows with its square.",
-        int,
-        1,
-        100,
-    ),
-    Setting(
-        "response",
-        "Response",
-        "The function that is applied to the operator's eigenvalues.",
-        str,
-        choices=RESPONSE_NAMES,
-    ),
-    Setting(
-        "cutoff",
-        "Cutoff",
-        "Eigenvalues below it are suppressed. Raising it removes more noise, and more texture.",
-        float,
-        0,
-        1,
-    ),
-    Setting(
-        "order",
-        "Order",
-        "The steepness of the cut. Raising it makes the cut sharper, and needs more terms.",
-        int,
-        1,
-        1000,
-    ),
-    Setting(
-        "terms",
-        "Terms",
-        "The length of the Chebyshev series. Raising it follows the response more exactly, "
-        "and takes longer in proportion.",
-        int,
-        2,
-        MAX_TERMS,
-    ),
-    Setting(
-        "rank",
-        "Rank",
-        "The number of eigenvectors kept. Raising it keeps more detail and more noise, "
-        "and is slower.",
-        int,
-        1,
-        100_000,
-    ),
-    Setting(
-        "neighbours",
-        "Neighbours",
-        "The number of similar patches that each patch is joined with. Raising it averages "
-        "over more, and less similar, patches.",
-        int,
-        2,
-        1000,
-    ),
-    Setting(
-        "position_weight",
-        "Position weight",
-        "How many noise levels of difference one pixel of distance counts for. Raising it "
-        "favours patches that lie nearby.",
-        float,
-        0,
-        100,
-    ),
-)
-_PER_STAGE = [s for s in _FIRST if s.name not in ("operator", "response")]
-_OTHERS = (
-    Setting(
-        "mix",
-        "Mixing weight",
-        "The share of the noisy image that is mixed into the first result. Raising it gives "
-        "the second stage more detail, and more noise.",
-        float,
-        0,
-        1,
-    ),
-    Setting(
-        "passes",
-        "Passes",
-        "Rounds of the Wiener stage. Raising it is a little cleaner, and slower.",
-        int,
-        1,
-        MOST_PASSES,
-    ),
-    Setting(
-        "scales",
-        "Scales",
-        "Levels of the pyramid, each half the size of the last. Raising it removes coarser "
-        "blotches of noise, and can dim faint spots. A plane with smeared noise gets one more.",
-        int,
-        1,
-        6,
-    ),
-    Setting(
-        "keep_flux",
-        "Keep faint objects' brightness",
-        "Give every spot or cell that stands out of the noise the light that it has in the raw "
-        "image. Tick it before you measure intensities. The result is a little less smooth.",
-        bool,
-    ),
-    Setting(
-        "voxel_size",
-        "Voxel size",
-        "The spacing along Z, Y and X, in any one unit. Raising Z's makes planes count less "
-        "for one another.",
-        list,
-    ),
-    Setting(
-        "along_time",
-        "Use neighbouring frames",
-        "Draw on the other frames of a movie, which removes far more noise. nlm-sb and sb-wiener "
-        "follow motion and keep brief events; the other methods can blur them.",
-        bool,
-    ),
-    Setting(
-        "remove_hot_pixels",
-        "Remove hot pixels",
-        "Replace single pixels that are far brighter or darker than all their neighbours. "
-        "Otherwise they stay as they are.",
-        bool,
-    ),
-    Setting(
-        "keep_stripes",
-        "Keep stripes",
-        "Keep the offsets that whole rows or columns share. Otherwise they are taken out "
-        "where the noise estimate finds them.",
-        bool,
-    ),
-)
+@dataclass(frozen=True)
+class _Second:
+    """Marks a setting as the second stage's copy of another."""
 
-SETTINGS = {
-    setting.name: setting
-    for setting in (
-        *_FIRST,
-        *(
-            replace(s, name=f"{s.name}2", label=f"{s.label} 2", odd=False, first=s.name)
-            for s in _PER_STAGE
+    first: str
+
+
+class Settings(TypedDict, total=False):
+    """The keyword settings of `denoise`, in the order in which they are shown.
+
+    None asks for the default. `SETTINGS` is read from here.
+    """
+
+    operator: Annotated[
+        str | None,
+        Setting(
+            "Operator",
+            "Windowed compares each pixel with those nearby, at any image size. Global compares "
+            "it with all, as the paper does, and fits only small images.",
+            choices=("windowed", "global"),
         ),
-        *_OTHERS,
-    )
-}
+    ]
+    patch_size: Annotated[
+        int | None,
+        Setting(
+            "Patch size",
+            "The odd side, in pixels, of the patches that are compared. Raising it matches larger "
+            "patterns, and leaves more noise along edges.",
+            low=1,
+            high=31,
+            odd=True,
+        ),
+    ]
+    kernel_width: Annotated[
+        float | None,
+        Setting(
+            "Kernel width",
+            "How unlike two patches may be and still be averaged, in noise levels per pixel. "
+            "Raising it smooths more, and blurs faint detail.",
+            low=0.01,
+            high=100,
+        ),
+    ]
+    search_radius: Annotated[
+        int | None,
+        Setting(
+            "Search radius",
+            "How far, in pixels, to look for similar patches. Raising it smooths flat areas more; "
+            "the time grows with its square.",
+            low=1,
+            high=100,
+        ),
+    ]
+    response: Annotated[
+        str | None,
+        Setting(
+            "Response",
+            "The function that is applied to the operator's eigenvalues.",
+            choices=RESPONSE_NAMES,
+        ),
+    ]
+    cutoff: Annotated[
+        float | None,
+        Setting(
+            "Cutoff",
+            "Eigenvalues below it are suppressed. Raising it removes more noise, and more "
+            "texture.",
+            low=0,
+            high=1,
+        ),
+    ]
+    order: Annotated[
+        int | None,
+        Setting(
+            "Order",
+            "The steepness of the cut. Raising it makes the cut sharper, and needs more terms.",
+            low=1,
+            high=1000,
+        ),
+    ]
+    terms: Annotated[
+        int | None,
+        Setting(
+            "Terms",
+            "The length of the Chebyshev series. Raising it follows the response more exactly, "
+            "and takes longer in proportion.",
+            low=2,
+            high=MAX_TERMS,
+        ),
+    ]
+    rank: Annotated[
+        int | None,
+        Setting(
+            "Rank",
+            "The number of eigenvectors kept. Raising it keeps more detail and more noise, and is "
+            "slower.",
+            low=1,
+            high=100_000,
+        ),
+    ]
+    neighbours: Annotated[
+        int | None,
+        Setting(
+            "Neighbours",
+            "The number of similar patches that each patch is joined with. Raising it averages "
+            "over more, and less similar, patches.",
+            low=2,
+            high=1000,
+        ),
+    ]
+    position_weight: Annotated[
+        float | None,
+        Setting(
+            "Position weight",
+            "How many noise levels of difference one pixel of distance counts for. Raising it "
+            "favours patches that lie nearby.",
+            low=0,
+            high=100,
+        ),
+    ]
+    patch_size2: Annotated[int | None, _Second("patch_size")]
+    kernel_width2: Annotated[float | None, _Second("kernel_width")]
+    search_radius2: Annotated[int | None, _Second("search_radius")]
+    cutoff2: Annotated[float | None, _Second("cutoff")]
+    order2: Annotated[int | None, _Second("order")]
+    terms2: Annotated[int | None, _Second("terms")]
+    rank2: Annotated[int | None, _Second("rank")]
+    neighbours2: Annotated[int | None, _Second("neighbours")]
+    position_weight2: Annotated[float | None, _Second("position_weight")]
+    mix: Annotated[
+        float | None,
+        Setting(
+            "Mixing weight",
+            "The share of the noisy image that is mixed into the first result. Raising it gives "
+            "the second stage more detail, and more noise.",
+            low=0,
+            high=1,
+        ),
+    ]
+    passes: Annotated[
+        int | None,
+        Setting(
+            "Passes",
+            "Rounds of the Wiener stage. Raising it is a little cleaner, and slower.",
+            low=1,
+            high=MOST_PASSES,
+        ),
+    ]
+    scales: Annotated[
+        int | None,
+        Setting(
+            "Scales",
+            "Levels of the pyramid, each half the size of the last. Raising it removes coarser "
+            "blotches of noise, and can dim faint spots. A plane with smeared noise gets one "
+            "more.",
+            low=1,
+            high=6,
+        ),
+    ]
+    keep_flux: Annotated[
+        bool | None,
+        Setting(
+            "Keep faint objects' brightness",
+            "Give every spot or cell that stands out of the noise the light that it has in the "
+            "raw image. Tick it before you measure intensities. The result is a little less "
+            "smooth.",
+        ),
+    ]
+    voxel_size: Annotated[
+        Sequence[float] | None,
+        Setting(
+            "Voxel size",
+            "The spacing along Z, Y and X, in any one unit. Raising Z's makes planes count less "
+            "for one another.",
+        ),
+    ]
+    along_time: Annotated[
+        bool | None,
+        Setting(
+            "Use neighbouring frames",
+            "Draw on the other frames of a movie, which removes far more noise. nlm-sb and sb-"
+            "wiener follow motion and keep brief events; the other methods can blur them.",
+        ),
+    ]
+    remove_hot_pixels: Annotated[
+        bool | None,
+        Setting(
+            "Remove hot pixels",
+            "Replace single pixels that are far brighter or darker than all their neighbours. "
+            "Otherwise they stay as they are.",
+        ),
+    ]
+    keep_stripes: Annotated[
+        bool | None,
+        Setting(
+            "Keep stripes",
+            "Keep the offsets that whole rows or columns share. Otherwise they are taken out "
+            "where the noise estimate finds them.",
+        ),
+    ]
+    # These belong to no method, and are taken out before the others are checked.
+    preset: str | None
+    threads: int | None
+    studied_with: Mapping[str, Any] | None
+
+
+def _declared() -> dict[str, Setting]:
+    settings: dict[str, Setting] = {}
+    for name, hint in Settings.__annotations__.items():
+        if get_origin(hint) is not Annotated:
+            continue
+        optional, about = get_args(hint)
+        if isinstance(about, _Second):
+            first = settings[about.first]
+            about = replace(first, label=f"{first.label} 2", odd=False, first=first.name)
+        kind = get_args(optional)[0]
+        settings[name] = replace(about, name=name, kind=list if get_origin(kind) else kind)
+    return settings
+
+
+SETTINGS = _declared()
 
 
 def second_stage(settings: Mapping[str, Any]) -> dict[str, Any]:
