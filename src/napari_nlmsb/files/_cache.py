@@ -14,7 +14,7 @@ from typing import Any
 
 from napari_nlmsb._types import Array
 
-_MOST_BYTES = 1 << 26
+_MOST_BYTES = 1 << 26  # Some planes, so that neighbouring blocks decode each only once.
 
 _lock = threading.RLock()  # The vendors' readers are not safe in threads.
 _closer = ExitStack()

@@ -9,6 +9,7 @@ from pathlib import Path
 from napari_nlmsb._memory import format_bytes
 from napari_nlmsb._types import Shape
 
+# Each is beyond what a microscope writes, so a header that claims more is taken for damaged.
 MOST_SIDE = 1_000_000
 MOST_PLANES = 10_000_000
 MOST_PIXELS = 10**13

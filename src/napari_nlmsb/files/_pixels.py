@@ -13,7 +13,7 @@ from napari_nlmsb._types import Array, Region, Shape
 from napari_nlmsb.files._metadata import Index
 from napari_nlmsb.pipeline._grid import extent
 
-_BAND_BYTES = 1 << 22
+_BAND_BYTES = 1 << 22  # Read in one call: few calls, and little memory.
 
 
 class Pixels:

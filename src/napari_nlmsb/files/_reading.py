@@ -17,7 +17,7 @@ from napari_nlmsb.files._stored import Stored, plain_axes
 from napari_nlmsb.pipeline._axes import check_axes
 from napari_nlmsb.pipeline._plan import Plan, Request, outline_plan
 
-_FEWEST_TO_HINT = 3
+_FEWEST_TO_HINT = 3  # Two like files are as likely a pair of channels as a series.
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from napari_nlmsb.files._ome import ome_arrangement, ome_options
 from napari_nlmsb.files._pixels import overlap
 from napari_nlmsb.files._stored import Arrangement, Blueprint, Write
 
-_CLASSIC_LIMIT = 2**32 - 2**26
+_CLASSIC_LIMIT = 2**32 - 2**26  # Offsets have 32 bits. The rest is left for metadata.
 _PAGE_BYTES = 1024  # For a page's tags and its share of the XML, at the most.
-_TILE, _LARGEST_UNTILED = 512, 4096**2
+_TILE, _LARGEST_UNTILED = 512, 4096**2  # A viewer can read part of a plane only if it is tiled.
 
 
 def _write_box(file: BinaryIO, offset: int, shape: Shape, region: Region, values: Array) -> None:

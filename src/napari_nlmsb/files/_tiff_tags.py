@@ -9,6 +9,7 @@ from napari_nlmsb.files._metadata import Channel, Metadata
 from napari_nlmsb.files._units import Quantity, microns
 
 _TAG_UNITS = {2: "in", 3: "cm", 4: "mm", 5: "µm"}
+#: Resolutions that programs write by default are no pixel size.
 _SCREEN_DPI, _PRINTER_DPI = 100, 1200
 
 

@@ -26,7 +26,7 @@ from napari_nlmsb.files._stored import (
 from napari_nlmsb.files._units import Quantity, unit_name
 
 RECIPE_KEY = "nlmsb"
-_CHUNK = 1024
+_CHUNK = 1024  # 4 MB of float32: few files, and each quick to show.
 _LARGEST_LEVEL = 2048  # Coarser levels are added until a plane is this small.
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 

@@ -27,7 +27,7 @@ _NAMED = {
 }
 _SPARE = ("magenta", "green", "cyan", "yellow", "red", "blue")  # For channels with no colour.
 MOST_SPLIT = 8  # More channels, as in a spectrum, stay on a slider.
-_SAMPLE = 1024
+_SAMPLE = 1024  # The side of the middle that sets the contrast. It is quick to read.
 
 
 def _colormap(channel: Channel, spare: str) -> Any:

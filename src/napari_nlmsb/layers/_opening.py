@@ -14,7 +14,7 @@ from napari_nlmsb.layers._looks import LayerData, as_layers
 from napari_nlmsb.pipeline._threads import Progress
 
 _MOST_BYTES = 1 << 29  # A larger image is read as it is looked at.
-_CHUNK = 4096
+_CHUNK = 4096  # Most cameras' frames are then one chunk.
 
 
 def _pixels(image: Image, progress: Progress) -> Any:

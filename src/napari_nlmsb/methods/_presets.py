@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-_PATCH = 5
+_PATCH = 5  # The paper's, in all its tables.
 _TERMS = 151  # Degree 150.
 _CONTRAST = 0.2  # The standard deviation of a typical photograph that spans 0 to 1.
 

@@ -11,7 +11,7 @@ from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array
 from napari_nlmsb.methods._blobs import DEPTH, WIDTH, X, Y, Z
 
-_WIDER = 2
+_WIDER = 2  # The light that a blob loses lands within about this many of its widths.
 _EXTENT = 2.8  # In sigmas of the wider Gaussian.
 _ALONE = (0.6, 0.8)  # The `_likeness` from which a blob stands alone, in part and in full.
 _FLAT = 0.1  # The depth of a blob that lies in one plane.

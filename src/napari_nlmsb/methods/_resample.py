@@ -12,9 +12,9 @@ from napari_nlmsb._jit import kernel
 from napari_nlmsb._sharing import Map, in_strips, in_turn
 from napari_nlmsb._types import Array, Shape
 
-_TAPS = 12
+_TAPS = 12  # Fewer would let more of the upper band alias; more would widen every halo.
 _BORDER = _TAPS // 2
-_AVERAGED = 6
+_AVERAGED = 6  # Pixels in the mean that pads an odd axis: enough that it has little noise.
 
 #: The share of a coarse level's band that replaces the finer result. Above it, the
 #: coarse result carries the ringing and aliases of its own edges.

@@ -34,7 +34,7 @@ _variable: Any = np.intp
 FAR = np.float32(1e30)  # The distance to a patch that does not exist.
 #: How many columns of a block's sums fit in the registers. The compiler drops the others.
 _COLUMNS = 4 if LANES == 16 else 2
-_BISECTIONS = 40
+_BISECTIONS = 40  # More than float32 has bits: only equal distances use them all up.
 # Where signal dwarfs noise, rounding in float32 must not make a pivot negative.
 _RIDGE = 2e-5
 _LEAST_PIVOT = 1e-3  # Of the noise's variance.

@@ -16,7 +16,7 @@ from napari_nlmsb.movie._scene import Frames
 from napari_nlmsb.noise._cells import CELL, add_weighted, cell_means
 from napari_nlmsb.noise._smooth import as_planes, band_statistics, smooth, smooth_into
 
-_STEPS = (1, 2, 4, 8)
+_STEPS = (1, 2, 4, 8)  # The smoothings that part the bands, an octave apart.
 
 #: For each band but the finest, which is all noise and goes with the next: the share of its
 #: noise that a patch's images keep, and the smoothings of the cells that pool its power. The
@@ -27,9 +27,11 @@ _BANDS = (
     (1.0, (1, 1, 1, 2), (1, 2, 4, 8, 10)),
     (1.0, (1, 1, 1, 2), (1, 2, 4, 8, 10)),
 )
+#: The share of the finest band's noise that a patch's images keep, and the pool in which the
+#: noise's level is read from what they leave.
 _FINEST_KEPT, _LEVEL_POOL = 0.3, (1, 2, 2)
 _SIGMAS = 2.0  # An error is believed from so many standard errors on, and fully from twice that.
-_MODEL_ERROR = 0.04
+_MODEL_ERROR = 0.04  # Of the variance. A gap must exceed it however many pixels show the gap.
 _STRONG = 2.5  # A gap of this power counts half in a wide pool: a spot must not claim all around.
 
 _EVENTS = ((2, 3.2), (3, 3.4))  # So many smoothings, and the sigmas from which they show an event.

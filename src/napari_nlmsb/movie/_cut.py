@@ -16,7 +16,7 @@ from napari_nlmsb.movie._grain import Grain
 from napari_nlmsb.noise._smooth import as_planes, band_statistics, smooth
 
 MARGIN = 1.1  # On a threshold, for errors in the noise's level.
-MOST_COURSES = 32
+MOST_COURSES = 32  # Each course is an image to denoise, so this bounds a patch's time.
 
 _LEAST_PLACE = 0.02  # Of the mean variance, so that no pixel seems free of noise.
 

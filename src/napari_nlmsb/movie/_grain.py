@@ -12,6 +12,8 @@ from napari_nlmsb.noise._smooth import band_statistics, smooth
 #: leave the coarser bands as they were, and detail can raise it. So even noise is only ever
 #: taken to be a little stronger than the model says, or much weaker.
 _MOST, _WEAKER = 1.3, 0.45
+#: Where the noise is uneven, the reading is all there is. It gets a margin, since too low a level
+#: takes noise for events, and only wide limits.
 _UNEVEN_FACTOR, _UNEVEN_LIMITS = 1.1, (0.02, 50.0)
 
 _LONGEST_ECHO, _LEAST_ECHO = 12, 0.2  # In frames, and as a correlation with the next frame.

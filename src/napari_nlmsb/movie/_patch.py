@@ -15,6 +15,8 @@ from napari_nlmsb.movie._follow import follow
 from napari_nlmsb.movie._grain import Grain
 from napari_nlmsb.noise._smooth import smooth
 
+#: A patch holds a few cells, so that few courses describe it. Patches overlap by a quarter, to be
+#: blended without seams.
 SIDE, PITCH = 48, 36
 
 _FOLLOWED = 0.8  # A path must lower the cost of describing the patch to this share.

@@ -20,7 +20,7 @@ from napari_nlmsb.movie._patch import PITCH, SIDE, Patch, fit_patch
 #: Denoises images of shape (count, planes, Y, X), whose noise has variance 1 or a field's.
 Clean = Callable[[Array, Array | None], Array]
 
-_PATCHES_PER_TASK = 6
+_PATCHES_PER_TASK = 6  # Their images are denoised as one batch, and there are still many tasks.
 
 #: Neighbouring frames are worth a search if the patches leave this much of the noise's power
 #: unexplained, and the next frame holds this share of it.

@@ -17,9 +17,11 @@ from napari_nlmsb.noise._variance import Band, Curve
 
 _LAGS = 4  # A swatch's spectrum shows little beyond this. `_with_tail` continues what is left.
 _TAIL_HEIGHT, _TAIL_WIDTH, _MOST_TAIL = 2.0, 6, 0.06  # Times the last lags; pixels; their cap.
+#: The continued tail is cut after so many lags, and must fall by this factor from each to the next.
+#: It is then under a sixth of where it began.
 _LONGEST, _SLOWEST_DECAY = 16, 0.85
-_FLAT_SHARE = 0.2
-_MOST_SWATCHES = 3000
+_FLAT_SHARE = 0.2  # Of the swatches. Even a crowded image has about so much plain ground.
+_MOST_SWATCHES = 3000  # Their 190,000 pixels give a lag to better than 0.01.
 _BUSY = 3.0  # Noise alone does not give a swatch this many times the power of a quiet one.
 _WEAKEST, _WEAKEST_IN_TEXTURE = 0.1, 0.2  # Of a lag 1 that counts.
 _EVIDENCE = 3.5  # Standard errors.
@@ -27,7 +29,7 @@ _SMOOTHEST = 0.87  # With a higher lag 1 along both axes, noise is as smooth as 
 _LEAST_KEPT = 0.6  # Of lag 1, by the high-pass. Objects in white noise keep under a half.
 _ALLOWED_EXCESS = 0.6  # Of the fit's variance over the quiet pixels', per unit of lag 1.
 _OBJECT_TAIL = 0.1  # Lag 2 over lag 1. Interpolation gives less, and optics more.
-_FEW_PHOTONS = 3.0
+_FEW_PHOTONS = 3.0  # With fewer, many pixels are equal by chance, and so seem quiet.
 _EVEN = (0.2, 2.5)  # A ramp or a pattern is more even than noise, and texture less.
 _FITTED = (FREQUENCY > 2).reshape(SIZE, SIZE)  # Lower frequencies are mostly image.
 _PER_ROW = _FITTED.sum(axis=1)

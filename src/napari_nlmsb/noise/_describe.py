@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from napari_nlmsb.noise._measured import HEAVY_TAIL
 from napari_nlmsb.noise._model import NoiseModel, found, is_silent
 
-_MOST_CHANNELS = 6
+_MOST_CHANNELS = 6  # More lines would push the button out of the dock.
 _FALL = 2.0  # A smaller fall of the variance is not worth a word.
 
 

@@ -17,9 +17,10 @@ from napari_nlmsb.noise._stripes import find_offsets, find_stripes
 from napari_nlmsb.noise._swatches import SIZE, Swatches, band_power, measure_swatches
 from napari_nlmsb.noise._variance import ALONG, SMEARED, WHITE, Band, Curve, fit_curve
 
-_FEWEST_SWATCHES = 4
+_FEWEST_SWATCHES = 4  # With fewer, there are no quieter ones to choose.
+#: With fewer, the quiet ones that are used give sigma to a few percent at best.
 _RELIABLE_SWATCHES = 30
-_FEWEST_DIFFERENCES = 8
+_FEWEST_DIFFERENCES = 8  # The spread of fewer says next to nothing.
 _FEWEST_PIXELS = 48  # In a plane. In fewer, detail cannot be told from noise.
 _ROUNDING = 1e-6  # Noise under this share of the image's range is the arithmetic's own.
 _FEWEST_IN_SWATCHES = 0.15  # Of the usable pixels. Scattered NaN leaves only untypical swatches.

@@ -12,10 +12,12 @@ _NOISY_SHARE = 0.45  # Microscope frames have 0.5 to 0.95, and photographs under
 _UNEVEN = 0.015  # The variance of the field's logarithm below which it changes no result.
 _EVIDENCE = 4.0  # Standard errors.
 _MARGIN = 1.5  # On the field's range: a sample does not hold its extremes.
+#: A Gaussian has this share of its values within so many sigmas. A tail is measured against that,
+#: and capped, since what lies further out is objects.
 _TAIL_SHARE, _GAUSSIAN_TAIL, _LONGEST_TAIL = 0.999, 3.29, 2.5
-_FEWEST_SWATCHES = 32
+_FEWEST_SWATCHES = 32  # The scatter of fewer cannot be told from chance.
 _MIDDLE_LIFT = (0.05, 0.3)  # In the plain swatches, and in all. A field gives 0.
-_TAIL_SWATCHES = 1000
+_TAIL_SWATCHES = 1000  # They leave some 60 pixels beyond `_TAIL_SHARE`.
 
 
 class Evenness:

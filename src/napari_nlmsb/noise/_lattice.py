@@ -15,11 +15,11 @@ from napari_nlmsb._types import Array
 from napari_nlmsb.noise._measured import MOST_REPEATS
 
 _ALL = slice(None)
-_FEWEST_LINES = 16
+_FEWEST_LINES = 16  # Fewer distinct lines are a drawing, and no enlarged image.
 _REPEATED_SHARE = 0.15  # Of the lines. No two lines of a noisy image are equal by chance.
 _PIXELS = 256**2  # That are looked at.
 
-_CELL = 16
+_CELL = 16  # A mosaic's pattern keeps its sign over so many pixels, and noise does not.
 _STRONG = 0.1  # Of the noise's variance. A weaker pattern costs less than splitting the plane.
 _COHERENT = 0.15  # Of the chequer's power, in the means of cells. White noise has 0.03 there.
 _SAME_SIGN = 0.85  # Between colours. Independent noise gives a half.

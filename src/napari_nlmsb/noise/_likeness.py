@@ -9,8 +9,8 @@ from napari_nlmsb._jit import kernel
 from napari_nlmsb._types import Array
 from napari_nlmsb.noise._model import NoiseModel
 
-_CELL = 8
-_FEWEST_CELLS = 8
+_CELL = 8  # Small enough to fit between objects.
+_FEWEST_CELLS = 8  # A level from fewer counts as unknown.
 _TOLERANCE = 0.15  # In logarithms of power. It is 7% of sigma, which no result shows.
 _EVIDENCE = 4.0  # Standard errors.
 

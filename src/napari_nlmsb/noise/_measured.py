@@ -13,10 +13,10 @@ Pairs = tuple[tuple[float, float], ...]
 #: of the residual that is put back, and the noise's power there.
 Weights = tuple[tuple[float, float, float], ...]
 
-BANDS = 4
+BANDS = 4  # Octaves that the check weighs. Stored models hold a row for each.
 HEAVY_TAIL = 1.25  # Gaussian noise is measured at up to 1.1.
-MOST_REPEATS = 8
-_LONGEST = 256
+MOST_REPEATS = 8  # The largest enlargement that is looked for.
+_LONGEST = 256  # Of a list in a stored model. No measurement makes one so long.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,6 +39,15 @@ class NoiseModel:
         stripes. Pass it on as it is: its contents are private. It is dropped from a copy
         with another `gain` or `base`, so that numbers which you give are obeyed.
 
+    See Also
+    --------
+    estimate_noise : Measures a model in an image.
+
+    Notes
+    -----
+    A count of n photons has variance n. A camera multiplies it by the gain, and adds an offset
+    and its read noise, so ``base = read_noise**2 - gain * offset``, in the image's units.
+
     Examples
     --------
     >>> float(NoiseModel(gain=2, base=9).variance(8))

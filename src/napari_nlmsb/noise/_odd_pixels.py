@@ -15,8 +15,8 @@ _SPIKE_CONTRAST = 3.0
 
 _NO_DATA = {4: 1e38, 8: 1e300}  # By the bytes of the type.
 _SEED = 8  # The side of the constant square that marks a blank area.
-_SEED_IN_SPARSE_DATA = 48
-_LONE_SHARE = 5e-4
+_SEED_IN_SPARSE_DATA = 48  # Among sparse photons, smaller squares are empty by chance.
+_LONE_SHARE = 5e-4  # Photons fall singly on the empty ground, and padding has no such pixels.
 _BLANK_VALUES = 4  # Padding, saturation and the like: a plane has few such values.
 
 

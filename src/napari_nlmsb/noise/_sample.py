@@ -12,11 +12,11 @@ from napari_nlmsb.noise._swatches import SIZE
 
 _LARGEST = 1e12  # Keeps squares within float32.
 _SPARSE_FROM = 64  # The side from which one pixel in 16 tells enough of the values.
-_SATURATED_SHARE = 0.004
-_FLOOR_SHARE = 0.05
+_SATURATED_SHARE = 0.004  # Noise alone puts hardly any pixels at exactly the largest value.
+_FLOOR_SHARE = 0.05  # At the lowest value. A smaller pile hardly lowers the variance.
 _NEAR, _LEAST_NEAR = 0.3, 0.2  # In sigmas; and the share of what a Gaussian has there.
 _FEWEST_LEVELS = 8  # With fewer distinct values, a pile at the top is just a count.
-_SWATCHY = 1.12
+_BLOCKY = 1.12  # The steps at one phase in eight over the usual ones. Without JPEG it is near 1.
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def _is_blocky(stack: Array) -> bool:
             most = np.quantile(steps[::5], 0.9)  # With roots too, straight edges count little.
             by_phase = np.sort(np.sqrt(np.minimum(steps, most)).sum(axis=0))
             ratios += [by_phase[-1] / by_phase[4]] if by_phase[0] > 0 else []
-    return bool(ratios and sorted(ratios)[(len(ratios) - 1) // 2] > _SWATCHY)
+    return bool(ratios and sorted(ratios)[(len(ratios) - 1) // 2] > _BLOCKY)
 
 
 def _largest_usual_step(sparse: Array) -> float:

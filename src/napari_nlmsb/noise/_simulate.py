@@ -11,7 +11,7 @@ from napari_nlmsb._sharing import Advance, unwatched
 from napari_nlmsb._types import Array
 
 _RUN = 1 << 20  # Pixels drawn at a time, which bounds the memory beside the result.
-_MOST_PHOTONS = 1e15
+_MOST_PHOTONS = 1e15  # Counts up to this are still whole numbers in float64.
 
 
 def add_noise(
@@ -44,6 +44,10 @@ def add_noise(
     ndarray
         float32, or float64 for float64 and wide integers. It is not clipped, so it can
         hold negative values.
+
+    See Also
+    --------
+    psnr : Scores a result against the clean image.
 
     Examples
     --------

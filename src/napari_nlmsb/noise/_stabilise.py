@@ -21,9 +21,10 @@ from napari_nlmsb.noise._smooth import as_planes, smooth
 
 #: A sigma of 1.7 pixels, which averages some 40 of them.
 PILOT_STEPS = (1, 1, 2)
-_GROUND_STEPS = (4, 8)  # After the pilot's.
+_GROUND_STEPS = (4, 8)  # After the pilot's: wider than a patch, which then sees an even ground.
 
-# F is tabulated against the fourth root of intensity, finely where it is dark.
+# F is tabulated against the fourth root of intensity, finely where it is dark: the first steps
+# are 4 / 48 of the darkest sigma, and the last ends at (4096 / 48)⁴, some 50 million of them.
 _ENTRIES, _PER_ROOT = 4096, 48
 _EDGES = (1 + np.arange(_ENTRIES + 1) / _PER_ROOT) ** 4 - 1
 

@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from napari_nlmsb._sharing import Map, in_turn
 from napari_nlmsb._types import Array
 
-_SHORTEST = 32
+_SHORTEST = 32  # The mean of a shorter line is mostly its own noise.
 _FINEST = 0.75  # From this share of the highest frequency on, all that lines share is offsets.
 _WEAKEST = 0.06  # In noise levels. Weaker offsets do not show, even in a result.
 _EVIDENCE = 5.0  # Standard errors.

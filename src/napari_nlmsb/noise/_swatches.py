@@ -11,7 +11,7 @@ from scipy import fft
 from napari_nlmsb._sharing import Map, in_strips
 from napari_nlmsb._types import Array
 
-SIZE = 8
+SIZE = 8  # Small enough to fit between objects, with enough frequencies to show texture.
 BASIS = fft.dct(np.eye(SIZE), norm="ortho", axis=0)
 #: u + v for each of a swatch's coefficients.
 FREQUENCY = np.add.outer(np.arange(SIZE), np.arange(SIZE)).ravel()

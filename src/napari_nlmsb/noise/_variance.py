@@ -13,12 +13,12 @@ from napari_nlmsb._types import Array
 from napari_nlmsb.noise._model import along_curve
 from napari_nlmsb.noise._swatches import FREQUENCY, SIZE, Swatches, band_power
 
-_BINS = 16
+_BINS = 16  # Enough to show a bend, and few enough that each holds many swatches.
 _QUIET_SHARE = 0.35  # Of each bin's swatches, by the power around them.
-_QUIET_AT_LEAST = 12
+_QUIET_AT_LEAST = 12  # So many give a bin's variance to about a tenth.
 _MODEL_ERROR = 0.04  # How far real noise strays from any line, as a ratio.
 _LEAK = 0.7  # Texture in the measured band, per excess in the band below it.
-_BELOW_COST = 2.0
+_BELOW_COST = 2.0  # Against 1 for a bin above the line: see `_loss`.
 _GAIN_EVIDENCE, _FALL_EVIDENCE = 4.0, 10.0  # The drop in the misfit that a slope has to earn.
 _CURVE_EVIDENCE = 20.0  # The drop in the summed squared errors that a curve has to earn.
 _BEND, _STRAY = 0.35, 1.5  # The usual change from bin to bin, and from the line, in logarithms.
@@ -109,7 +109,7 @@ def _fit_level(residual: Array, error: Array, texture: Array) -> tuple[Array, Ar
     # The misfit has a minimum near each bin: start from the best of them.
     starts = _misfit(residual[:, None, :] - residual[:, :, None], error, texture).argmin(axis=1)
     level = np.take_along_axis(residual, starts[:, None], axis=1)
-    for _ in range(5):
+    for _ in range(5):  # Reweighted means, which settle quickly from so near a start.
         cost, scale = _loss(residual - level, error, texture)
         weight = cost / (scale + (residual - level) ** 2)
         level = (weight * residual).sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
@@ -118,6 +118,8 @@ def _fit_level(residual: Array, error: Array, texture: Array) -> tuple[Array, Ar
 
 def _departure(residual: Array, error: Array, texture: Array) -> Array | None:
     """Give a smooth curve through the logarithmic residuals. None if the line will do."""
+    # Least squares, with Gaussian priors on each step and on each value. A curve can bend to
+    # texture where a line cannot, so texture counts double.
     weight = 1 / (error**2 + (residual > 0) * (2 * texture) ** 2)
     steps = np.diff(np.eye(len(residual)), axis=0) / _BEND
     stiffness = steps.T @ steps + np.eye(len(residual)) / _STRAY**2
@@ -138,15 +140,17 @@ def _fit_rising(
     power, power_below = np.maximum(power, least), np.maximum(power_below, least)
 
     # Texture falls with frequency. A bin whose spectrum falls faster than the others'
-    # holds some, and is trusted less.
+    # holds some, and is trusted less. The mean of n squared Gaussians errs by √(2 / n) of itself.
+    # The flattest of many bins is so partly by chance, and gets 3 such errors back.
     sampling = np.sqrt(2 / (count_each * count))
     slope = power_below / power
     flattest = np.min(slope * (1 + 3 * sampling))
     texture = _LEAK * np.maximum(slope / max(flattest, 1) - 1, 0)
-    error = np.hypot(_MODEL_ERROR, 2 * sampling)
+    error = np.hypot(_MODEL_ERROR, 2 * sampling)  # Within 2 errors, the loss is about a square.
 
     span = max(np.ptp(intensity), 1e-30)
-    rises = np.expm1(np.linspace(0, 3, 100) ** 2)  # From the darkest bin to the brightest.
+    # From the darkest bin to the brightest: up to e⁹ = 8,100 times, and finely near no rise.
+    rises = np.expm1(np.linspace(0, 3, 100) ** 2)
     shapes = 1 + rises[:, None] * (intensity - intensity[0]) / span
     levels, misfits = _fit_level(np.log(power / shapes), error, texture)
     best = int(misfits.argmin())

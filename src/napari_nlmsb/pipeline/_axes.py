@@ -13,7 +13,7 @@ from napari_nlmsb.methods._level import Geometry
 
 PLANES = "Q"  # tifffile's letter for an axis of unknown meaning.
 _MEANINGFUL = "TZCYXS"
-_MOST_SAMPLES = 4
+_MOST_SAMPLES = 4  # Red, green, blue and alpha.
 _NAMES = {
     "T": ("t", "time", "frame", "frames"),
     "Z": ("z", "depth", "slice", "slices", "pln"),

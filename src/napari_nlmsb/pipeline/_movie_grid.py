@@ -14,7 +14,7 @@ from napari_nlmsb.pipeline._grid import Grid, cut
 _SAMPLES = 2**26  # In a window.
 _FRAMES = (32, 240)  # More cost time by their square, and change within them costs courses.
 _PLANES, _AREA = 16, 320**2  # The least that a block should span, or it would be all halo.
-_LONGEST_FADE = 16
+_LONGEST_FADE = 16  # Frames that two windows share, and so work on twice.
 
 
 def _most_frames(layout: Layout) -> int:

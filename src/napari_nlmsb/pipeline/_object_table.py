@@ -17,7 +17,7 @@ from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 
 MARKED_FROM = 3.0  # Sigmas.
-_BYTES_PER_SAMPLE = 90
+_BYTES_PER_SAMPLE = 90  # Raw, result, labels, variance and their passing copies.
 
 #: A box of the measured pixels, labels of its shape, and the name of each from 1 on.
 Outlines = tuple[Region, Array, list[Any]]

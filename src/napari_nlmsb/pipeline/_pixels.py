@@ -17,19 +17,18 @@ from napari_nlmsb.noise._odd_pixels import (
     may_be_blank,
 )
 
-_SPIKE_PHOTONS = (
-    1.5  # For each sigma. Where it is dark, noise has a longer tail than its sigma says.
-)
+#: For each sigma. Where it is dark, noise has a longer tail than its sigma says.
+_SPIKE_PHOTONS = 1.5
 _LARGEST = 1e12  # In noise levels. The square of a larger value would overflow.
 FAR_PADDING = 1e3  # In noise levels. Padding this far off would cost its neighbours precision.
-_FEW_MISSING = 0.02
-_CENTRE_SAMPLES = 4096
+_FEW_MISSING = 0.02  # With more, holes touch, and their rings of neighbours cannot fill them.
+_CENTRE_SAMPLES = 4096  # The centre only has to lie among the values.
 _RING = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Values (x - centre) / unit, whose noise has variance gain * value + base."""
+    """Values (x - centre) / divisor, whose noise has variance gain * value + base."""
 
     centre: float
     divisor: float

@@ -15,8 +15,8 @@ from napari_nlmsb._sharing import Advance, unwatched
 from napari_nlmsb._types import Array
 from napari_nlmsb.spectral._responses import Response
 
-MAX_TERMS = 1000
-_RESEARCH_TOLERANCE = 1e-8
+MAX_TERMS = 1000  # Each is a product with the operator, so this bounds a run's time.
+_RESEARCH_TOLERANCE = 1e-8  # Below float32's rounding, so the series stands for its function.
 
 #: Gives A x.
 Product = Callable[[Array], Array]
@@ -98,6 +98,15 @@ def apply_filter(
     Returns
     -------
     ndarray of float64, with the shape of `x`.
+
+    See Also
+    --------
+    nlm_operator : Builds A from an image.
+
+    Notes
+    -----
+    The response is replaced by its Chebyshev series on [0, 1], so only products by A are
+    needed. These are Algorithms 2 and 3 of the paper that `denoise` cites.
 
     Examples
     --------

@@ -8,7 +8,7 @@ from napari_nlmsb.spectral._chebyshev import chebyshev_vectors
 from napari_nlmsb.spectral._eigen import Symmetric
 from napari_nlmsb.spectral._operator import Operator
 
-BINS = 50
+BINS = 50  # Finer bins would show only the smoothing of the moments.
 _PRODUCTS = 48  # Each gives two moments.
 _PROBE_PIXELS = 100_000  # Over all probes: the traces are then good to about 0.4%.
 

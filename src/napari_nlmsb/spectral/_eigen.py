@@ -19,8 +19,8 @@ from napari_nlmsb.spectral._operator import Operator
 _TOLERANCE, _SMALL_TOLERANCE = 1e-3, 1e-5
 _SMALL = 64 * 64  # Pixels for which the tighter bound is still quick.
 _DENSE = 32 * 32  # Pixels for which it is quicker to find all eigenpairs.
-_MOST_ROUNDS = 60
-_MOST_DEGREE = 60
+_MOST_ROUNDS = 60  # A bound on the time, for spectra that have no gap to converge by.
+_MOST_DEGREE = 60  # Products in a round, after which it pays to see what has converged.
 _MOST_GROWTH = 2e4  # Of one vector over another in a round: float32 must still tell them apart.
 _ROWS_AT_ONCE = 128  # Short products, between which Cancel can act.
 

@@ -7,9 +7,9 @@ from napari_nlmsb._sharing import Advance, unwatched
 from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.spectral._operator import Operator
 
-_DISTANCES_AT_ONCE = 4_000_000
+_DISTANCES_AT_ONCE = 4_000_000  # About 100 MB with their indices.
 _DENSE_UP_TO = 64  # Lanczos iteration needs a matrix of some size.
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-4  # Of the lowest eigenvalue, which only sets a shift that has a margin.
 
 
 def graph_bytes(pixels: int, features: int, neighbours: int) -> float:

@@ -41,6 +41,15 @@ def nlm_operator(
     -------
     scipy.sparse.linalg.LinearOperator, in float64.
 
+    See Also
+    --------
+    apply_filter : Applies a function of the operator to an image.
+
+    Notes
+    -----
+    The taper keeps W positive semi-definite. A window with a hard edge would give negative
+    eigenvalues, on which a Chebyshev series for [0, 1] diverges.
+
     Examples
     --------
     >>> operator = nlm_operator(np.eye(4), 3, h=1.0, search_radius=2)

@@ -58,6 +58,11 @@ def slanted_butterworth(cutoff: float, order: int) -> Response:
     order : int
         The paper's d. Raising it sharpens the cut, which takes more Chebyshev terms.
 
+    See Also
+    --------
+    apply_filter : Applies a response to an operator.
+    butterworth, hard_threshold : The responses that the paper compares it with.
+
     Examples
     --------
     >>> slanted_butterworth(0.5, 8)([0.1, 0.9, 1.0]).round(3)

@@ -22,7 +22,7 @@ from napari_nlmsb.spectral._window_kernels import (
     weigh,
 )
 
-_LONGEST_RUN = 1024
+_LONGEST_RUN = 1024  # Pixels at a time: 4 kB of each buffer, which stay in the first cache.
 _LINE = 16  # Weights in a line of the cache.
 _WEIGHTS_PER_CALL = 1e8  # Some tens of milliseconds between chances to cancel.
 
