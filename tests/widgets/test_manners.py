@@ -11,8 +11,9 @@ from composites import VOXEL, results, write_hyperstack
 from dask.callbacks import Callback
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QWheelEvent
-from qtpy.QtWidgets import QApplication, QPushButton, QRadioButton, QScrollArea
+from qtpy.QtWidgets import QApplication, QRadioButton, QScrollArea
 from scenes import noisy, scene
+from superqt import QCollapsible
 
 from napari_nlmsb import denoise
 from napari_nlmsb.widgets import _browsing
@@ -104,8 +105,8 @@ def test_the_wheel_scrolls_and_an_error_comes_into_sight(viewer, open_dock, qtbo
     viewer.show()
     viewer.window.resize(1366, 768)
     dock = open_dock()
-    for header in dock.dock.native.findChildren(QPushButton):
-        header.click() if header.text().startswith("▸") else None
+    for section in dock.dock.native.findChildren(QCollapsible):
+        section.expand()
     qtbot.wait(50)
 
     def turn(name):

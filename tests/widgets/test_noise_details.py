@@ -67,3 +67,18 @@ def test_the_estimate_follows_the_method_so_that_the_preview_is_checked(viewer, 
     assert dock.dock._estimate.models[0].measured.mixing == ()
     dock.set(method="sb-wiener").noise_text()
     assert dock.dock._estimate.models[0].measured.mixing[0][0] == "sb-wiener YX"
+
+
+def test_a_section_opens_by_a_click_and_grows_with_its_contents(viewer, open_dock, qtbot):
+    viewer.add_image(np.ones((64, 64)))
+    viewer.show()
+    details = open_dock().dock._details
+    button = details._body.noise_level.native
+    assert not button.isVisibleTo(details.native)
+    details.fold.toggleButton().click()
+    assert details.is_open
+    assert button.isVisibleTo(details.native)
+    button.setMinimumHeight(900)
+    qtbot.waitUntil(lambda: details.fold.content().height() > 900)
+    details.set_open(False)
+    qtbot.waitUntil(lambda: details.native.height() < 60)

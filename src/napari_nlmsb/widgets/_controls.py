@@ -16,10 +16,13 @@ from qtpy.QtWidgets import (
     QSizePolicy,
     QWidget,
 )
+from superqt import QCollapsible
+from superqt.utils import QSignalThrottler
 
 from napari_nlmsb.files._batch import DTYPES
 
 _NO_MARGINS = (0, 0, 0, 0)
+_THROTTLE_MS = 40  # 25 updates a second look continuous.
 
 
 def text(value: str = "", name: str = "") -> Label:
@@ -125,23 +128,60 @@ class NumberEdit(LineEdit):
             ) from None
 
 
+class _Fold(QCollapsible):
+    """superqt's, for contents whose height changes and for themes that change."""
+
+    def __init__(self, title: str, body: QWidget) -> None:
+        super().__init__(title)
+        self.setDuration(0)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
+        self.layout().setContentsMargins(*_NO_MARGINS)
+        self.content().layout().addWidget(body)
+        self.content().hide()
+        self.toggleButton().setStyleSheet("text-align: left; background: transparent;")
+        self.toggled.connect(self._show_content)
+
+    def _show_content(self, is_open: bool) -> None:
+        # Folded controls must not take the focus, and open ones must be free to grow.
+        self.content().setVisible(is_open)
+        self.content().setMaximumHeight(self.maximumHeight())
+
+    def changeEvent(self, event: Any) -> None:  # noqa: N802
+        super().changeEvent(event)
+        if (
+            event.type() == QEvent.Type.PaletteChange
+        ):  # The arrows are painted in the text's colour.
+            self.setExpandedIcon("▼")
+            self.setCollapsedIcon("▶")
+
+
 class Section(Container[Any]):
     """Widgets under a title that folds them away."""
 
     def __init__(self, title: str, widgets: Sequence[Widget]) -> None:
-        self._title = title
-        self._header = button("", title, lambda: self.set_open(not self.is_open))
-        self._header.native.setStyleSheet("text-align: left; background: transparent;")
         self._body = group(*widgets)
-        self._body.margins = (8, 0, 0, 4)
-        super().__init__(widgets=[self._header, self._body], labels=False)
+        self._body.margins = (3, 0, 0, 4)
+        super().__init__(widgets=[self._body], labels=False)  # So its controls are found by name.
         self.margins = _NO_MARGINS
-        self.set_open(False)
+        self.fold = _Fold(title, self._body.native)
+        self.native.layout().addWidget(self.fold)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it is unfolded."""
+        return bool(self.fold.isExpanded())
 
     def set_open(self, is_open: bool) -> None:
         """Unfold or fold."""
-        self.is_open = self._body.visible = is_open
-        self._header.text = f"{'▾' if is_open else '▸'}  {self._title}"
+        self.fold.toggleButton().setChecked(is_open)
+
+
+def throttler(owner: Widget, action: Callable[[], None]) -> QSignalThrottler:
+    """Make what calls `action` shortly after `throttle()`, and once for many such calls."""
+    made = QSignalThrottler(QSignalThrottler.EmissionPolicy.Trailing, owner.native)
+    made.setTimeout(_THROTTLE_MS)
+    made.triggered.connect(action)
+    return made
 
 
 def ask_save_path(parent: Widget, title: str, suggestion: str, pattern: str) -> Path | None:

@@ -30,15 +30,14 @@ class NoiseDetails(Section):
         )
         super().__init__("Measured noise", [self._picker, self._note, add])
         self._channel.changed.connect(self.refresh)
+        self.fold.toggled.connect(self._toggled)
 
-    def set_open(self, is_open: bool) -> None:
-        """Unfold or fold."""
+    def _toggled(self, is_open: bool) -> None:
         if is_open and self.plot is None:  # pyqtgraph takes a while to import.
             from napari_nlmsb.widgets._noise_plot import NoisePlot
 
             self.plot = NoisePlot()
             self._body.native.layout().insertWidget(1, self.plot)
-        super().set_open(is_open)
         self.refresh()
 
     def show_models(self, models: Sequence[NoiseModel]) -> None:

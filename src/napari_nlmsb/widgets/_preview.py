@@ -5,21 +5,19 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, Container
 from napari.layers import Image
-from qtpy.QtCore import QTimer
 
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.pipeline._execute import PieceResult, any_piece, execute_region
 from napari_nlmsb.pipeline._grid import extent
 from napari_nlmsb.pipeline._plan import Request, outline_plan
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
-from napari_nlmsb.widgets._controls import say, text
+from napari_nlmsb.widgets._controls import say, text, throttler
 from napari_nlmsb.widgets._layers import Overlay
 from napari_nlmsb.widgets._regions import centred, visible_region
 from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._worker import AddWorker, explain
 
 _LARGEST_SIDE = 2048  # More than a screen shows at one pixel each.
-_SETTLE_MS = 40
 
 
 class LivePreview(Container[Any]):
@@ -49,15 +47,14 @@ class LivePreview(Container[Any]):
         self._asked: tuple[Any, ...] | None = None
         #: The layer and the request that were last shown, and what has been studied of them.
         self._studied: tuple[tuple[Any, ...], PieceResult] | None = None
-        self._timer = QTimer(self.native, singleShot=True, interval=_SETTLE_MS)
-        self._timer.timeout.connect(self._update)
+        self._updates = throttler(self, self._update)
         self._tick.changed.connect(self._toggled)
         self._toggled()
 
     def refresh(self, event: Any = None) -> None:
         """Look again shortly: a drag sends many changes, and each run serves several."""
-        if self._tick.value and not self._timer.isActive():
-            self._timer.start()
+        if self._tick.value:
+            self._updates.throttle()
 
     def forget(self) -> None:
         """Compute again even if the region and the request are the same."""
@@ -74,7 +71,7 @@ class LivePreview(Container[Any]):
             self.stop()
 
     def _toggled(self) -> None:
-        self._timer.stop()
+        self._updates.cancel()
         self._fail("")
         self.refresh()
 
@@ -120,9 +117,7 @@ class LivePreview(Container[Any]):
             for part in parts:
                 if self._overlay.show(part, len(parts) > 1):
                     yield
-            size = " x ".join(
-                str(n) for n in extent(region)[: len(source.geometry["scale"])] if n > 1
-            )
+            size = source.size_text(extent(region))
             say(
                 self._note,
                 "" if region == visible else f"Showing the middle {size} pixels of the view.",

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox, Container
 from napari.layers import Image
-from qtpy.QtCore import QPointF, QTimer
+from qtpy.QtCore import QPointF
 
 from napari_nlmsb._arrays import on_its_own
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.layers._reading import read_axes
 from napari_nlmsb.layers._records import finest, role_of, shape_of
 from napari_nlmsb.pipeline._threads import Progress
-from napari_nlmsb.widgets._controls import say, text
+from napari_nlmsb.widgets._controls import say, text, throttler
 from napari_nlmsb.widgets._layers import families
 from napari_nlmsb.widgets._regions import current_plane, is_on_plane, shown_axes
 from napari_nlmsb.widgets._worker import AddWorker
@@ -24,7 +24,6 @@ from napari_nlmsb.widgets.canvas._handles import LineHandle
 from napari_nlmsb.widgets.canvas._waiting import Waiting
 
 _MOST_POINTS, _MOST_FRAMES = 4000, 1000
-_SETTLE_MS = 30
 _START = ((0.35, 0.4), (0.65, 0.4))  # The first line's ends, as shares of the canvas.
 
 
@@ -107,8 +106,7 @@ class ProfilePanel(Container[Any]):
         self.handle: LineHandle | None = None
         self._ends = np.zeros((2, 2))  # In the world, along the two axes of the screen.
         self._worker = add_worker(partial(say, self._note))
-        self._timer = QTimer(self.native, singleShot=True, interval=_SETTLE_MS)
-        self._timer.timeout.connect(self._update)
+        self._updates = throttler(self, self._update)
         self.tick.changed.connect(self._toggled)
         self.visible = False
 
@@ -150,8 +148,8 @@ class ProfilePanel(Container[Any]):
 
     def refresh(self, event: Any = None) -> None:
         """Plot again shortly."""
-        if self.handle is not None and not self._timer.isActive():
-            self._timer.start()
+        if self.handle is not None:
+            self._updates.throttle()
 
     def _line(self, layer: Image, count: int | None = None) -> Line:
         viewer, axes = self._viewer, shown_axes(self._viewer, layer)

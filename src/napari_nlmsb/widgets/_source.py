@@ -12,7 +12,7 @@ from napari.layers import Image, Layer
 from napari.utils.transforms import CompositeAffine
 
 from napari_nlmsb._arrays import on_its_own
-from napari_nlmsb._types import Region
+from napari_nlmsb._types import Region, Shape
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.layers._channels import inserted, joined_metadata, stacked, without
 from napari_nlmsb.layers._looks import LayerData, as_layers
@@ -132,6 +132,10 @@ class Source:
     def cropped(self, region: Region) -> "Source":
         """Give part of the data, in the place where it lies."""
         return replace(self.moved(region), data=self.data[region])
+
+    def size_text(self, shape: Shape) -> str:
+        """Write the size of a part of the data, without its colours and its axes of length 1."""
+        return " x ".join(str(n) for n in shape[: len(self.geometry["scale"])] if n > 1)
 
     def apart(self, data: Any) -> list["Source"]:
         """Give a source for each layer, with its share of an array, or of a list of levels."""
