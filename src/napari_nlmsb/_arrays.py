@@ -16,6 +16,11 @@ def _unwrapped(image: Any) -> Any:
     return image.data if hasattr(image, "dims") and hasattr(image, "data") else image
 
 
+def dimension_names(image: Any) -> tuple[Any, ...]:
+    """Give the names of an xarray's axes. Other arrays have none."""
+    return tuple(getattr(image, "dims", ()))
+
+
 def check_image(image: Any, name: str = "image") -> Any:
     """Return `image` as something to slice, without reading an array that is lazy."""
     if isinstance(image, np.ma.MaskedArray):

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-_PIXELS_PER_STRIP = 1 << 17
+_PIXELS_PER_STRIP = 1 << 17  # Less work than this is not worth waking a thread for.
 
 
-#: Called with the share of a job just finished; raises to stop the job.
+#: Called with the share of some work that was just finished; raises to stop it.
 Advance = Callable[[float], None]
 
 
 def unwatched(share: float) -> None:
-    """Take the place of an `Advance` where nobody follows the job."""
+    """Take the place of an `Advance` where nobody follows the work."""
 
 
 #: Calls a function on each item, perhaps in several threads, and lists the results.
@@ -29,3 +29,8 @@ def in_strips(share_out: Map, work: Callable[[slice], Any], rows: int, pixels: i
     return share_out(
         work, [slice(k * rows // count, (k + 1) * rows // count) for k in range(count)]
     )
+
+
+def portion(advance: Advance, share: float) -> Advance:
+    """Give the `Advance` of a part that is `share` of some work."""
+    return lambda done: advance(done * share)

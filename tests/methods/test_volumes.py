@@ -5,7 +5,7 @@ from scipy import fft, ndimage
 
 from napari_nlmsb import denoise
 from napari_nlmsb._sharing import unwatched
-from napari_nlmsb.methods._job import Job
+from napari_nlmsb.methods._routine import Routine
 from napari_nlmsb.methods._stacks import _through_cosines
 from napari_nlmsb.pipeline import _plan
 
@@ -16,8 +16,11 @@ def median(planes):
 
 @pytest.mark.parametrize(("length", "depth"), [(9, 4), (8, 4), (3, 4), (5, 2), (3, 1)])
 def test_runs_of_cosines_are_the_plain_ones(length, depth):
-    volume, job = np.float32(noisy((length, 9, 11))), Job(lambda x, *_: median(x), None, sum, 1)
-    ours = _through_cosines(volume[None, None], depth, job, unwatched)[0, 0]
+    volume, routine = (
+        np.float32(noisy((length, 9, 11))),
+        Routine(lambda x, *_: median(x), None, sum, 1),
+    )
+    ours = _through_cosines(volume[None, None], depth, routine, unwatched)[0, 0]
     depth, total, weights = min(depth, length), np.zeros(volume.shape), np.zeros((length, 1, 1))
     taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth)[:, None, None]
     for start in range(length - depth + 1):

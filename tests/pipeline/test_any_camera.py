@@ -17,7 +17,7 @@ from napari_nlmsb import (
     load_recipe,
     spectrum,
 )
-from napari_nlmsb.files._recipe import exact_request, parse_recipe, recipe_text, write_request
+from napari_nlmsb.files._recipe import parse_recipe, recipe_text, write_request
 from napari_nlmsb.noise._model import with_found
 from napari_nlmsb.pipeline import _plan
 from napari_nlmsb.pipeline._denoise import run_request
@@ -71,7 +71,7 @@ def test_threads_chunks_and_a_recipe_change_nothing(kind, tmp_path):
     plan, (result,) = run_request(image, Request(axes=axes), 1)
     np.testing.assert_array_equal(denoise(image, axes=axes, threads=3), result)
     np.testing.assert_array_equal(denoise(da.from_array(image, 50), axes=axes), result)
-    write_request(tmp_path / "r.json", exact_request(plan), False)
+    write_request(tmp_path / "r.json", plan.exact_request(), False)
     np.testing.assert_array_equal(denoise(image, **load_recipe(tmp_path / "r.json")), result)
 
 
@@ -253,6 +253,6 @@ def test_any_mixture_of_oddities_gives_a_finite_result(seed):
         ][rng.integers(6)]
     request = Request(axes=axes, settings={"along_time": bool("T" in axes and seed % 2)})
     plan, (result,) = run_request(image, request, 2)
-    assert parse_recipe(recipe_text(exact_request(plan))).method == "nlm-sb"
+    assert parse_recipe(recipe_text(plan.exact_request())).method == "nlm-sb"
     np.testing.assert_array_equal(np.isfinite(result), np.isfinite(image))
     assert np.nansum(result) == pytest.approx(np.nansum(image), abs=0.05 * np.nansum(abs(image)))

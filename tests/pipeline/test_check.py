@@ -8,7 +8,9 @@ from scipy import ndimage, optimize
 from napari_nlmsb import denoise, estimate_noise
 from napari_nlmsb._sharing import in_turn
 from napari_nlmsb.methods._level import ChannelNoise
+from napari_nlmsb.noise._model import with_found
 from napari_nlmsb.noise._stabilise import Stabiliser
+from napari_nlmsb.pipeline import _check
 from napari_nlmsb.pipeline._check import _BOUNDS, _least, probes
 from napari_nlmsb.pipeline._mixing import mix
 
@@ -75,3 +77,13 @@ def test_the_check_lowers_the_error():
     image = clean + gaussian(clean.shape, 10)
     unchecked = denoise(image, noise=replace(estimate_noise(image), measured=None))
     assert rms(denoise(image), clean) < 0.95 * rms(unchecked, clean)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_margin_keeps_out_noise_that_the_model_missed(seed, monkeypatch):
+    noise = gaussian((192, 192), 10, seed)
+    unchecked = with_found(estimate_noise(noise), mixing=())
+    noise *= 1.02 * unchecked.sigma / noise.std()
+    with_margin = denoise(noise, noise=unchecked).std()
+    monkeypatch.setattr(_check, "_MODEL_ERROR", (0, 0, 0))
+    assert with_margin < 0.9 * denoise(noise, noise=unchecked).std()

@@ -2,9 +2,11 @@ import numpy as np
 import plain
 import pytest
 from scenes import noisy, scene, smeared
+from scipy import ndimage
 from skimage import data
 
 from napari_nlmsb import NoiseModel, add_noise, denoise, psnr, spectrum
+from napari_nlmsb.pipeline import _flux
 
 
 @pytest.mark.parametrize("radius", [None, 3])
@@ -82,3 +84,20 @@ def test_an_estimated_psnr_is_near_the_true_one(sigma):
 def test_what_has_no_spectrum(image, arguments, message):
     with pytest.raises(ValueError, match=message):
         spectrum(image, **arguments)
+
+
+def test_the_estimate_keeps_to_the_blobs_of_the_image_itself(monkeypatch):
+    """A blob that only one of the two images has would count 50 times in the estimate."""
+    image = np.full((48, 48), 20.0)
+    image[8::16, 8::16] = 900
+    image = add_noise(ndimage.gaussian_filter(image, 1.5), sigma=8, seed=0)
+    expected = spectrum(image, noise=8, count=1).psnr([0.2, 0.8])
+    find, searches = _flux.find_blobs, []
+
+    def find_only_once(*arguments):
+        searches.append(find(*arguments))
+        return searches[-1] if len(searches) == 1 else searches[-1][:0]
+
+    monkeypatch.setattr(_flux, "find_blobs", find_only_once)
+    np.testing.assert_array_equal(spectrum(image, noise=8, count=1).psnr([0.2, 0.8]), expected)
+    assert len(searches[0]) >= 9

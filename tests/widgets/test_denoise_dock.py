@@ -12,8 +12,9 @@ from skimage.metrics import structural_similarity
 
 import napari_nlmsb
 from napari_nlmsb import NoiseModel, denoise, psnr
+from napari_nlmsb.files._formats import open_dataset
 from napari_nlmsb.pipeline._plan import Plan
-from napari_nlmsb.widgets import _dock, _jobs
+from napari_nlmsb.widgets import _dock, _orders
 
 MANIFEST = PluginManifest.from_distribution("napari-nlmsb").contributions
 PLACE = {
@@ -104,6 +105,18 @@ def test_the_recorded_settings_repeat_the_run(viewer, open_dock, name):
         image, **{k: saved[k] for k in ("method", "axes", "noise", "strength")}, **saved["settings"]
     )
     np.testing.assert_array_equal(again, result.data)
+
+
+def test_a_layer_and_its_file_record_a_run_alike(viewer, open_dock, tmp_path):
+    viewer.add_image(noisy(), name="a")
+    open_dock().set(strength=1.2).press()
+    result = viewer.layers.selection.active
+    result.save(str(tmp_path / "a.ome.tif"), plugin="napari-nlmsb")
+    in_file = json.loads(open_dataset(tmp_path / "a.ome.tif")[0].recipe)
+    in_layer = json.loads(json.dumps(record(result)))
+    keys = in_file.keys() - {"format", "version", "written_by"}
+    assert keys == {"method", "axes", "noise", "strength", "settings"}
+    assert {key: in_layer[key] for key in keys} == {key: in_file[key] for key in keys}
 
 
 def test_a_second_press_starts_from_the_source(viewer, open_dock):
@@ -326,7 +339,7 @@ def test_errors_are_shown_in_the_dock(viewer, open_dock, monkeypatch):
     def fail(*args):
         raise RuntimeError("out of luck")
 
-    monkeypatch.setattr(_jobs, "run_request", fail)
+    monkeypatch.setattr(_orders, "run_request", fail)
     assert "out of luck" in dock.press()
     assert len(viewer.layers) == 2
 

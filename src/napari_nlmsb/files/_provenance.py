@@ -13,7 +13,7 @@ import numpy as np
 from napari_nlmsb._types import Array
 from napari_nlmsb.files._formats import format_of, open_dataset
 from napari_nlmsb.files._pixels import Pixels
-from napari_nlmsb.files._recipe import checked, exact_request, parse_recipe
+from napari_nlmsb.files._recipe import checked, parse_recipe
 from napari_nlmsb.files._stored import Stored, plain_axes
 from napari_nlmsb.files._stream import Destination
 from napari_nlmsb.methods._table import COMMON_DEFAULTS
@@ -22,7 +22,7 @@ from napari_nlmsb.pipeline._inputs import given_models
 from napari_nlmsb.pipeline._plan import Plan, Request
 
 _WHOLE = 1 << 22  # Up to so many pixels, all are in the fingerprint.
-_CROPS, _SIDE = 24, 256
+_CROPS, _SIDE = 24, 256  # Results store the fingerprint, so these must never change.
 _ESTIMATED = "estimated"
 _MOST_CHANGE = 2.0  # In sigmas: denoising moves a typical pixel by less than one.
 
@@ -149,7 +149,7 @@ def check_finished(target: Destination, stored: Stored, plan: Plan) -> str:
     if plain_axes(theirs.axes or "") != plain_axes(plan.layout.axes):
         raise refusal(f"was made with other settings: the axes {theirs.axes}")
     models = given_models(theirs.noise, plan.layout)
-    ours = checked(exact_request(plan.with_models(models)))  # Some defaults follow the noise.
+    ours = checked(plan.with_models(models).exact_request())  # Some defaults follow the noise.
     then, now = _comparable(theirs, plan), _comparable(ours, plan)
     changed = [name for name in now if then.get(name) != now[name]]
     listed = ", ".join(f"{name} = {then.get(name)}" for name in changed)

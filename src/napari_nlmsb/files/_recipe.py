@@ -17,11 +17,11 @@ from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.pipeline._axes import check_axes
 from napari_nlmsb.pipeline._inputs import Noise, as_model, as_studied
-from napari_nlmsb.pipeline._plan import MOST_STRENGTH, Plan, Request
+from napari_nlmsb.pipeline._plan import MOST_STRENGTH, Request
 
 _FORMAT, _VERSION = "nlmsb-recipe", 2  # Version 1 is a subset of it, and is read as it is.
-_KEYS = ("format", "version", "written_by", "method", "axes", "noise", "strength", "settings")
-_LARGEST_FILE = 1 << 22
+_KEYS = ("format", "version", "written_by", *vars(Request()))
+_LARGEST_FILE = 1 << 22  # A recipe has some kilobytes for each channel.
 
 
 def _plain_noise(noise: Any) -> Any:
@@ -53,13 +53,6 @@ def recipe_text(request: Request) -> str:
     """Write a request as JSON, in ASCII."""
     header = {"format": _FORMAT, "version": _VERSION, "written_by": f"napari-nlmsb {__version__}"}
     return json.dumps({**header, **vars(checked(request))}, indent=2) + "\n"
-
-
-def exact_request(plan: Plan) -> Request:
-    """Give the request that repeats a run, whatever the defaults later become."""
-    return Request(
-        plan.method.name, plan.layout.axes, plan.models or None, plan.strength, plan.settings
-    )
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -98,7 +91,7 @@ def parse_recipe(text: str | bytes) -> Request:
             f"It has {len(recipe['settings']):,} settings, which is more than exist. "
             "Save a recipe from a dock to see the form."
         )
-    return checked(Request(**{key: recipe[key] for key in _KEYS[3:] if key in recipe}))
+    return checked(Request.from_record(recipe))
 
 
 def read_request(path: Path) -> Request:

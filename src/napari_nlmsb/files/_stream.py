@@ -15,7 +15,7 @@ from napari_nlmsb.files._atomic import appear_whole
 from napari_nlmsb.files._formats import create_image
 from napari_nlmsb.files._limits import check_room
 from napari_nlmsb.files._metadata import Metadata
-from napari_nlmsb.files._recipe import exact_request, recipe_text
+from napari_nlmsb.files._recipe import recipe_text
 from napari_nlmsb.files._stored import Blueprint, Write
 from napari_nlmsb.pipeline._execute import stream
 from napari_nlmsb.pipeline._lazy import chunk_ids, lazy_result, locate
@@ -89,7 +89,7 @@ def denoise_to_file(
     """Carry out a complete plan. The file has the axes of `metadata`, and appears only whole."""
     shape, lock = plan.layout.shape, threading.Lock()
     check_destination(target, math.prod(shape))
-    blueprint = Blueprint(shape, target.dtype, metadata, recipe_text(exact_request(plan)), source)
+    blueprint = Blueprint(shape, target.dtype, metadata, recipe_text(plan.exact_request()), source)
     with (
         appear_whole(target.path, target.overwrite) as partial,
         create_image(partial, target.format_name, blueprint, lambda: runner.advance(0)) as store,

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from psygnal import SignalInstance
 
-from napari_nlmsb._arrays import on_its_own
+from napari_nlmsb._arrays import dimension_names, on_its_own
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._stored import plain_axes
 from napari_nlmsb.files._units import Quantity, places, steps
@@ -105,7 +105,7 @@ def read_axes(viewer: Any, layer: Any, given: str | None = None) -> Reading:
         ("from the layer's axis labels", axes_from_names(layer.axis_labels)),
         (
             "from the array's names",
-            axes_from_names(getattr(finest(layer), "dims", ())[: layer.ndim]),
+            axes_from_names(dimension_names(finest(layer))[: layer.ndim]),
         ),
         (origin.evidence, None if is_silent else known),
         (FROM_SOURCE, record_of(layer).get("axes") if known is None else None),

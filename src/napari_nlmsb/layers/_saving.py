@@ -52,14 +52,14 @@ class Saved:
 
 def _request(layer: _Given, reading: Reading) -> Request | None:
     """Give what repeats a layer's run on the pixels that the layer stands for."""
-    record = record_of(layer)
     if role_of(layer) != "result":
         return None
-    axes, noise, part = record["axes"], record["noise"], reading.origin.part
+    record, part = record_of(layer), reading.origin.part
+    axes, noise = record["axes"], record["noise"]
     if len(axes) > len(reading.axes):  # The result itself was split.
         is_channel = part is not None and axes[part.axis] in "CS" and len(noise) > part.index
         axes, noise = reading.axes, [noise[part.index]] if part and is_channel else noise
-    return Request(record["method"], axes, noise, record["strength"], record["settings"])
+    return replace(Request.from_record(record), axes=axes, noise=noise)
 
 
 def _recipes(

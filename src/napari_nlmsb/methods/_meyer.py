@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Shape
-from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level
 from napari_nlmsb.methods._nlm import series_of
+from napari_nlmsb.methods._routine import Routine
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
 from napari_nlmsb.spectral._graph import GraphOperator, graph_bytes
 from napari_nlmsb.spectral._operator import patch_matrix
@@ -30,12 +30,12 @@ def average_patches(coordinates: Array, patch: Shape) -> Array:
     return np.asarray((sums / counts)[(slice(None), *inside)])
 
 
-def _graph_job(
+def _graph_routine(
     level: Level,
     settings: Mapping[str, Any],
     apply: Callable[[GraphOperator, Array, Advance], Array],
     apply_cost: float,
-) -> Job:
+) -> Routine:
     geometry = level.geometry
     patch, samples = (
         geometry.patch(settings["patch_size"]),
@@ -63,22 +63,22 @@ def _graph_job(
         vectors = eigen_bytes(pixels, settings["rank"]) if "rank" in settings else 0
         return graph_bytes(pixels, samples, settings["neighbours"]) + vectors
 
-    return Job(
+    return Routine(
         run, None, memory, search_cost + apply_cost, "Lower neighbours, or use a smaller crop."
     )
 
 
-def projection_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+def projection_stage(level: Level, settings: Mapping[str, Any]) -> Routine:
     """Make Meyer and Shen's own stage: a projection on the leading eigenvectors."""
 
     def apply(graph: GraphOperator, coordinates: Array, advance: Advance) -> Array:
         pairs = leading_eigenpairs(graph, settings["rank"], advance)
         return pairs.apply(np.ones_like(pairs.values), coordinates)
 
-    return _graph_job(level, settings, apply, 3.0 * settings["rank"] ** 2)
+    return _graph_routine(level, settings, apply, 3.0 * settings["rank"] ** 2)
 
 
-def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> Routine:
     """Make the paper's variant: the response, applied to the shifted operator."""
     series = series_of(settings)
 
@@ -87,4 +87,6 @@ def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> Job:
         return graph.apply(series, coordinates, portion(advance, 0.95))
 
     samples = level.geometry.samples(settings["patch_size"])
-    return _graph_job(level, settings, apply, 0.3 * len(series) * samples * settings["neighbours"])
+    return _graph_routine(
+        level, settings, apply, 0.3 * len(series) * samples * settings["neighbours"]
+    )

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Shape
-from napari_nlmsb.methods._job import Job, Stage, portion
 from napari_nlmsb.methods._level import Geometry, Level
+from napari_nlmsb.methods._routine import Routine, Stage
 from napari_nlmsb.methods._settings import second_stage
 from napari_nlmsb.spectral._chebyshev import coefficients
 from napari_nlmsb.spectral._dense import GlobalOperator, global_bytes
@@ -43,7 +43,9 @@ def build_operator(
     return WindowedOperator(guide, patch, h, radius, advance)
 
 
-def _whole_job(level: Level, settings: Mapping[str, Any], products: float, apply: Apply) -> Job:
+def _whole_routine(
+    level: Level, settings: Mapping[str, Any], products: float, apply: Apply
+) -> Routine:
     """Make to hold the whole operator and `apply` it, in about `products` products."""
     geometry, building = level.geometry, _BUILD_COST / (_BUILD_COST + products)
 
@@ -56,7 +58,7 @@ def _whole_job(level: Level, settings: Mapping[str, Any], products: float, apply
 
     cost = 0.15 * geometry.pixels * (_BUILD_COST + products)
     remedy = 'Use operator="windowed", which takes any size, or a smaller crop.'
-    return Job(run, None, memory, cost, remedy)
+    return Routine(run, None, memory, cost, remedy)
 
 
 def operator_bytes(geometry: Geometry, settings: Mapping[str, Any]) -> float:
@@ -68,22 +70,22 @@ def operator_bytes(geometry: Geometry, settings: Mapping[str, Any]) -> float:
     return window_bytes(geometry.shape, geometry.patch(size), radius, 4)
 
 
-def _series_job(level: Level, settings: Mapping[str, Any], series: Array) -> Job:
+def _series_routine(level: Level, settings: Mapping[str, Any], series: Array) -> Routine:
     geometry, products, h = level.geometry, len(series) - 1, kernel_h(level, settings)
     if settings["operator"] == "global":
-        return _whole_job(
+        return _whole_routine(
             level, settings, products, lambda a, y, advance: a.apply(series, y, advance)
         )
     patch = geometry.patch(settings["patch_size"])
-    return window_job(patch, h, geometry.radius(settings["search_radius"]), series)
+    return window_routine(patch, h, geometry.radius(settings["search_radius"]), series)
 
 
-def window_job(patch: Shape, h: float, radius: Shape, series: Array) -> Job:
+def window_routine(patch: Shape, h: float, radius: Shape, series: Array) -> Routine:
     """Make a series of the windowed operator."""
     products = len(series) - 1
     # Like a random walk's, the influence of k products spreads as the root of k.
     reach = min(products, max(2, 0.7 * math.sqrt(products)))
-    return Job(
+    return Routine(
         lambda noisy, previous, advance: filter_in_window(noisy, patch, h, radius, series, advance),
         tuple(round(reach * r) + p // 2 for r, p in zip(radius, patch, strict=True)),
         lambda shape: window_bytes(shape, patch, radius, 4, products),
@@ -104,17 +106,17 @@ def series_of(settings: Mapping[str, Any]) -> Array:
     return _coefficients(response_of(settings), settings["terms"])
 
 
-def plain_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+def plain_stage(level: Level, settings: Mapping[str, Any]) -> Routine:
     """Make A y: Non-Local Means itself."""
-    return _series_job(level, settings, _IDENTITY)
+    return _series_routine(level, settings, _IDENTITY)
 
 
-def filtered_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+def filtered_stage(level: Level, settings: Mapping[str, Any]) -> Routine:
     """Make f(A) y: the paper's Algorithm 3."""
-    return _series_job(level, settings, series_of(settings))
+    return _series_routine(level, settings, series_of(settings))
 
 
-def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Routine:
     """Make the product with A's leading eigenpairs alone: the paper's Algorithm 1."""
     rank = settings["rank"]
 
@@ -122,10 +124,10 @@ def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
         pairs = leading_eigenpairs(operator, rank, advance)
         return pairs.apply(pairs.values, noisy)
 
-    job = _whole_job(level, settings, 10 * rank, apply)
+    routine = _whole_routine(level, settings, 10 * rank, apply)
     return replace(
-        job,
-        memory=lambda shape: job.memory(shape) + eigen_bytes(math.prod(shape), rank),
+        routine,
+        memory=lambda shape: routine.memory(shape) + eigen_bytes(math.prod(shape), rank),
         remedy='Use method="nlm-sb" on the windowed operator, or a smaller crop.',
     )
 
@@ -133,13 +135,13 @@ def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> Job:
 def mixed_again(first: Stage) -> Stage:
     """Make a second stage: `first` again, on its result mixed with the noisy image."""
 
-    def stage(level: Level, settings: Mapping[str, Any]) -> Job:
-        job, mix = first(level, second_stage(settings)), settings["mix"]
+    def stage(level: Level, settings: Mapping[str, Any]) -> Routine:
+        routine, mix = first(level, second_stage(settings)), settings["mix"]
 
         def run(noisy: Array, previous: Array, advance: Advance) -> Array:
             mixed = (1 - mix) * previous + mix * noisy
-            return job.run(mixed, mixed, advance)
+            return routine.run(mixed, mixed, advance)
 
-        return replace(job, run=run)
+        return replace(routine, run=run)
 
     return stage

@@ -118,8 +118,7 @@ class Settings(TypedDict, total=False):
         float | None,
         Setting(
             "Cutoff",
-            "Eigenvalues below it are suppressed. Raising it removes more noise, and more "
-            "texture.",
+            "Eigenvalues below it are suppressed. Raising it removes more noise, and more texture.",
             low=0,
             high=1,
         ),
@@ -262,7 +261,7 @@ class Settings(TypedDict, total=False):
 def _declared() -> dict[str, Setting]:
     settings: dict[str, Setting] = {}
     for name, hint in Settings.__annotations__.items():
-        if get_origin(hint) is not Annotated:
+        if not hasattr(hint, "__metadata__"):
             continue
         optional, about = get_args(hint)
         if isinstance(about, _Second):

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import fft
 
 from napari_nlmsb._jit import kernel
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Shape
-from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level
-from napari_nlmsb.methods._nlm import filtered_stage, kernel_h, series_of, window_job
+from napari_nlmsb.methods._nlm import filtered_stage, kernel_h, series_of, window_routine
+from napari_nlmsb.methods._routine import Routine
 from napari_nlmsb.noise._smooth import band_statistics, smooth
 
 #: How many planes are transformed together: the most pixel widths that they may be apart, and
@@ -27,7 +27,7 @@ _DEPTHS = ((4, 7.0, 0.7), (2, math.inf, 0.5), (1, math.inf, -math.inf))
 _DETAIL = (1, 2), (4,)  # The band that is compared, where a dim image's detail meets its noise.
 _LEAST_DETAIL = 0.5  # Of the noise. With less, averaging as far as possible is best anyway.
 _COMPARED = 2**20  # Pixels.
-_ARRAYS = 6  # Of a tile's size, that a job and its caller hold.
+_ARRAYS = 6  # Of a tile's size, that a routine and its caller hold.
 
 #: Coarse levels also search so many frames either way. They hold most of the error that is
 #: left, things move little there, and they are small.
@@ -47,7 +47,7 @@ def _add_mixtures(weights: Array, planes: Array, out: Array) -> None:
                     target[x] += weight * plane[x]
 
 
-def _through_cosines(volumes: Array, most: int, planes: Job, advance: Advance) -> Array:
+def _through_cosines(volumes: Array, most: int, planes: Routine, advance: Advance) -> Array:
     """Filter (colours, count, Z, Y, X) in runs of up to `most` planes, which overlap by half."""
     colours, count, length, *shape = volumes.shape
     depth = min(most, length)
@@ -88,7 +88,7 @@ def measure_likeness(volumes: Array, level: Level, field: Array | None) -> float
     return float((detail[..., :count, :, :] * detail[..., count:, :, :]).mean() / signal)
 
 
-def _volume_job(level: Level, planes: Job) -> Job:
+def _volume_routine(level: Level, planes: Routine) -> Routine:
     geometry = level.geometry
     depth = next(
         count
@@ -105,7 +105,7 @@ def _volume_job(level: Level, planes: Job) -> Job:
         batch = (depth * math.prod(shape[:-3]), *shape[-2:])
         return planes.memory(batch) + 4 * _ARRAYS * geometry.colours * math.prod(shape)
 
-    return Job(
+    return Routine(
         run,
         planes.halo and (*apart, depth, *planes.halo[1:]),
         memory,
@@ -115,7 +115,7 @@ def _volume_job(level: Level, planes: Job) -> Job:
     )
 
 
-def stack_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+def stack_stage(level: Level, settings: Mapping[str, Any]) -> Routine:
     """Make f(A) y for a signal, a plane, a volume or some frames."""
     geometry = level.geometry
     if settings["operator"] == "global" or not geometry.axes.endswith(("ZYX", "TYX")):
@@ -125,5 +125,5 @@ def stack_stage(level: Level, settings: Mapping[str, Any]) -> Job:
     radius = (0, *plane.geometry.radius(settings["search_radius"]))
     if "Z" not in geometry.axes and level.depth:
         radius = (FRAMES_SEARCHED, *(math.ceil(0.75 * r) for r in radius[1:]))
-    job = window_job((1, *patch), h, radius, series_of(settings))
-    return _volume_job(level, job) if "Z" in geometry.axes else job
+    routine = window_routine((1, *patch), h, radius, series_of(settings))
+    return _volume_routine(level, routine) if "Z" in geometry.axes else routine

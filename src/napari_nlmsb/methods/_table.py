@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from napari_nlmsb.methods import _meyer, _nlm, _presets, _stacks, _wiener_stage
-from napari_nlmsb.methods._job import Stage
 from napari_nlmsb.methods._level import Geometry
+from napari_nlmsb.methods._routine import Stage
 from napari_nlmsb.methods._settings import MOST_PASSES, SETTINGS, second_stage
 from napari_nlmsb.spectral._chebyshev import terms_for
 
@@ -36,6 +36,11 @@ class Method:
     knows_stacks: bool = False
     #: Whether its second stage works on whole patches, which then need no centre pixel.
     takes_even_patches: bool = False
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether its windowed result is checked against the image, and corrected."""
+        return self.checked_on > 0
 
     def needs_odd(self, name: str) -> bool:
         """Tell whether a setting must be odd for this method."""

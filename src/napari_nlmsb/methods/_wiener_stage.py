@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Shape
-from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Geometry, Level
+from napari_nlmsb.methods._routine import Routine
 from napari_nlmsb.methods._stacks import FRAMES_SEARCHED
 from napari_nlmsb.methods._wiener import Grouping, noise_covariance, wiener_bytes, wiener_filter
 
@@ -36,7 +36,7 @@ _COARSE_SHARE = 0.4  # Groups remove most coarse noise by themselves.
 _MATCHED_MIX = 0.3
 
 _DEPTH_PATCH = 3  # The most planes or frames in a patch.
-_DEPTH_RADIUS = 3
+_DEPTH_RADIUS = 3  # The most planes searched either way. The time grows in proportion.
 
 
 def _grouping(geometry: Geometry, settings: Mapping[str, Any], this: _Pass) -> Grouping:
@@ -69,7 +69,7 @@ def _cost(grouping: Grouping, colours: int) -> float:
     return samples * (search + grouping.size * (1.5 + 0.05 * samples)) / math.prod(grouping.step)
 
 
-def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
+def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Routine:
     """Make the passes, with the first stage's result as their first guide."""
     geometry = level.geometry
     repeated = settings["passes"] > 1 and level.depth == 0  # Coarse levels gain nothing by it.
@@ -97,7 +97,7 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> Job:
         return result
 
     widest = groupings[0]
-    return Job(
+    return Routine(
         run,
         tuple(r + p * (r + p > 1) for r, p in zip(widest.radius, widest.patch, strict=True)),
         lambda shape: wiener_bytes(geometry.colours, shape, widest),

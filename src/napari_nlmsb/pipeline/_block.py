@@ -33,8 +33,8 @@ from napari_nlmsb.pipeline._pyramid import Pyramid
 from napari_nlmsb.pipeline._threads import Runner
 
 _LEAST_STRENGTH = 1e-4  # Below it nothing would change, and distances would overflow.
-_SIMILAR_NOISE = 2.0
-_RUN_PIXELS = 2**17
+_SIMILAR_NOISE = 2.0  # The ratio of levels up to which colours go together: see `colour_groups`.
+_RUN_PIXELS = 2**17  # Of small planes in one task. Less is not worth waking a thread for.
 _PADDING_IN_SCENE = 4.0  # In noise levels.
 
 
@@ -182,7 +182,7 @@ class Block:
 
     @cached_property
     def pyramid(self) -> Pyramid:
-        """The method's jobs."""
+        """The method's routines."""
         return Pyramid(self._plan.method, self._plan.settings, self.level())
 
     def normalise(self, result: Sequence[Array]) -> Array:

@@ -14,26 +14,28 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from napari_nlmsb._types import Array, Region, Shape
+from napari_nlmsb._types import Array, Shape
 from napari_nlmsb.methods._level import ChannelNoise
 from napari_nlmsb.methods._resolve import check_settings
 from napari_nlmsb.noise._measured import BANDS, Weights
 from napari_nlmsb.noise._model import NoiseModel, found, with_found
 from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of
 from napari_nlmsb.pipeline._mixing import Bands, band_powers, precision
+from napari_nlmsb.pipeline._placing import collage
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 
+#: On fewer pixels, eight fitted weights add about as much error as they remove. A crop with a
+#: shorter side is mostly border to the coarsest band.
 _FEWEST_SAMPLES, _SHORTEST = 64**2, 32
-_SIDE = 64  # Of the windows that a larger image is sampled by.
-_SEAM = 3  # Pixels beside the join of two windows, which are not scored.
+_SEAM = 3  # Pixels beside the join of two crops, which are not scored.
 _NUDGE = 0.2  # Of the noise. The Wiener stage's groups change in steps, which this averages.
 
 #: How far off a model's variance may be, in white and in correlated noise, and where a
 #: field is read. A weight has to earn more than that error could give it.
 _MODEL_ERROR = (0.02, 0.05, 0.1)
 _BOUNDS = ((-1.0, 0.5), (0.0, 1.0)) * BANDS
-_SWEEPS, _SETTLED = 60, 1e-4
+_SWEEPS, _SETTLED = 60, 1e-4  # Weights are stored to four decimals, so the fit stops there.
 
 
 @lru_cache(maxsize=8)
@@ -61,46 +63,16 @@ def probes(shape: Shape, noise: Sequence[ChannelNoise]) -> Array:
     return out
 
 
-def _windows(shapes: Sequence[Shape], samples: int) -> list[list[tuple[int, Region]]]:
-    """Choose windows of one shape from some images, as the rows of a mosaic."""
-    *depth, height, width = np.min(shapes, axis=0).tolist()
-    area = samples / math.prod(depth)
-    whole = height * width * len(shapes) <= area
-    sides = [n if whole else min(n, _SIDE, math.isqrt(int(area) // 2)) for n in (height, width)]
-    wanted = max(1, int(area / math.prod(sides)))
-    each = math.ceil(math.sqrt(wanted / len(shapes)))
-    starts = [
-        [(2 * k + 1) * (n - side) // (2 * count) for k in range(count)]
-        if (count := min(each, n // side)) * side * 2 <= n
-        else [k * (n // count) for k in range(count)]
-        for n, side in zip((height, width), sides, strict=True)
-    ]
-    planes = tuple(slice(0, n) for n in depth)
-    windows = [
-        (k, (*planes, slice(y, y + sides[0]), slice(x, x + sides[1])))
-        for k in range(len(shapes))
-        for y in starts[0]
-        for x in starts[1]
-    ]
-    if len(shapes) == 1:
-        columns = len(starts[1])
-    else:
-        columns = math.isqrt(min(wanted, len(windows)))
-        count = min(wanted, len(windows)) // columns * columns
-        windows = [windows[k * len(windows) // count] for k in range(count)]
-    return [windows[k : k + columns] for k in range(0, len(windows), columns)]
-
-
 def _sample(
     plan: Plan, images: Sequence[Sequence[Array]], models: Sequence[NoiseModel], runner: Runner
 ) -> tuple[Block, Array]:
-    """Join windows of images into one block, and mark the pixels that are to be scored."""
-    rows = _windows([image[0].shape for image in images], plan.method.checked_on)
-    mosaics = [
-        np.block([[images[k][colour][window] for k, window in row] for row in rows])
+    """Join crops of images into one block, and mark the pixels that are to be scored."""
+    rows = collage([image[0].shape for image in images], plan.method.checked_on)
+    joined = [
+        np.block([[images[k][colour][crop] for k, crop in row] for row in rows])
         for colour in range(len(models))
     ]
-    block = Block(plan, mosaics, models, runner, grid=(len(rows), len(rows[0])))
+    block = Block(plan, joined, models, runner, grid=(len(rows), len(rows[0])))
     scored = np.zeros(block.values.shape[1:], bool)
     height, width = scored.shape[-2] // len(rows), scored.shape[-1] // len(rows[0])
     inside = np.pad(np.ones((height - 2 * _SEAM, width - 2 * _SEAM), bool), _SEAM)

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb._arrays import result_dtype
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Region
-from napari_nlmsb.methods._job import portion
 from napari_nlmsb.noise._model import found
 from napari_nlmsb.pipeline._block import needs_whole_block
 from napari_nlmsb.pipeline._filtering import denoise_view

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Region
-from napari_nlmsb.methods._job import portion
 from napari_nlmsb.noise._lattice import WHOLE
 from napari_nlmsb.noise._model import NoiseModel, found
 from napari_nlmsb.pipeline._block import Block, colour_groups, parts_of

@@ -4,11 +4,12 @@ With `keep_flux`, every blob that stands out of the noise is fitted to the raw d
 Without it, only those are that stand alone or whose loss is plain, which lowers the error.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -38,6 +39,7 @@ _OPENING = 13  # Pixels. What is narrower is taken out of a result, to leave its
 _HALO_POOL = (1, 2, 3, 4)  # In cells: as far as the pyramid spreads the light that is lost.
 _OUTLIERS = (OUTLIER_SIGMAS, 1e9)  # No lone pixel, however far out, is a blob.
 _STABILISING_REACH = 2 * sum(PILOT_STEPS) + 1
+#: Tiles are large beside their halo of `REACH`; small planes go in runs.
 _TILE_PIXELS, _RUN_PIXELS = 640**2, 2**16
 
 
@@ -99,6 +101,12 @@ class _Stack:
         self._line = Line(*np.empty((3, *noisy.shape), np.float32))
         share_out(partial(self._stabilise, field), self._parts)
         self._blobs = self._search(self._line.z)
+
+    def fitted_to(self, noisy: Array) -> Self:
+        """Give the same blobs, to be fitted to other values."""
+        other = copy.copy(self)
+        other._noisy = noisy
+        return other
 
     def _stabilise(self, field: Array | None, part: tuple[slice, Piece]) -> None:
         tile = pad(part[1].core, (_STABILISING_REACH,) * 2, (1, 1), self._noisy.shape[1:])
@@ -193,6 +201,15 @@ class Objects:
             self._stacks[place] = _Stack(
                 level.noise[place[0]], stacks[place], own, wanted, share_out
             )
+
+    def fitted_to(self, noisy: Array) -> Self:
+        """Give the same objects, to be fitted to other values of the same shape."""
+        other = copy.copy(self)
+        other._stacks = {
+            place: stack.fitted_to(np.ascontiguousarray(noisy).reshape(self._shape)[place])
+            for place, stack in self._stacks.items()
+        }
+        return other
 
     def restore(self, result: Array) -> Array:
         """Give them their light in a contiguous result, in place."""

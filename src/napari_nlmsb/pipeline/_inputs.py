@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._arrays import check_image, finest_level
+from napari_nlmsb._arrays import check_image, dimension_names, finest_level
 from napari_nlmsb._checks import check_number
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import MOST_SIGMA, NoiseModel, from_fields
@@ -21,7 +21,7 @@ def read_layout(image: Any, axes: Any, along_time: bool = False) -> tuple[Any, L
     """Check an image, and name its axes as told, or else as it names them itself."""
     image = finest_level(image)
     if axes is None:
-        axes = axes_from_names(getattr(image, "dims", ()))
+        axes = axes_from_names(dimension_names(image))
     image = check_image(image)
     shape = tuple(int(n) for n in image.shape)
     return image, Layout(check_axes(axes, shape), shape, along_time)

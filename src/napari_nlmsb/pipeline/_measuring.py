@@ -189,7 +189,8 @@ def request_for_region(image: Any, request: Request, region: Region) -> Request:
 def outline_noise(image: Any, request: Request) -> tuple[Any, Plan]:
     """Outline a plan that measures what a request's would, but takes an image of any size."""
     settings = {k: v for k, v in (request.settings or {}).items() if k in COMMON_DEFAULTS}
-    method = request.method if find_method(request.method).checked_on else "nlm"
+    # Only a check depends on the method, and plain NLM stands in for those that have none.
+    method = request.method if find_method(request.method).is_checked else "nlm"
     return outline_plan(image, replace(request, method=method, settings=settings))
 
 

@@ -11,9 +11,8 @@ from functools import partial
 import numpy as np
 
 from napari_nlmsb._arrays import result_dtype
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Region, Shape
-from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._stacks import FRAMES_SEARCHED, SEARCHED_RUN
 from napari_nlmsb.movie._blend import blend
 from napari_nlmsb.movie._grain import Grain

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,8 +27,9 @@ from napari_nlmsb.pipeline._inputs import Noise, given_models, read_layout
 from napari_nlmsb.pipeline._movie_grid import cut_movie, fade_of
 from napari_nlmsb.pipeline._pyramid import Pyramid
 
-MOST_STRENGTH = 100.0
+MOST_STRENGTH = 100.0  # Far beyond any use. It catches a sigma that was typed as a strength.
 _BLOCK_SAMPLES = 9e6  # A unit larger than this is worked on in blocks.
+#: A batch is as large as a plane of 512 x 512, unless that leaves too few to share out.
 _BATCH_SAMPLES, _FEWEST_BATCHES = 2**18, 8
 _BYTES_PER_FRAME_SAMPLE = 14  # For a movie's window: raw, stabilised, and its result.
 _BYTES_PER_SAMPLE = 28  # For each stage: a block's levels, results and passing copies.
@@ -36,13 +37,21 @@ _BYTES_PER_SAMPLE = 28  # For each stage: a block's levels, results and passing 
 
 @dataclass(frozen=True)
 class Request:
-    """What a user asks for: the arguments of `denoise`, less the image."""
+    """What a user asks for: the arguments of `denoise`, less the image.
+
+    Its fields are also the keys under which a recipe, a result file and a layer record a run.
+    """
 
     method: str = DEFAULT_METHOD
     axes: str | None = None
     noise: Noise = None
     strength: float = DEFAULT_STRENGTH
     settings: Mapping[str, Any] | None = None
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        """Read a recipe or a layer's record, and pass over the other entries that each has."""
+        return cls(**{f.name: record[f.name] for f in fields(cls) if f.name in record})
 
 
 @dataclass(frozen=True)
@@ -119,7 +128,7 @@ class Plan:
 
     @cached_property
     def outline(self) -> Pyramid:
-        """The jobs for the most correlated of the models, whose halos and sizes hold for all."""
+        """The routines for the most correlated model, whose halos and sizes hold for all."""
         most = {
             letter: [max(max(m.correlation[k][:1], default=0) for m in self.models)]
             for k, letter in enumerate("YX" if self.models else "")
@@ -131,7 +140,7 @@ class Plan:
     @property
     def check_name(self) -> str:
         """The name under which a model holds this run's check. Empty if there is none."""
-        applies = self.method.checked_on > 0 and self.settings["operator"] == "windowed"
+        applies = self.method.is_checked and self.settings["operator"] == "windowed"
         joined = self.frames.layout.joined
         return f"{self.method.name} {joined}" * (applies and "Y" in joined)
 
@@ -200,16 +209,16 @@ class Plan:
         of_models = by_channel([model.notes for model in self.models]) if with_models else []
         return list(dict.fromkeys([*self.axes_notes, *of_models]))
 
+    def exact_request(self) -> Request:
+        """Give, as plain data, the request that repeats this run whatever the defaults become."""
+        noise = [asdict(model) for model in self.models] or None
+        return Request(
+            self.method.name, self.layout.axes, noise, self.strength, dict(self.settings)
+        )
+
     def record(self) -> dict[str, Any]:
-        """Give plain data from which `denoise` repeats this run exactly."""
-        return {
-            "version": __version__,
-            "method": self.method.name,
-            "axes": self.layout.axes,
-            "noise": [asdict(model) for model in self.models],
-            "strength": self.strength,
-            "settings": dict(self.settings),
-        }
+        """Give that request as a layer keeps it, with the package's version."""
+        return {"version": __version__, **vars(self.exact_request())}
 
 
 def _rebuild(layout: Layout, method: str, *rest: Any) -> Plan:

@@ -13,26 +13,26 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb._sharing import Advance, Map, in_turn
+from napari_nlmsb._sharing import Advance, Map, in_turn, portion
 from napari_nlmsb._types import Array, Shape
-from napari_nlmsb.methods._job import Job, portion
 from napari_nlmsb.methods._level import Level, halved_shape
 from napari_nlmsb.methods._resample import add_doubled, halve
+from napari_nlmsb.methods._routine import Routine
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.noise._smooth import smooth
 from napari_nlmsb.pipeline._grid import Grid, Piece, cut, extent
 from napari_nlmsb.pipeline._threads import Runner
 
 _TILE_PIXELS = 310**2  # Enough tiles to share out, each narrow enough for the cache.
-_LARGE_TILE_BYTES = 200e6
+_LARGE_TILE_BYTES = 200e6  # Each thread holds one, so wide searches get smaller tiles.
 _RESAMPLING_REACH = 6  # In coarse pixels.
-_STRONG_CORRELATION = 0.5
+_STRONG_CORRELATION = 0.5  # From this lag 1 on, the coarser level alone gives the lower band.
 _MEAN_STEPS = (1, 2, 3, 4)  # A sigma of 3.9 pixels of the last level.
 _ALL = slice(None)
 
 
 class Pyramid:
-    """The jobs of a method for one set of channels."""
+    """The routines of a method for one set of channels."""
 
     def __init__(self, method: Method, settings: Mapping[str, Any], finest: Level) -> None:
         self.levels = [finest]
@@ -54,20 +54,20 @@ class Pyramid:
         """Give how far a pixel's influence matters, through all levels. None is everywhere."""
         factors = self._factors()
         reaches = []
-        for jobs in self.stages:
-            for job, factor in zip(jobs, factors, strict=True):
-                if job.halo is None:
+        for routines in self.stages:
+            for routine, factor in zip(routines, factors, strict=True):
+                if routine.halo is None:
                     return None
-                reaches.append((job.halo + _RESAMPLING_REACH * (factor > 1)) * factor)
+                reaches.append((routine.halo + _RESAMPLING_REACH * (factor > 1)) * factor)
         return tuple(np.max([*reaches, self.align()], axis=0).tolist())
 
     def align(self) -> Shape:
         """Give the multiples on which a block must start, to share the image's own grids."""
         factors = self._factors()
         grids = [
-            factor * (job.grid or 1)
-            for jobs in self.stages
-            for job, factor in zip(jobs, factors, strict=True)
+            factor * (routine.grid or 1)
+            for routines in self.stages
+            for routine, factor in zip(routines, factors, strict=True)
         ]
         return tuple(np.lcm.reduce(grids).tolist())
 
@@ -80,9 +80,9 @@ class Pyramid:
     def neediest_tile(self, shape: Shape) -> tuple[float, str]:
         """Give the most memory that a tile of a block takes, and how to lower it."""
         return max(
-            (job.memory(_tiles(job, size).largest()), job.remedy)
-            for jobs in self.stages
-            for job, size in zip(jobs, self._shapes(shape), strict=True)
+            (routine.memory(_tiles(routine, size).largest()), routine.remedy)
+            for routines in self.stages
+            for routine, size in zip(routines, self._shapes(shape), strict=True)
         )
 
     def shrink(self, block: Array, share_out: Map = in_turn) -> list[Array]:
@@ -106,9 +106,9 @@ class Pyramid:
         `coarsest` is the noisy image at the last level, whose local means are restored.
         """
         lows = []
-        for k, job in enumerate(self.stages[stage][:-1]):
+        for k, routine in enumerate(self.stages[stage][:-1]):
             lows.append(halve(results[k], results[k + 1].shape[1:], share_out))
-            share = _coarse_share(job, self.levels[k])
+            share = _coarse_share(routine, self.levels[k])
             results[k + 1] += (1 - share) * (lows[k] - results[k + 1])
         if lows:
             lost, is_plane = coarsest - results[-1], "Y" in self.levels[0].geometry.axes
@@ -125,26 +125,30 @@ class Pyramid:
         noisy, fields = self.shrink(block, runner.map), self.fields(field, runner.map)
         shapes = [image.shape[1:] for image in noisy]
         tiles = [
-            [(k, piece) for k, job in enumerate(jobs) for piece in _tiles(job, shapes[k]).pieces()]
-            for jobs in self.stages
+            [
+                (k, piece)
+                for k, routine in enumerate(routines)
+                for piece in _tiles(routine, shapes[k]).pieces()
+            ]
+            for routines in self.stages
         ]
         total = sum(
-            _cost(jobs[k], piece)
-            for jobs, pieces in zip(self.stages, tiles, strict=True)
+            _cost(routines[k], piece)
+            for routines, pieces in zip(self.stages, tiles, strict=True)
             for k, piece in pieces
         )
         finest, previous = [], None
-        for stage, (jobs, pieces) in enumerate(zip(self.stages, tiles, strict=True)):
+        for stage, (routines, pieces) in enumerate(zip(self.stages, tiles, strict=True)):
             results = [np.empty_like(image) for image in noisy]
             calls: list[Callable[[], None]] = [
                 partial(
-                    _run_tile, jobs[k], self.levels[k], piece, noisy[k], fields[k],
+                    _run_tile, routines[k], self.levels[k], piece, noisy[k], fields[k],
                     previous and previous[k], results[k],
-                    portion(advance, _cost(jobs[k], piece) / total),
+                    portion(advance, _cost(routines[k], piece) / total),
                 )
-                for k, piece in sorted(pieces, key=lambda tile: -_cost(jobs[tile[0]], tile[1]))
+                for k, piece in sorted(pieces, key=lambda tile: -_cost(routines[tile[0]], tile[1]))
             ]  # fmt: skip
-            if jobs[0].halo is None:  # These fill the memory, and BLAS fills the cores.
+            if routines[0].halo is None:  # These fill the memory, and BLAS fills the cores.
                 for call in calls:
                     call()
             else:
@@ -155,39 +159,44 @@ class Pyramid:
         return finest
 
 
-def _coarse_share(job: Job, level: Level) -> float:
+def _coarse_share(routine: Routine, level: Level) -> float:
     """Lean on the coarse level where noise is correlated: a fine one takes it for detail."""
     lean = min(1.0, max(0.0, level.correlation() / _STRONG_CORRELATION))
-    return job.coarse_share + (1 - job.coarse_share) * lean
+    return routine.coarse_share + (1 - routine.coarse_share) * lean
 
 
-def _cost(job: Job, piece: Piece) -> float:
-    return job.cost * math.prod(extent(piece.padded))
+def _cost(routine: Routine, piece: Piece) -> float:
+    return routine.cost * math.prod(extent(piece.padded))
 
 
-def _tiles(job: Job, shape: Shape) -> Grid:
+def _tiles(routine: Routine, shape: Shape) -> Grid:
     """Cut for the cache, unless halos would then be most of the work; else for the memory."""
-    align = job.grid or (1,) * len(shape)
-    if job.halo and len(shape) > 2 and (job.is_planar or not job.halo[0]):
+    align = routine.grid or (1,) * len(shape)
+    if routine.halo and len(shape) > 2 and (routine.is_planar or not routine.halo[0]):
         lone = replace(
-            job, halo=job.halo[1:], grid=align[1:], memory=lambda tile: job.memory((1, *tile))
+            routine,
+            halo=routine.halo[1:],
+            grid=align[1:],
+            memory=lambda tile: routine.memory((1, *tile)),
         )
         grid = _tiles(lone, shape[1:])
-        if job.halo[0]:
-            count = math.ceil(job.memory((shape[0], *grid.largest())) / _LARGE_TILE_BYTES)
+        if routine.halo[0]:
+            count = math.ceil(routine.memory((shape[0], *grid.largest())) / _LARGE_TILE_BYTES)
         else:  # Separate images are cut as lone ones are, or else bundled.
             count = -(-shape[0] // max(1, _TILE_PIXELS // math.prod(grid.largest())))
-        return Grid(shape, job.halo, align, (min(count, shape[0]), *grid.counts))
-    grid = cut(shape, job.halo, align, lambda tile: math.prod(tile) <= _TILE_PIXELS, 8)
+        return Grid(shape, routine.halo, align, (min(count, shape[0]), *grid.counts))
+    grid = cut(shape, routine.halo, align, lambda tile: math.prod(tile) <= _TILE_PIXELS, 8)
     if grid.largest() == shape and math.prod(shape) > _TILE_PIXELS:  # Work for a second thread.
-        grid = cut(shape, job.halo, align, lambda tile: tile != shape, 4)
-    if job.memory(grid.largest()) > _LARGE_TILE_BYTES:
-        grid = cut(shape, job.halo, align, lambda tile: job.memory(tile) <= _LARGE_TILE_BYTES, 1)
+        grid = cut(shape, routine.halo, align, lambda tile: tile != shape, 4)
+    if routine.memory(grid.largest()) > _LARGE_TILE_BYTES:
+        grid = cut(
+            shape, routine.halo, align, lambda tile: routine.memory(tile) <= _LARGE_TILE_BYTES, 1
+        )
     return grid
 
 
 def _run_tile(
-    job: Job,
+    routine: Routine,
     level: Level,
     piece: Piece,
     noisy: Array,
@@ -199,4 +208,4 @@ def _run_tile(
     region = (_ALL, *piece.padded)
     line = level.stabilise(noisy[region], None if field is None else field[region])
     before = line.z if previous is None else line.forward(previous[region])
-    out[(_ALL, *piece.core)] = line.back(job.run(line.z, before, advance))[(_ALL, *piece.inner)]
+    out[(_ALL, *piece.core)] = line.back(routine.run(line.z, before, advance))[(_ALL, *piece.inner)]

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb._arrays import result_dtype
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array, Region
-from napari_nlmsb.methods._job import portion
 from napari_nlmsb.pipeline._grid import Piece, extent
 from napari_nlmsb.pipeline._movie import Window
 from napari_nlmsb.pipeline._plan import Plan
 from napari_nlmsb.pipeline._threads import Runner
 
 _STUDYING = 0.3  # Of the time.
-_KEPT_BYTES = 6e8
+_KEPT_BYTES = 6e8  # Of windows that a lazy movie keeps. Two are kept whatever their size.
 
 
 def fade_in(plan: Plan, old: Array, new: Array, first: int = 0) -> None:

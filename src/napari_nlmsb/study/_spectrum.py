@@ -11,8 +11,8 @@ from napari_nlmsb._arrays import check_image, result_dtype
 from napari_nlmsb._checks import check_number
 from napari_nlmsb._memory import check_memory
 from napari_nlmsb._quality import psnr, value_range
+from napari_nlmsb._sharing import portion
 from napari_nlmsb._types import Array
-from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._nlm import build_operator, operator_bytes, response_of, series_of
 from napari_nlmsb.methods._settings import Settings
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
@@ -29,7 +29,7 @@ from napari_nlmsb.study._risk import Risk
 from napari_nlmsb.study._sweep import TERMS, Sweep
 
 CUTOFFS = np.linspace(0, 0.94, 48).round(2)
-LEADING = 24
+LEADING = 24  # Eigenpairs. Each adds time, and later ones look like noise.
 _METHOD = "nlm-sb"
 
 
@@ -69,10 +69,13 @@ class Spectrum:
                 self._parts.append((group, part))
                 self._blocks.append(Block(plan, list(map(part.take, raw)), models, runner))
         share = portion(runner.advance, 0.15 / len(self._blocks))
-        self._sweeps = [Sweep(plan, block, block.values, share) for block in self._blocks]
-        self._risks = (
-            [Risk(plan, block, share) for block in self._blocks] if reference is None else []
-        )
+        self._sweeps: list[Sweep] = []
+        self._risks: list[Risk] = []
+        for block in self._blocks:
+            objects = block.objects(block.values)
+            self._sweeps.append(Sweep(plan, block, block.values, objects, share))
+            if reference is None:
+                self._risks.append(Risk(plan, block, objects, share))
 
         block, studying = self._blocks[-1], 0.7 if reference is None else 0.425
         self.eigenvalues, self.eigenvectors, self._moments = self._study(
@@ -209,6 +212,25 @@ def spectrum(
         The clean image. It adds its own spectrum, and makes PSNR exact.
     count : int
         How many leading eigenpairs to find.
+
+    Returns
+    -------
+    Spectrum
+
+    See Also
+    --------
+    denoise : Takes what `Spectrum.settings` gives, for the whole image.
+
+    Notes
+    -----
+    Without a reference, errors are estimated by Monte-Carlo SURE [1]_. It uses one random
+    probe, so on a small and very noisy image the best cutoff is itself uncertain.
+
+    References
+    ----------
+    .. [1] S. Ramani, T. Blu and M. Unser, "Monte-Carlo SURE: a black-box optimization of
+       regularization parameters for general denoising algorithms", IEEE Transactions on Image
+       Processing, 2008.
 
     Examples
     --------

@@ -6,24 +6,26 @@ one weighted sum for each level.
 
 import numpy as np
 
-from napari_nlmsb._sharing import Advance
+from napari_nlmsb._sharing import Advance, portion
 from napari_nlmsb._types import Array
-from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._nlm import build_operator
 from napari_nlmsb.pipeline._block import Block
+from napari_nlmsb.pipeline._flux import Objects
 from napari_nlmsb.pipeline._plan import Plan
 
-TERMS = 96
+TERMS = 96  # Each is an image in memory. The default response needs far fewer.
 
 
 class Sweep:
     """The kept vectors of normalised `values`, which have a block's shape and noise."""
 
-    def __init__(self, plan: Plan, block: Block, values: Array, advance: Advance) -> None:
+    def __init__(
+        self, plan: Plan, block: Block, values: Array, objects: Objects, advance: Advance
+    ) -> None:
         self._block, self._values, pyramid = block, values, block.pyramid
         images = pyramid.shrink(values)
         self._coarsest = images[-1]
-        self._objects, self._levels = block.objects(values), []
+        self._objects, self._levels = objects, []
         for level, image, field in zip(
             pyramid.levels, images, pyramid.fields(block.field), strict=True
         ):

@@ -15,11 +15,10 @@ import dask.array as da
 import numpy as np
 
 from napari_nlmsb._arrays import result_dtype
-from napari_nlmsb._sharing import Advance, unwatched
+from napari_nlmsb._sharing import Advance, portion, unwatched
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._stream import Destination, denoise_to_file
-from napari_nlmsb.methods._job import portion
 from napari_nlmsb.methods._stacks import SEARCHED_RUN
 from napari_nlmsb.pipeline._execute import any_piece
 from napari_nlmsb.pipeline._grid import Piece, extent

@@ -18,8 +18,8 @@ from napari_nlmsb.pipeline._plan import Request
 from napari_nlmsb.pipeline._threads import Progress
 from napari_nlmsb.widgets._controls import ask_save_path, button, choice, row, text
 from napari_nlmsb.widgets._grid_view import GridView
-from napari_nlmsb.widgets._jobs import Order, Outcome, carry_out, part_of
 from napari_nlmsb.widgets._layers import image_layers
+from napari_nlmsb.widgets._orders import Order, Outcome, carry_out, part_of
 from napari_nlmsb.widgets._scores import Score, score
 from napari_nlmsb.widgets._source import Source
 from napari_nlmsb.widgets._table_view import Columns, fill_table, make_table

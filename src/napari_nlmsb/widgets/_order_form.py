@@ -15,8 +15,8 @@ from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.pipeline._plan import outline_plan
 from napari_nlmsb.pipeline._threads import Progress
 from napari_nlmsb.widgets._controls import ask_save_path, choice, group
-from napari_nlmsb.widgets._jobs import Order, Outcome, carry_out, leave_lazy, write_out
 from napari_nlmsb.widgets._layers import image_layers, origin_of
+from napari_nlmsb.widgets._orders import Order, Outcome, carry_out, leave_lazy, write_out
 from napari_nlmsb.widgets._pickers import chosen_reference
 from napari_nlmsb.widgets._regions import current_plane, rectangle_region, shown_region
 from napari_nlmsb.widgets._request_form import RequestForm

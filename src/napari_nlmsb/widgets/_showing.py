@@ -7,8 +7,8 @@ from napari.layers import Image
 
 from napari_nlmsb.layers._looks import LayerData
 from napari_nlmsb.layers._records import role_of
-from napari_nlmsb.widgets._jobs import Outcome
 from napari_nlmsb.widgets._layers import add_cover
+from napari_nlmsb.widgets._orders import Outcome
 from napari_nlmsb.widgets._scores import summarise
 from napari_nlmsb.widgets.canvas._curtain import Curtain
 from napari_nlmsb.widgets.canvas._scoreboard import Scoreboard

@@ -11,8 +11,8 @@ from napari_nlmsb._types import Region
 from napari_nlmsb.layers._channels import inserted
 from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._browsing import LazyBlocks
-from napari_nlmsb.widgets._jobs import part_of
 from napari_nlmsb.widgets._layers import source_of
+from napari_nlmsb.widgets._orders import part_of
 from napari_nlmsb.widgets._regions import shown_region
 from napari_nlmsb.widgets._worker import Worker
 from napari_nlmsb.widgets.canvas._canvas import Resident, canvas_widget, connect_before_napari

@@ -22,16 +22,16 @@ from napari_nlmsb.pipeline._threads import Progress, Runner, usable_cores
 from napari_nlmsb.widgets._comparison import ComparisonPanel, compare
 from napari_nlmsb.widgets._controls import Section, group, say, text
 from napari_nlmsb.widgets._dock import STILL_AT_WORK, Ending
-from napari_nlmsb.widgets._jobs import (
-    Outcome,
-    in_turn,
-    noise_level,
-)
 from napari_nlmsb.widgets._layer_dock import LayerDock
 from napari_nlmsb.widgets._layers import discard
 from napari_nlmsb.widgets._noise_details import NoiseDetails
 from napari_nlmsb.widgets._objects_panel import ObjectsPanel
 from napari_nlmsb.widgets._order_form import OrderForm
+from napari_nlmsb.widgets._orders import (
+    Outcome,
+    in_turn,
+    noise_level,
+)
 from napari_nlmsb.widgets._preview import LivePreview
 from napari_nlmsb.widgets._profile import ProfilePanel
 from napari_nlmsb.widgets._recipe_panel import RecipePanel

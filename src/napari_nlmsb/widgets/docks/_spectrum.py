@@ -31,9 +31,9 @@ from napari_nlmsb.widgets._controls import (
     say,
     text,
 )
-from napari_nlmsb.widgets._jobs import Order
 from napari_nlmsb.widgets._layer_dock import LayerDock
 from napari_nlmsb.widgets._layers import Overlay, add_quietly, discard
+from napari_nlmsb.widgets._orders import Order
 from napari_nlmsb.widgets._pickers import chosen_reference
 from napari_nlmsb.widgets._regions import centred, current_plane, rectangle_region, visible_region
 from napari_nlmsb.widgets._request_form import DOCK_NAMES
@@ -192,7 +192,7 @@ class SpectrumDock(LayerDock):
         yield
         self._outline = outline_layer(study.source, "spectrum area")
         add_quietly(self._viewer, self._outline)
-        size = " x ".join(str(n) for n in shape[: len(study.source.geometry["scale"])] if n > 1)
+        size = study.source.size_text(shape)
         return f"The outlined {size} pixels follow the cutoff: drag its line."
 
     def _leave_viewer(self) -> None:

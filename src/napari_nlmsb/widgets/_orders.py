@@ -16,7 +16,7 @@ from napari_nlmsb._memory import check_memory
 from napari_nlmsb._types import Array, Region
 from napari_nlmsb.files._metadata import Metadata
 from napari_nlmsb.files._provenance import source_record
-from napari_nlmsb.files._recipe import exact_request, recipe_text
+from napari_nlmsb.files._recipe import recipe_text
 from napari_nlmsb.files._stored import Stored
 from napari_nlmsb.files._stream import Destination, copy_to_file
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
@@ -235,7 +235,7 @@ def _write_frame(plan: Plan, frame: Array, calibration: Metadata, path: Path) ->
     from napari_nlmsb.files._zarr import levels_as_given
 
     target = Destination(path, "ome-zarr", frame.dtype)
-    copy_to_file(frame, calibration, recipe_text(exact_request(plan)), None, target)
+    copy_to_file(frame, calibration, recipe_text(plan.exact_request()), None, target)
     return levels_as_given(path, plan.layout.axes)
 
 

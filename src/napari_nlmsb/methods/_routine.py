@@ -10,7 +10,7 @@ from napari_nlmsb.methods._level import Level
 
 
 @dataclass(frozen=True)
-class Job:
+class Routine:
     """One stage on one level, to be run on tiles of shape (channels, ...)."""
 
     #: Takes a stabilised tile, and the same tile of the stage before (or the first again).
@@ -32,9 +32,4 @@ class Job:
     is_planar: bool = False
 
 
-Stage = Callable[[Level, Mapping[str, Any]], Job]
-
-
-def portion(advance: Advance, share: float) -> Advance:
-    """Give the `Advance` of a part that is `share` of a job."""
-    return lambda done: advance(done * share)
+Stage = Callable[[Level, Mapping[str, Any]], Routine]
