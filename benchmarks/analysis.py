@@ -145,9 +145,9 @@ def run(data: Path, report: Report) -> None:
     report.plot("analysis", figure)
 
     goals = {
-        "Spots: F1 of 0.9": (0, 0.9),
-        "Nuclei: overlap of 0.7": (3, 0.7),
-        "Overlap of 0.85": (3, 0.85),
+        "To find spots (F1 score 0.9)": (0, 0.9),
+        "To outline nuclei roughly (overlap 0.7)": (3, 0.7),
+        "To outline them closely (overlap 0.85)": (3, 0.85),
     }
     rows = [
         (name, *(_light_for(np.array(own)[:, k], level) for k, level in goals.values()))

@@ -29,7 +29,16 @@ def _kinds(name: str, chosen: tuple, report: Report) -> None:
         blur, *ours = np.transpose(scores)
         leads = [f"{(own - blur).mean():+.1f} ({(own - blur).min():+.1f})" for own in ours]
         rows.append((kind.__name__.replace("_", " "), f"{blur.mean():.1f}", *leads, warned or ""))
-    report.table(name, ["Kind", "Best blur", *(f"`{m}`" for m in _METHODS), "Warnings"], rows)
+    report.table(
+        name,
+        [
+            "Kind of noise",
+            "Gain of the best blur (dB)",
+            *(f"Lead of `{m}`: mean (worst)" for m in _METHODS),
+            "Scenes with a warning",
+        ],
+        rows,
+    )
 
 
 def _dots(result: np.ndarray, sigma: float) -> float:
@@ -60,7 +69,9 @@ def _real(data: Path, report: Report) -> None:
         "FMD, its 12 unlike frames as one stack (dB)",
         "Black dots per megapixel, in the worst of 25 dim frames",
     )
-    report.table("real", ["", *(f"`{m}`" for m in _METHODS)], zip(names, *scores, strict=True))
+    report.table(
+        "real", ["On real frames", *(f"`{m}`" for m in _METHODS)], zip(names, *scores, strict=True)
+    )
 
 
 def run(data: Path, report: Report) -> None:

@@ -82,23 +82,41 @@ def run(data: Path, report: Report) -> None:
         }.items():
             own = errors[_RATIOS.index(least) :].reshape(-1, len(_WAYS)).T
             rows.append(
-                (f"{name}, from {least}", *(f"{x.min():+.1%} to {x.max():+.1%}" for x in own))
+                (
+                    f"{name}, at SNR {least} or more",
+                    *(f"{x.min():+.1%} to {x.max():+.1%}" for x in own),
+                )
             )
-    report.table("flux", ["Change, from a ratio", *_NAMES], rows)
+    report.table("flux", ["Change by denoising", *_NAMES], rows)
 
     cases, image = real_pairs(data), mosaic(data, 1024)
     methods, rows = [method for method, _ in _WAYS[::2]], []
     costs = both[..., ::2, _GAIN] - both[..., 1::2, _GAIN]
-    rows.append(("dB lost on those scenes, at most", *costs.max(axis=(0, 1)).tolist()))
+    rows.append(
+        (
+            "PSNR lost on the generated spots and discs, at most (dB)",
+            *costs.max(axis=(0, 1)).tolist(),
+        )
+    )
     for name, each in cases.items():
         scores = [
             mean_score(each, lambda c, m=m, k=k: denoise(c.noisy, m, keep_flux=k)) for m, k in _WAYS
         ]
-        rows.append((f"dB lost on {name}", scores[0] - scores[1], scores[2] - scores[3]))
+        rows.append(
+            (
+                f"PSNR lost on the real frames of {name} (dB)",
+                scores[0] - scores[1],
+                scores[2] - scores[3],
+            )
+        )
     times = list(
         race({(m, k): partial(denoise, image, m, keep_flux=k) for m, k in _WAYS}, 7).values()
     )
-    rows.append(("Time, over the default's", times[1] / times[0], times[3] / times[2]))
+    rows.append(
+        ("Time, as a multiple of that without it", times[1] / times[0], times[3] / times[2])
+    )
     counts = [f"{_false_spots(m, False):.1f}; {_false_spots(m, True):.1f}" for m in methods]
     rows.append(("False spots per empty megapixel: without; with", *counts))
-    report.table("flux-cost", ["`keep_flux`", *(f"`{method}`" for method in methods)], rows)
+    report.table(
+        "flux-cost", ["What `keep_flux` costs", *(f"`{method}`" for method in methods)], rows
+    )

@@ -71,7 +71,7 @@ def run(data: Path, report: Report) -> None:
                 )
             )
         report.table(
-            "files", ["Method", "Stack", "Peak memory (MB)", "Minutes per gigavoxel"], rows
+            "files", ["Method", "Stack", "Peak memory (MB)", "Minutes per billion pixels"], rows
         )
 
         np.save(Path(folder, "plane.npy"), mosaic(data, 8192))

@@ -81,7 +81,7 @@ def _gains(data: Path, report: Report) -> None:
         truth, noisy = film(kind(cells(), rng), rng)
         results = _contestants(truth, noisy)
         rows.append((kind.__name__, *(f"{_gain(truth, noisy, x):.1f}" for x in results.values())))
-    report.table("movies", ["Gain (dB)", *results], rows)
+    report.table("movies", ["Gain in PSNR over the raw movie (dB)", *results], rows)
 
     noisy = read(data / "cameras" / "tirf_200hz_20_frames.tif").astype(float)
     truth = read(data / "cameras" / "tirf_gt.tif") * _TIRF_GAIN
@@ -109,7 +109,11 @@ def _sweep(report: Report) -> None:
             leads.append([_gain(truth, apart(noisy, m), together(noisy, m)) for m in _METHODS])
         cases = np.transpose(leads)
         rows.append((kind.__name__, *(f"{x.mean():+.1f} ({x.min():+.2f})" for x in cases)))
-    report.table("movie-sweep", ["Lead (dB)", *(f"`{m}`" for m in _METHODS)], rows)
+    report.table(
+        "movie-sweep",
+        ["Lead over frame by frame (dB): mean (worst)", *(f"`{m}`" for m in _METHODS)],
+        rows,
+    )
 
 
 def _span(values: np.ndarray) -> str:
@@ -134,13 +138,31 @@ def _traces(report: Report) -> None:
         rows.append(
             (f"{photons} on {ground}", f"{rise:.0%}", *measure(make, traces.level_and_rise))
         )
-    report.table("transients", ["Photons at rest", "Rise", "Resting level", "ΔF/F"], rows)
+    report.table(
+        "transients",
+        [
+            "Photons per pixel: cell at rest, on background",
+            "True ΔF/F",
+            "Share of the resting brightness kept",
+            "Share of ΔF/F kept",
+        ],
+        rows,
+    )
 
     rows = []
     for snr, photons in itertools.product((6, 10, 20), (0.5, 5, 50)):
         make = partial(traces.events, photons=photons, snr=snr)
         rows.append((snr, str(photons), *measure(make, traces.height_and_leak)))
-    report.table("events", ["Event (sigmas)", "Photons at rest", "Height", "Beside it"], rows)
+    report.table(
+        "events",
+        [
+            "Height of the event (sigmas)",
+            "Photons per pixel at rest",
+            "Share of its height kept",
+            "Share leaked into the frames beside it",
+        ],
+        rows,
+    )
 
 
 def _plot(report: Report) -> None:

@@ -79,7 +79,11 @@ def _presets(images: Images, report: Report) -> None:
             for snr in _SNRS
         ]
         rows.append((f"`{method}`", *(f"{change:+.2f}" for change in changes)))
-    report.table("presets", ["Preset less default (dB)", *(f"SNR {snr}" for snr in _SNRS)], rows)
+    report.table(
+        "presets",
+        ["PSNR of the preset less that of the defaults (dB)", *(f"SNR {snr}" for snr in _SNRS)],
+        rows,
+    )
 
 
 def _sweep(

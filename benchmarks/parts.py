@@ -71,4 +71,4 @@ def run(data: Path, report: Report) -> None:
                     *(case.score(denoise(case.noisy, method, **way)) for way in ways),
                 )
             )
-    report.table("depth", ["Stack", "Method", "Plane by plane (dB)", "In 3-D (dB)"], rows)
+    report.table("depth", ["Stack", "Method", "PSNR plane by plane (dB)", "PSNR in 3-D (dB)"], rows)

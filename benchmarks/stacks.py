@@ -40,7 +40,12 @@ def _costs(report: Report) -> None:
         (name, " x ".join(map(str, x.shape)), f"{t / x.size / plane:.1f}", f"{len(x) / t:.0f}")
         for (name, (x, _)), t in zip(cases.items(), times.values(), strict=True)
     ]
-    header = ["`nlm-sb` on", "Size", "Time for a pixel, over that in planes", "Planes a second"]
+    header = [
+        "`nlm-sb` on",
+        "Size",
+        "Time per pixel, as a multiple of that in planes",
+        "Planes a second",
+    ]
     report.table("stack-speed", header, rows)
 
 
@@ -54,7 +59,7 @@ def _lengths(report: Report) -> None:
             tifffile.imwrite(source, frames, shape=shape, dtype="u2", metadata={"axes": "TYX"})
             seconds, peak = capped(str(source), "-o", str(result), "--set", "along_time=true")
             rows.append((f"{count} x {side} x {side}", f"{seconds:.1f}", f"{peak / 1e6:.0f}"))
-    report.table("movie-length", ["Movie", "Seconds", "Peak memory (MB)"], rows)
+    report.table("movie-length", ["Frames x height x width", "Seconds", "Peak memory (MB)"], rows)
 
 
 def run(data: Path, report: Report) -> None:

@@ -22,11 +22,11 @@ def _texture(data: Path, report: Report) -> None:
         rows.append((f"`{method}`", float(np.mean(clean)), clean[0], min(clean), known, automatic))
     header = [
         "Method",
-        "No noise: mean",
-        "Cameraman",
-        "Worst",
-        "Sigma 10, given",
-        "Sigma 10, automatic",
+        "No noise added: mean PSNR (dB)",
+        "No noise added: the cameraman image",
+        "No noise added: the worst image",
+        "Noise of sigma 10, given",
+        "Noise of sigma 10, measured",
     ]
     report.table("texture", header, rows)
 
@@ -43,7 +43,9 @@ def _sure(data: Path, report: Report) -> None:
             picked, best = sighted.psnr([blind.best_cutoff(), sighted.best_cutoff()])
             losses.append(float(best - picked))
         rows.append((sigma, float(np.mean(losses)), max(losses)))
-    report.table("sure", ["Sigma", "Mean loss (dB)", "Worst loss (dB)"], rows)
+    report.table(
+        "sure", ["Sigma of the noise", "PSNR lost on average (dB)", "PSNR lost at worst (dB)"], rows
+    )
 
 
 def run(data: Path, report: Report) -> None:
