@@ -13,9 +13,7 @@ class Driver:
         self.qtbot = qtbot
 
     def controls(self):
-        widgets = (
-            getattr(w, "_magic_widget", None) for w in self.dock.native.findChildren(QWidget)
-        )
+        widgets = (vars(w).get("_magic_widget") for w in self.dock.native.findChildren(QWidget))
         return [widget for widget in widgets if widget is not None]
 
     def __getitem__(self, name):
@@ -48,12 +46,14 @@ class Driver:
     def press(self, name="run"):
         """Press a button, wait for its work, and give the dock's message."""
         self.click(name)
-        self.wait(lambda: self["run"].enabled)
+        run = self["run"]
+        self.wait(lambda: run.enabled)
         return self["status"].value
 
     def noise_text(self):
-        self.wait(lambda: "Measuring" not in self["noise"].value)
-        return self["noise"].value
+        noise = self["noise"]
+        self.wait(lambda: "Measuring" not in noise.value)
+        return noise.value
 
     def wait_for_idle_threads(self):
         self.wait(lambda: not any(t.name.startswith("nlmsb") for t in threading.enumerate()))
