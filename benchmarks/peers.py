@@ -146,7 +146,7 @@ def _plot(scores: dict[str, float], seconds: dict[str, float], title: str) -> Fi
             name.strip("`"), (seconds[name], scores[name]), weight="bold" if ours else None, **place
         )
     axes.set(xscale="log", xlabel="Seconds for 512 x 512 pixels", ylabel="PSNR (dB)", title=title)
-    axes.margins(0.12)
+    axes.margins(0.2, 0.12)  # Room for the labels.
     axes.grid(alpha=0.3)
     return figure
 
