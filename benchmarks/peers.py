@@ -142,8 +142,9 @@ def _plot(scores: dict[str, float], seconds: dict[str, float], title: str) -> Fi
         )
         lower = name.startswith("OpenCV")
         place = {"xytext": (0, -16 if lower else 8), "textcoords": "offset points", "ha": "center"}
+        label = name.strip("`").replace(", best", ",\nbest")
         axes.annotate(
-            name.strip("`"), (seconds[name], scores[name]), weight="bold" if ours else None, **place
+            label, (seconds[name], scores[name]), weight="bold" if ours else None, **place
         )
     axes.set(xscale="log", xlabel="Seconds for 512 x 512 pixels", ylabel="PSNR (dB)", title=title)
     axes.margins(0.2, 0.12)  # Room for the labels.
