@@ -10,6 +10,7 @@ from skimage import data
 from napari_nlmsb import NoiseModel, add_noise, denoise, psnr
 from napari_nlmsb.methods._resample import add_doubled, halve
 from napari_nlmsb.methods._wiener import Grouping, noise_covariance, wiener_filter
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 
 
 def reference_wiener(y, guide, matched, grouping, noise):
@@ -53,7 +54,9 @@ def reference_wiener(y, guide, matched, grouping, noise):
 )
 def test_the_kernels_match_the_numpy_reference(shape, grouping, lags):
     y, guide, matched = (gaussian(shape, 2, seed).astype(np.float32) for seed in range(3))
-    noise = noise_covariance(grouping.patch, [(np.array(lags),) * len(grouping.patch)] * shape[0])
+    lags, axes = tuple(lags), "ZYX"[-len(grouping.patch) :]
+    correlation = Autocorrelation.separable(lags, lags).with_lags_along_z(lags)
+    noise = noise_covariance(axes, grouping.patch, [correlation] * shape[0])
     expected = reference_wiener(y, guide, matched, grouping, noise)
     np.testing.assert_allclose(
         wiener_filter(y, guide, matched, grouping, noise), expected, atol=2e-3

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
-import numpy as np
-
 from napari_nlmsb.methods._resample import HALVING_FILTER
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._stabilisation import OUTLIER_THRESHOLD, Linearisation, StabilisingTransform
 from napari_nlmsb.support._types import Array, Shape
 
@@ -25,9 +25,6 @@ _DEPTH_HALVED_BELOW = 0.6
 _AXIAL_BLUR = 3.0
 #: Tuned (benchmark `peers`): the search radius along Z and T, relative to that within a plane.
 _STACK_RADIUS_FRACTION = 2 / 3
-#: Limit: the least fraction of the variance that halving an axis may leave. An estimated
-#: autocorrelation could otherwise imply none, or a negative one.
-_MIN_HALVED_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -128,29 +125,18 @@ class ColourNoise:
 
     #: The variance-stabilising transform of the full-size image.
     vst: StabilisingTransform
-    #: For each axis, the noise's autocorrelation at lags 1, 2, ... It is empty for white noise.
-    lags: tuple[Array, ...]
+    correlation: Autocorrelation
     #: How many sigmas the noise's own outliers reach, and so the most that is cut from a pixel.
     #: With 0, none are limited.
     outlier_sigmas: float = 0.0
     #: The variance at this level, as a fraction of that at full size.
     variance_fraction: float = 1.0
 
-    def halved(self, halved: tuple[bool, ...]) -> Self:
-        """Give the noise that is left after the marked axes are halved.
-
-        Filtering convolves the autocovariance with the filter's own autocorrelation, and
-        decimating keeps its even lags. Lag 0 is then the factor on the variance.
-        """
-        variance_fraction, lags = self.variance_fraction, list(self.lags)
-        for axis in np.flatnonzero(halved):
-            both_sides = np.concatenate([lags[axis][::-1], [1], lags[axis]])
-            filtered = np.convolve(both_sides, np.convolve(HALVING_FILTER, HALVING_FILTER))
-            covariance = filtered[len(filtered) // 2 :: 2]
-            variance = max(float(covariance[0]), _MIN_HALVED_VARIANCE)
-            variance_fraction *= variance
-            lags[axis] = np.clip(covariance[1:] / variance, -1, 1)
-        return replace(self, lags=tuple(lags), variance_fraction=variance_fraction)
+    def halved(self, axes: str) -> Self:
+        """Give the noise that is left after some axes are halved."""
+        correlation, factor = self.correlation.halved(axes, tuple(HALVING_FILTER))
+        fraction = self.variance_fraction * factor
+        return replace(self, correlation=correlation, variance_fraction=fraction)
 
 
 @dataclass(frozen=True)
@@ -166,8 +152,8 @@ class Level:
 
     def halved(self) -> Self:
         """Give the next level."""
-        halved = self.geometry.halved_axes()
-        noise = tuple(colour.halved(halved) for colour in self.noise)
+        axes = "".join(compress(self.geometry.axes, self.geometry.halved_axes()))
+        noise = tuple(colour.halved(axes) for colour in self.noise)
         return replace(
             self, geometry=self.geometry.halved(), noise=noise, halvings=self.halvings + 1
         )
@@ -201,8 +187,7 @@ class Level:
     def batched(self, count: int) -> Self:
         """Give the level of `count` separate images like this one's, along a new batch axis."""
         axes, shape = BATCH + self.geometry.axes, (count, *self.geometry.shape)
-        noise = tuple(replace(n, lags=(np.empty(0), *n.lags)) for n in self.noise)
-        return replace(self, geometry=replace(self.geometry, axes=axes, shape=shape), noise=noise)
+        return replace(self, geometry=replace(self.geometry, axes=axes, shape=shape))
 
     def is_spatially_correlated(self) -> bool:
         """Tell whether some colour's noise is well correlated along both Y and X.
@@ -212,12 +197,10 @@ class Level:
         if self.geometry.axes.lstrip(BATCH + "T") != "YX":
             return False
         return any(
-            all(len(lags) > 0 and lags[0] > _CORRELATED_ABOVE for lags in colour.lags[-2:])
-            for colour in self.noise
+            min(map(colour.correlation.lag_1, "YX")) > _CORRELATED_ABOVE for colour in self.noise
         )
 
     def correlation(self) -> float:
-        """Give the highest lag-1 autocorrelation of the noise, over all colours and axes."""
-        return max(
-            (float(lags[0]) for n in self.noise for lags in n.lags if len(lags)), default=0.0
-        )
+        """Give the highest lag-1 autocorrelation of the noise, over all colours, along Y or X."""
+        axes = set(self.geometry.axes) & set("YX")
+        return max(colour.correlation.lag_1(axis) for colour in self.noise for axis in axes)

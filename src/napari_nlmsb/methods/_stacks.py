@@ -22,7 +22,7 @@ from napari_nlmsb.methods._nlm import filtered_stage, kernel_h, series_of, windo
 from napari_nlmsb.methods._tile_filter import TileFilter
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
-from napari_nlmsb.support._smoothing import band_statistics, smooth
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `peers`): the planes in a slab, the most pixel widths that they may be apart,
@@ -119,7 +119,7 @@ def measure_depth_correlation(volumes: Array, level: Level, variance_map: Array 
     fine = smooth(stabilised, _FINE_STEPS)
     detail = fine - smooth(fine, _COARSE_STEPS)
     noise_power = np.mean(
-        [band_statistics(n.lags[-2:], _FINE_STEPS, _COARSE_STEPS)[0] for n in level.noise]
+        [n.correlation.band_statistics(_FINE_STEPS, _COARSE_STEPS)[0] for n in level.noise]
     )
     signal_power = np.square(detail).mean() - noise_power
     if signal_power < _MIN_DETAIL_POWER * noise_power:

@@ -8,6 +8,7 @@ named by its *corner*: its first pixel.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -15,6 +16,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from napari_nlmsb.methods._wiener_kernels import FAR, filter_groups, find_groups
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.support._parallel import AddProgress, ignore_progress
 from napari_nlmsb.support._simd import LANES, aligned
 from napari_nlmsb.support._types import Array, Shape
@@ -37,20 +39,15 @@ class Grouping:
     size: int  # The patches in a group, with the reference.
 
 
-def noise_covariance(patch: Shape, lags: list[tuple[Array, ...]]) -> Array:
+def noise_covariance(axes: str, patch: Shape, correlations: Sequence[Autocorrelation]) -> Array:
     """Give N, the covariance of noise of variance 1 between the values of a patch.
 
-    lags[colour][axis] is the autocorrelation at lags 1, 2, ... It is taken to be separable, so a
-    colour's block is the Kronecker product of a Toeplitz matrix for each axis. Colours are
-    independent, so N is block-diagonal.
+    `correlations` has an entry for each colour. Colours are taken to be independent, so N is
+    block-diagonal.
     """
     blocks = []
-    for colour in lags:
-        factors = [
-            linalg.toeplitz(np.concatenate([[1], along, np.zeros(size)])[:size])
-            for along, size in zip(colour, patch, strict=True)
-        ]
-        values, vectors = np.linalg.eigh(reduce(np.kron, factors))
+    for correlation in correlations:
+        values, vectors = np.linalg.eigh(correlation.covariance(axes, patch))
         # An estimated correlation need not be positive definite.
         blocks.append((vectors * np.maximum(values, _MIN_EIGENVALUE)) @ vectors.T)
     return np.asarray(linalg.block_diag(*blocks))

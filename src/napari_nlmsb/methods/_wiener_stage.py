@@ -99,7 +99,7 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     passes = _PASSES[: settings["passes"]] if is_repeated else (_SINGLE_PASS,)
     groupings = [_grouping(geometry, settings, wiener_pass) for wiener_pass in passes]
     costs = [_cost(grouping, geometry.colours) for grouping in groupings]
-    lags = [colour.lags for colour in level.noise]
+    correlations = [colour.correlation for colour in level.noise]
     covariances: dict[Shape, Array] = {}  # Filled on use: planning must allocate nothing large.
 
     def run(noisy: Array, guide: Array, add_progress: AddProgress) -> Array:
@@ -107,7 +107,7 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
         for wiener_pass, grouping, cost in zip(passes, groupings, costs, strict=True):
             patch = tuple(np.minimum(grouping.patch, noisy.shape[1:]).tolist())
             if patch not in covariances:
-                covariances[patch] = noise_covariance(patch, lags)
+                covariances[patch] = noise_covariance(geometry.axes, patch, correlations)
             residual = noisy - result
             result = wiener_filter(
                 result + wiener_pass.mix * residual,

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._measured import (
     Artifacts,
     BandWeights,
@@ -154,6 +155,11 @@ def plane_groups_of(model: NoiseModel) -> PlaneGroups:
 def calibration_of(model: NoiseModel) -> MethodCalibration:
     """Give what was fitted for methods with this model."""
     return _findings(model)
+
+
+def correlation_of(model: NoiseModel) -> Autocorrelation:
+    """Give the autocorrelation of the noise."""
+    return Autocorrelation.separable(*model.correlation)
 
 
 def with_findings(model: NoiseModel, **changes: Any) -> NoiseModel:

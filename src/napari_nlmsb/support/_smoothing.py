@@ -7,17 +7,11 @@ mirrored.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._types import Array
-
-_FREQUENCIES = 128  # Limit: the samples along each axis with which a spectrum is integrated.
-#: Limit: the least power at any frequency along one axis, where white noise has 1. Measured
-#: correlations could otherwise imply a negative one.
-_MIN_SPECTRUM = 1e-3
 
 
 @kernel
@@ -85,44 +79,3 @@ def smoothing_cascade(
         smooth_into(cascade[-1], step, smoothed)
         cascade.append(smoothed)
     return cascade
-
-
-def band_statistics(
-    lags: Sequence[Array], steps: Sequence[int], wider: Sequence[int] = ()
-) -> tuple[float, float]:
-    """Give the variance and the correlation area that noise of variance 1 has in a band.
-
-    The band is the noise smoothed by `steps`, less the same smoothed further by `wider`. If `wider`
-    is empty, nothing is subtracted. `lags` are the noise's correlations along Y and along X, from
-    lag 1 on.
-
-    With P the band's power spectrum, the variance is mean(P). The area is mean(P^2) / mean(P)^2:
-    the number of pixels that count as one independent sample when the band's power is averaged.
-    """
-    hashable_lags = tuple(tuple(correlations.tolist()) for correlations in lags)
-    return _band_statistics(hashable_lags, tuple(steps), tuple(wider))
-
-
-@lru_cache(maxsize=256)
-def _band_statistics(
-    lags: tuple[tuple[float, ...], ...], steps: tuple[int, ...], wider: tuple[int, ...]
-) -> tuple[float, float]:
-    """Compute `band_statistics` by the midpoint rule, over angular frequencies w from 0 to pi."""
-    frequencies = np.pi * (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
-
-    def frequency_response(cascade: tuple[int, ...]) -> Array:
-        """Give the 2-D response of some steps. Along one axis, a step s has cos(s w / 2)^2."""
-        along_axis = np.prod(np.cos(np.outer(cascade, frequencies) / 2) ** 2, axis=0)
-        return np.outer(along_axis, along_axis)
-
-    def noise_spectrum(correlations: tuple[float, ...]) -> Array:
-        """Give 1 + 2 sum_k rho_k cos(k w), the power spectrum along one axis."""
-        phases = np.outer(frequencies, np.arange(len(correlations)) + 1)
-        spectrum = 1 + 2 * np.cos(phases) @ np.array(correlations)
-        return np.asarray(np.maximum(spectrum, _MIN_SPECTRUM))
-
-    response = frequency_response(steps)
-    if wider:
-        response = response * (1 - frequency_response(wider))
-    power = response**2 * np.outer(*map(noise_spectrum, lags))
-    return float(power.mean()), float(np.square(power).mean() / power.mean() ** 2)

@@ -7,11 +7,10 @@ from scipy import ndimage
 
 from napari_nlmsb import denoise, load_recipe
 from napari_nlmsb.cli import main
+from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.pipeline.block._blob_search import _background
 from napari_nlmsb.pipeline.block._blobs import EXCESS, WIDTH, find_blobs
 from napari_nlmsb.pipeline.block._refit import refit
-
-WHITE = (np.empty(0),) * 2
 
 
 def radii(rng, count, apart):
@@ -96,7 +95,7 @@ def test_a_blob_is_found_at_its_place_and_width(sigma):
 
 
 def test_correlated_noise_gives_no_more_blobs_than_white():
-    lags = (np.exp(-(np.arange(1, 5) ** 2) / 4),) * 2
+    lags = Autocorrelation.separable(*[tuple(np.exp(-(np.arange(1, 5) ** 2) / 4))] * 2)
     noise = np.float32([smeared((400, 400), 1, 1)])
     assert len(find_blobs(noise, lags, (1,), 0, 1)) < 25 < len(find_blobs(noise, WHITE, (1,), 0, 1))
 

@@ -7,6 +7,7 @@ from scipy import ndimage, optimize
 
 from napari_nlmsb import denoise, estimate_noise
 from napari_nlmsb.methods._level import ColourNoise
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._model import with_findings
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.pipeline.block._band_correction import correct_bands
@@ -18,7 +19,9 @@ WEIGHTS = ((-1, 0.1, 0.64), (0.5, 0.2, 0.075), (-0.7, 0.6, 0.014), (0.3, 1, 0.00
 
 
 def white(sigma, lags=((), ())):
-    return ColourNoise(StabilisingTransform.for_constant_noise(sigma), tuple(map(np.array, lags)))
+    return ColourNoise(
+        StabilisingTransform.for_constant_noise(sigma), Autocorrelation.separable(*lags)
+    )
 
 
 def smoothed(image, *steps):

@@ -4,6 +4,7 @@ from scenes import gaussian, rms, scene
 from scipy import ndimage
 from scipy.signal import lfilter
 
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
 from napari_nlmsb.pipeline.movie._low_rank import LowRankModel
 from napari_nlmsb.pipeline.movie._patch_fit import PATCH_STRIDE, fit_patch
@@ -11,7 +12,7 @@ from napari_nlmsb.pipeline.movie._patch_pca import _noise_eigenvalue
 from napari_nlmsb.pipeline.movie._tracking import MAX_DRIFT, track
 from napari_nlmsb.support._parallel import ignore_progress, serial_map
 
-WHITE = FrameNoise((np.empty(0),) * 2)
+WHITE = FrameNoise(Autocorrelation.separable())
 
 
 def planes(movie):

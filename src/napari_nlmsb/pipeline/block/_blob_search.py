@@ -157,12 +157,12 @@ class BlobSearch:
     def _detect(self, z: Array) -> Array:
         """List the blobs of a stabilised image, over all tiles and depths."""
         min_excess, depths, signs = self.criteria
-        lags = self.noise.lags[-2:]
+        correlation = self.noise.correlation
 
         def detect_in_tile(task: tuple[_Tile, float]) -> Array:
             (planes, piece), depth = task
             smoothed = _smooth_along_z(z[:, *piece.padded], planes, depth)
-            blobs = find_blobs(smoothed, lags, signs, min_excess, len(signs) * len(depths))
+            blobs = find_blobs(smoothed, correlation, signs, min_excess, len(signs) * len(depths))
             blobs[:, :3] += [span.start for span in (planes, *piece.padded)]
             blobs[:, DEPTH] = depth
             # A blob in the halo belongs to another tile.

@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._smoothing import band_statistics, smooth_into
+from napari_nlmsb.support._smoothing import smooth_into
 from napari_nlmsb.support._types import Array
 
 # Format: the columns of a list of blobs.
@@ -147,11 +148,11 @@ def _scale_space(z: Array) -> Array:
     return space
 
 
-def _response_variances(lags: Sequence[Array]) -> Array:
-    """Give the variance of each scale's response to unit noise with the correlations `lags`."""
+def _response_variances(correlation: Autocorrelation) -> Array:
+    """Give the variance of each scale's response to unit noise with this correlation."""
     variances = []
     for steps, background_steps in zip(_STEPS, _STEPS[_TO_BACKGROUND:], strict=False):
-        variances.append(band_statistics(lags, steps, background_steps[len(steps) :])[0])
+        variances.append(correlation.band_statistics(steps, background_steps[len(steps) :])[0])
     return np.array(variances)
 
 
@@ -165,7 +166,7 @@ def _threshold(width: Array, searches: float) -> Array:
 
 
 def find_blobs(
-    z: Array, lags: Sequence[Array], signs: Sequence[int], min_excess: float, searches: float
+    z: Array, correlation: Autocorrelation, signs: Sequence[int], min_excess: float, searches: float
 ) -> Array:
     """List the blobs in each of some planes. Their DEPTH is left at 0.
 
@@ -173,8 +174,8 @@ def find_blobs(
     ----------
     z : array
         Contiguous float32 planes (planes, Y, X), whose noise has variance 1.
-    lags : pair of arrays
-        The noise's correlations along Y and along X, from lag 1 on.
+    correlation : Autocorrelation
+        That of the noise.
     signs : sequence of int
         1 to look for bright blobs, and -1 for dark ones.
     min_excess : float
@@ -184,8 +185,8 @@ def find_blobs(
         give more false blobs, so they raise the threshold.
     """
     space = _scale_space(z)
-    variances = _response_variances(lags)
-    white_variances = _response_variances((np.empty(0), np.empty(0)))
+    variances = _response_variances(correlation)
+    white_variances = _response_variances(WHITE)
     floors = (_SAMPLED_FRACTION * (_threshold(_WIDTHS, searches) + min_excess)).astype("f4")
     peaks_by_sign = []
     for sign in signs:

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.noise._measured import HEAVY_TAIL
-from napari_nlmsb.noise._model import NoiseModel, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, correlation_of, statistics_of
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.noise.artifacts._bad_pixels import find_missing
 from napari_nlmsb.support._types import Array
@@ -109,20 +109,19 @@ def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> S
     )
 
 
-def colour_noise(model: NoiseModel, normalisation: Normalisation, axes: str) -> ColourNoise:
-    """Describe one colour's noise to the methods, with its correlation along each of `axes`.
+def colour_noise(model: NoiseModel, normalisation: Normalisation) -> ColourNoise:
+    """Describe one colour's noise to the methods.
 
     Outliers are limited before filtering, with two exceptions. Noise of constant variance and with
     no heavy tail has none, and under a doubtful model they may be detail.
     """
     vst, statistics = _stabilising_transform(model, normalisation), statistics_of(model)
-    correlations = dict(zip("YX", model.correlation, strict=True))
     is_gaussian = (
         vst.is_linear and statistics.tail <= HEAVY_TAIL and not statistics.variance_map_parameters
     )
     return ColourNoise(
         vst,
-        tuple(np.array(correlations.get(axis, ()), float) for axis in axes),
+        correlation_of(model),
         0.0 if is_gaussian or statistics.is_doubtful else _outlier_sigmas(model),
     )
 

@@ -65,10 +65,7 @@ def preprocess(
     if not crops_last:
         raw = [pixels[crop] for pixels in raw]
     normalisations = normalisations or list(map(Normalisation.of, models, raw))
-    noise = tuple(
-        colour_noise(model, normalisation, spec.geometry.axes)
-        for model, normalisation in zip(models, normalisations, strict=True)
-    )
+    noise = tuple(map(colour_noise, models, normalisations))
     rules = [
         BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"], far_padding)
         for model in models

@@ -18,7 +18,6 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.methods._resolve import check_settings
@@ -71,22 +70,10 @@ def _random_signs(shape: Shape) -> Array:
 
 
 def unit_probes(shape: Shape, noise: Sequence[ColourNoise]) -> Array:
-    """Draw noise of variance 1 and shape (colours, *shape), with each colour's correlation.
-
-    White signs are filtered along each axis by the square root of the noise's power spectrum,
-    S(f) = 1 + 2 sum_k rho_k cos(2 pi f k), where rho_k is the correlation at lag k.
-    """
-    plane_shape = shape if len(shape) > 1 else (1, *shape)
-    probes = _random_signs((len(noise), *plane_shape)).reshape(len(noise), *shape).copy()
-    for probe, colour in zip(probes, noise, strict=True):
-        for axis, correlations in enumerate(colour.lags):
-            if len(correlations):
-                length = 4 * len(correlations) + 1
-                cycles = np.outer(np.fft.rfftfreq(length), np.arange(len(correlations)) + 1)
-                spectrum = 1 + 2 * np.cos(2 * np.pi * cycles) @ correlations
-                taps = np.fft.fftshift(np.fft.irfft(np.sqrt(np.maximum(spectrum, 0)), length))
-                probe[...] = ndimage.correlate1d(probe, taps, axis, mode="wrap")
-    return probes
+    """Draw noise of variance 1 and shape (colours, *shape), with each colour's correlation."""
+    signs = _random_signs((len(noise), *(shape if len(shape) > 1 else (1, *shape))))
+    probes = [n.correlation.correlate(white) for n, white in zip(noise, signs, strict=True)]
+    return np.reshape(probes, (len(noise), *shape))
 
 
 def _collage(
@@ -135,7 +122,7 @@ def _model_error(block: Block, colour: int) -> float:
     """Give the relative error that is allowed for in a colour's variance."""
     if block.variance_map is not None:
         return _MAPPED_MODEL_ERROR
-    is_correlated = all(len(lags) for lags in block.noise[colour].lags[-2:])
+    is_correlated = all(block.models[colour].correlation)
     return _CORRELATED_MODEL_ERROR if is_correlated else _WHITE_MODEL_ERROR
 
 

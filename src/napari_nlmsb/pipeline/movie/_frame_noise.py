@@ -4,12 +4,12 @@ Stabilising aims at a variance of 1, and all variances here are in those units.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from napari_nlmsb.support._smoothing import band_statistics, smooth
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `movies`): the highest variance that is accepted of even noise.
@@ -21,8 +21,9 @@ _WEAK_VARIANCE = 0.45
 _UNEVEN_MARGIN = 1.1
 #: Tuned (benchmark `movies`): the range to which any measured variance is clipped.
 _VARIANCE_RANGE = (0.02, 50.0)
-#: Tuned (benchmark `movies`): a floor on the variance of a pair of pixels, which is a divisor.
-_MIN_PAIR_VARIANCE = 0.05
+#: Tuned (benchmark `movies`): a floor on the variance of a binned pixel, which is a divisor.
+_MIN_BINNED_VARIANCE = 0.05
+_BINNING = (0.5**0.5,) * 2  # Derived: the taps of binning, along one axis.
 
 _MAX_LAG = 12  # Limit: the longest lag, in frames, at which the autocorrelation is measured.
 #: Tuned (benchmark `movies`): frames count as independent up to this correlation with the next.
@@ -35,8 +36,8 @@ _SAMPLE_SHAPE = (48, 1, 96, 96)
 class FrameNoise:
     """The noise of stabilised frames."""
 
-    #: For Y and for X, the correlations of pixels that are 1, 2, ... apart. Empty for white noise.
-    lags: tuple[Array, ...]
+    #: The autocorrelation within a frame.
+    spatial: Autocorrelation
     #: Whether the variance changes with place or from frame to frame. If not, it is about 1.
     is_uneven: bool = False
     #: The temporal autocorrelation rho(1), rho(2), ... Empty if the frames are independent.
@@ -56,7 +57,7 @@ class FrameNoise:
         detail = sample - smooth(sample, (1,))
         time_lags = range(1, min(_MAX_LAG + 1, len(detail)))
         variogram = np.array([np.square(detail[k:] - detail[:-k]).mean() / 2 for k in time_lags])
-        variance = min(variogram[-1], band_statistics(self.lags, (), (1,))[0])
+        variance = min(variogram[-1], self.spatial.band_statistics((), (1,))[0])
         rho = np.minimum.accumulate(1 - variogram / (variance + 1e-30))  # It may only fall.
         if rho[0] > _MIN_AUTOCORRELATION:
             significant = rho[rho > _MIN_AUTOCORRELATION / 4]  # The tail is cut off.
@@ -95,41 +96,22 @@ class FrameNoise:
     @property
     def is_white(self) -> bool:
         """Whether neighbouring pixels have independent noise."""
-        return not any(map(len, self.lags))
+        return self.spatial.in_plane.size == 1
 
-    @cached_property
+    @property
     def binned_variance(self) -> float:
         """The variance of a binned pixel, which is half the sum of 2 x 2. It is 1 if white."""
-        variance_y, variance_x = map(_pair_variance, self.lags)
-        return variance_y * variance_x
+        return max(self.spatial.halved("YX", _BINNING)[1], _MIN_BINNED_VARIANCE)
 
-    @cached_property
-    def binned_lags(self) -> tuple[Array, ...]:
-        """Like `lags`, for binned pixels. Only the correlation with the next one is given."""
-        return tuple(np.array([_pair_correlation(along)]) for along in self.lags)
+    @property
+    def binned_correlation(self) -> Autocorrelation:
+        """Like `spatial`, for binned pixels."""
+        return self.spatial.halved("YX", _BINNING)[0]
 
-    @cached_property
+    @property
     def binned_correlation_area(self) -> float:
         """How many binned pixels count as one independent sample: the sum of squared correlations.
 
         A variance that is measured on n of them scatters as if it were measured on n / area.
         """
-        r_y, r_x = map(_pair_correlation, self.lags)
-        return (1 + 2 * r_y**2) * (1 + 2 * r_x**2)
-
-
-def _first_three(lags: Array) -> Array:
-    """Give the correlations r1, r2 and r3 along one axis, with 0 for those that are not listed."""
-    return np.append(lags, (0, 0, 0))[:3]
-
-
-def _pair_variance(lags: Array) -> float:
-    """Give the variance 1 + r1 of (a + b) / sqrt(2), for neighbours a and b along one axis."""
-    variance: float = max(1 + _first_three(lags)[0], _MIN_PAIR_VARIANCE)
-    return variance
-
-
-def _pair_correlation(lags: Array) -> float:
-    """Give the correlation (r1 / 2 + r2 + r3 / 2) / (1 + r1) of such a pair with the next."""
-    correlation: float = _first_three(lags) @ np.array([0.5, 1, 0.5]) / _pair_variance(lags)
-    return correlation
+        return self.binned_correlation.band_statistics(())[1]

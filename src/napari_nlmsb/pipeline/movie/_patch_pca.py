@@ -16,9 +16,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from napari_nlmsb.noise._autocorrelation import WHITE
 from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._smoothing import as_planes, band_statistics, smooth
+from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `movies`): a factor on thresholds, which allows for errors in the noise level.
@@ -144,7 +145,7 @@ def _variance_map(powers: Array, sigmas: Array) -> Array:
 def _border_factors(shape: Shape, steps: tuple[int, ...]) -> Array:
     """Give the factor (Y, X) by which mirrored borders raise the variance of smoothed noise."""
     rows, columns = (np.square(smooth(np.eye(n)[:, None], steps)).sum(axis=0)[0] for n in shape)
-    interior = band_statistics((np.empty(0),) * 2, steps)[0]
+    interior = WHITE.band_statistics(steps)[0]
     return np.asarray(np.outer(rows, columns) / interior, np.float32)
 
 
@@ -229,5 +230,5 @@ class PatchPCA:
         """Smooth a residual in space, and divide it by the standard deviation of its noise."""
         relative_variance = 1 if self.variance_map is None else self.variance_map
         variance = _border_factors(residual.shape[2:], steps) * relative_variance
-        variance *= band_statistics(self.noise.binned_lags, steps)[0]
+        variance *= self.noise.binned_correlation.band_statistics(steps)[0]
         return np.asarray(smooth(residual, steps) / np.sqrt(variance))

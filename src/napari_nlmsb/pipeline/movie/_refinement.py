@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from napari_nlmsb.methods._pyramid import Pyramid
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._model import NoiseModel, plane_groups_of, statistics_of
 from napari_nlmsb.noise._stabilisation import Linearisation, StabilisingTransform
 from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent
@@ -92,12 +93,12 @@ class Refinement:
         if self._fixed_pattern is not None:
             z -= self._fixed_pattern
         # All colours are taken to have the strongest spatial correlation that any of them has.
-        lags = max((colour.lags[-2:] for colour in middle_frame.noise), key=_total_correlation)
+        spatial = max((colour.correlation for colour in middle_frame.noise), key=_total_correlation)
         is_uneven = any(
             statistics_of(model).variance_map_parameters or plane_groups_of(model).planes_differ
             for model in models
         )
-        self._noise = FrameNoise(lags, is_uneven).with_autocorrelation(z)
+        self._noise = FrameNoise(spatial, is_uneven).with_autocorrelation(z)
         denoise_components = partial(self._denoise_spatial_components, runner)
         self._low_rank = LowRankModel(z, self._noise, denoise_components, runner.map, fitting)
 
@@ -192,5 +193,5 @@ class Refinement:
         return _by_frame(stages[-1])
 
 
-def _total_correlation(lags: Sequence[Array]) -> float:
-    return float(sum(map(sum, lags)))
+def _total_correlation(correlation: Autocorrelation) -> float:
+    return float(correlation.lags("Y").sum() + correlation.lags("X").sum())

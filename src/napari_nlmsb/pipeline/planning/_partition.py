@@ -11,9 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_nlmsb.methods._level import ColourNoise
+from napari_nlmsb.methods._level import ColourNoise, Level
 from napari_nlmsb.methods._pyramid import Pyramid
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of
+from napari_nlmsb.noise._autocorrelation import WHITE
+from napari_nlmsb.noise._model import NoiseModel, artifacts_of, correlation_of
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.pipeline.block._blobs import BLOB_DEPTH_REACH, BLOB_REACH
 from napari_nlmsb.pipeline.block._spec import FilterSpec
@@ -41,17 +42,12 @@ class Partition:
         """A pyramid whose halos and memory are enough for every channel. It is never run.
 
         Spatially correlated noise can add a level to the pyramid, which then reaches further. So
-        it is built for the highest lag-1 correlation that any model has, along Y and along X.
+        it is built for the noise of every model at once.
         """
-        lags = []
-        for axis in self.spec.geometry.axes:
-            if axis in "YX" and self.models:
-                along_axis = [model.correlation["YX".index(axis)] for model in self.models]
-                lags.append(np.array([max(rho[0] if rho else 0 for rho in along_axis)], float))
-            else:
-                lags.append(np.empty(0))
-        noise = ColourNoise(StabilisingTransform.for_constant_noise(1), tuple(lags))
-        level = self.spec.finest_level((noise,) * self.layout.colours)
+        vst = StabilisingTransform.for_constant_noise(1)
+        correlations = [correlation_of(model) for model in self.models] or [WHITE]
+        noise = tuple(ColourNoise(vst, correlation) for correlation in correlations)
+        level = Level(self.spec.geometry, noise, self.spec.strength)
         return Pyramid(self.spec.method, self.spec.settings, level)
 
     @cached_property
