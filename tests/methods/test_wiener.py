@@ -8,9 +8,9 @@ from scenes import gaussian, noisy, rms, scene, smeared
 from skimage import data
 
 from napari_nlmsb import NoiseModel, add_noise, denoise, psnr
-from napari_nlmsb.methods._resample import add_doubled, halve
 from napari_nlmsb.methods._wiener import Grouping, noise_covariance, wiener_filter
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
+from napari_nlmsb.support._resample import add_doubled, halve
 
 
 def reference_wiener(y, guide, matched, grouping, noise):

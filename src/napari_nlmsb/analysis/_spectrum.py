@@ -92,10 +92,11 @@ def _normalised_reference(reference: Array, plan: Plan, subimage: _Subimage) -> 
     """Give a subimage of the reference in its block's units, with noisy values where it has NaN."""
     colours, component, block = subimage
     pixels = plan.layout.view(reference)
-    clean = np.empty_like(block.values)
+    clean = np.empty((len(colours), *block.raw[0].shape), np.float32)
     for normalisation, colour, out in zip(block.normalisations, colours, clean, strict=True):
         normalisation.normalise(component.take(pixels[colour]), out)
-    return np.where(np.isfinite(clean), clean, block.values)
+    clean = np.where(np.isfinite(clean), clean, block.at_full_size(block.values))
+    return clean if block.full_size is None else block.full_size.resizing.reduce(clean)
 
 
 def _eigenanalysis(
@@ -116,7 +117,8 @@ def _eigenanalysis(
     # D^(-1/2) times them. Each is then scaled so that its entry of largest magnitude is +1.
     vectors = pairs.vectors / pairs.root
     vectors /= np.take_along_axis(vectors, np.abs(vectors).argmax(axis=1)[:, None], axis=1)
-    images = subimage.component.enlarge(vectors.reshape(-1, *operator.shape))
+    images = subimage.block.at_full_size(vectors.reshape(-1, *operator.shape))
+    images = subimage.component.enlarge(images)
     return np.clip(pairs.values, 0, 1), images, moments
 
 

@@ -4,7 +4,6 @@ import json
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -15,7 +14,7 @@ from napari_nlmsb.files.formats._table import format_of, open_dataset
 from napari_nlmsb.methods._resolve import check_settings, find_method
 from napari_nlmsb.methods._settings import SETTINGS, Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD
-from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.noise._model import NoiseModel, model_as_fields
 from napari_nlmsb.pipeline.planning._request import (
     MAX_STRENGTH,
     STRENGTH_NOT_GIVEN,
@@ -27,7 +26,7 @@ from napari_nlmsb.pipeline.planning._request import (
 from napari_nlmsb.support._axes import check_axes
 from napari_nlmsb.support._checks import check_number
 
-_VERSION = 2  # Version 1 is a subset of it, and is read as it is.
+_VERSION = 3  # Each earlier version is a subset of it, and is read as it is.
 _KEYS = ("format", "version", "written_by", *vars(Request()))
 
 
@@ -41,7 +40,7 @@ def _plain_noise(noise: Any) -> Any:
 
 def _plain_model(noise: Any) -> Any:
     model = as_model(noise)
-    return asdict(model) if isinstance(noise, NoiseModel | Mapping) else float(noise)
+    return model_as_fields(model) if isinstance(noise, NoiseModel | Mapping) else float(noise)
 
 
 def checked(request: Request) -> Request:

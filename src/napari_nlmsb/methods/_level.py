@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Self
 
-from napari_nlmsb.methods._resample import HALVING_FILTER
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._stabilisation import OUTLIER_THRESHOLD, Linearisation, StabilisingTransform
+from napari_nlmsb.support._resample import HALVING_FILTER, halved_shape
 from napari_nlmsb.support._types import Array, Shape
 
 BATCH = "Q"  # The letter of an axis along which separate images are stacked.
@@ -114,11 +114,6 @@ class Geometry:
         return 1 + self.halved().max_scales() if any(self.halved_axes()) else 1
 
 
-def halved_shape(shape: Shape, halved: tuple[bool, ...]) -> Shape:
-    """Halve the marked axes of a shape, rounding up."""
-    return tuple((n + 1) // 2 if h else n for n, h in zip(shape, halved, strict=True))
-
-
 @dataclass(frozen=True)
 class ColourNoise:
     """The noise of one colour at one level."""
@@ -131,6 +126,7 @@ class ColourNoise:
     outlier_sigmas: float = 0.0
     #: The variance at this level, as a fraction of that at full size.
     variance_fraction: float = 1.0
+    has_patterns: bool = False  # Whether the sample has shown a regular pattern beside the noise.
 
     def halved(self, axes: str) -> Self:
         """Give the noise that is left after some axes are halved."""

@@ -20,11 +20,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.methods._level import Level, halved_shape
-from napari_nlmsb.methods._resample import add_doubled, halve
+from napari_nlmsb.methods._level import Level
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.methods._tile_filter import TileFilter
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, scaled_progress, serial_map
+from napari_nlmsb.support._resample import add_doubled, halve, halved_shape
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._tiling import Piece, Tiling, region_shape, split_until
 from napari_nlmsb.support._types import Array, Shape

@@ -99,6 +99,13 @@ class Autocorrelation:
         along = {"Z": self.along_z, "Y": self.in_plane[:, 0], "X": self.in_plane[0]}
         return along[axis][1:] if axis in along else np.empty(0)
 
+    def enlarged_lags(self, axis: str, factor: int) -> Array:
+        """Give the lags along Y or X after enlarging by a factor, with ideal interpolation."""
+        frequencies, lags = _midpoints(_FREQUENCIES), np.append(1, self.lags(axis))
+        power = _cosines(frequencies, len(lags)) @ lags
+        steps = np.arange(1, factor * max(len(lags), _MEASURED_LAGS)) / factor
+        return np.asarray(np.cos(2 * np.pi * np.outer(steps, frequencies)) @ power / _FREQUENCIES)
+
     def lag_1(self, axis: str) -> float:
         """Give the correlation between neighbours along an axis."""
         return float(self.lags(axis)[:1].sum())

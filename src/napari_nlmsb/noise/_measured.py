@@ -10,7 +10,7 @@ Intensities and variances are in the image's units, and pairs of axes are (Y, X)
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from napari_nlmsb.support._checks import check_number
@@ -26,6 +26,7 @@ BANDS = 4  # Format: the octaves that are corrected. Stored models hold a row fo
 #: Tuned (benchmark `cameras`): a `tail` above this is heavy. Gaussian noise measures up to 1.1.
 HEAVY_TAIL = 1.25
 MAX_REPEATS = 8  # Limit: the largest enlargement that is looked for.
+MAX_HALVINGS = 2  # Limit: of an interpolated image. That serves factors of up to about 6.
 _MAX_ENTRIES = 256  # Limit: a stored list must be shorter. No measurement makes one so long.
 
 
@@ -47,6 +48,11 @@ class NoiseStatistics:
     #: Whether what was measured may be mostly detail, or shows JPEG's blocks. The SURE calibration
     #: and the limiting of outliers are then skipped.
     is_doubtful: bool = False
+    #: The noise's power in each coefficient of an 8 x 8 DCT, row by row, with a mean of 1. It is
+    #: empty for white noise, and where the model's `correlation` is all that is known.
+    spectrum: tuple[float, ...] = ()
+    #: Whether the sample holds a regular pattern, such as fringes, which is no part of the noise.
+    has_patterns: bool = False
 
     @property
     def variance_map_parameters(self) -> tuple[float, ...]:
@@ -71,6 +77,13 @@ class Artifacts:
     is_mosaic: bool = False
     #: Whether the colours hold the same noise, as when a grey image was saved as RGB.
     is_grey: bool = False
+    #: How often Y and X are halved to reach about the size at which an interpolated image was
+    #: recorded. The spectrum, the tail, the variance map and the stripes are those of that size.
+    halvings: tuple[int, int] = (0, 0)
+    #: The noise's variance at that size, over the model's, which is that at full size.
+    kept_variance: float = 1.0
+    #: The variance of the noise that halving and doubling again would lose, over that at that size.
+    detail_variance: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +118,17 @@ class Measured(MethodCalibration, PlaneGroups, Artifacts, NoiseStatistics):
 
     #: The gain and the base that they were found with. A model with others drops them.
     line: tuple[float, float]
+    #: Likewise the `correlation`. A model with another drops what would overrule it.
+    lags: tuple[tuple[float, ...], ...] = ((), ())
+
+    def without_spectrum(self) -> Self:
+        """Drop the spectrum, and the recorded size with all that was found there."""
+        plain = replace(self, lags=((), ()), spectrum=())
+        if not any(self.halvings):
+            return plain
+        return replace(
+            plain, halvings=(0, 0), kept_variance=1.0, detail_variance=0.0, field=(), mixing=()
+        )
 
     @classmethod
     def read(cls, stored: Any) -> Self:
@@ -120,6 +144,11 @@ class Measured(MethodCalibration, PlaneGroups, Artifacts, NoiseStatistics):
                 raise ValueError(_DAMAGED.format(repr(name))) from None
         return cls(**values)
 
+
+#: Format: the findings that recipes of versions 1 and 2 lack.
+SINCE_VERSION_3 = (
+    "lags", "spectrum", "has_patterns", "halvings", "kept_variance", "detail_variance"
+)  # fmt: skip
 
 _DAMAGED = (
     'The "measured" part of a noise model is damaged, in {}. It is not meant to be edited: '
@@ -182,6 +211,12 @@ _READERS = {
     "is_mosaic": _FLAG,
     "is_grey": _FLAG,
     "is_doubtful": _FLAG,
+    "lags": _list_of(_list_of(_number(-1, 1)), 2),
+    "halvings": _list_of(_number(0, MAX_HALVINGS, whole=True), 2),
+    "kept_variance": _number(1e-3, 1),
+    "detail_variance": _number(0, 1e3),
+    "spectrum": _list_of(_number(1e-9, 64), 0, 64),
+    "has_patterns": _FLAG,
     "signature": _list_of(_number(), 0, 4),
     "planes_differ": _FLAG,
     "others": _list_of(lambda model: model),

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._measured import (
+    SINCE_VERSION_3,
     Artifacts,
     BandWeights,
     Measured,
@@ -75,13 +76,14 @@ class NoiseModel:
 
     def __post_init__(self) -> None:
         gain = check_number("gain", self.gain, 0)
+        correlation = _check_correlation(self.correlation)
         checked = {
             "gain": gain,
             "base": check_number("base", self.base, -math.inf if gain else 0),
-            "correlation": _check_correlation(self.correlation),
+            "correlation": correlation,
             "intensity": check_number("intensity", self.intensity),
             "notes": tuple(self.notes),
-            "measured": _check_measured(self.measured, (self.gain, self.base)),
+            "measured": _check_measured(self.measured, (self.gain, self.base), correlation),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)  # The class is frozen.
@@ -158,7 +160,9 @@ def calibration_of(model: NoiseModel) -> MethodCalibration:
 
 
 def correlation_of(model: NoiseModel) -> Autocorrelation:
-    """Give the autocorrelation of the noise."""
+    """Give the noise's autocorrelation, at the size at which the image is filtered."""
+    if spectrum := statistics_of(model).spectrum:
+        return Autocorrelation.of_patch_powers(spectrum)
     return Autocorrelation.separable(*model.correlation)
 
 
@@ -182,22 +186,43 @@ def model_from_fields(given: Mapping[str, Any]) -> NoiseModel:
     return NoiseModel(**given)
 
 
+def model_as_fields(model: NoiseModel) -> dict[str, Any]:
+    """Give a model as a recipe stores it: the inverse of `model_from_fields`.
+
+    The findings that came with version 3 of the format are left out where they have their defaults,
+    which mean what their absence did. So a model from an earlier recipe is stored as it was.
+    """
+    stored = asdict(model)
+    if model.measured is not None:
+        stored["measured"]["others"] = tuple(map(model_as_fields, model.measured.others))
+        for name in SINCE_VERSION_3:
+            if getattr(model.measured, name) == getattr(Measured, name):
+                del stored["measured"][name]
+    return stored
+
+
 def is_noiseless(model: NoiseModel) -> bool:
     """Tell whether the model has no noise at any intensity."""
     return model.gain == 0 and model.base == 0
 
 
-def _check_measured(measured: Any, line: tuple[float, float]) -> Measured | None:
+def _check_measured(
+    measured: Any, line: tuple[float, float], correlation: tuple[Lags, Lags]
+) -> Measured | None:
     """Read the findings if they come from a recipe, and drop them if they are stale.
 
-    They are stale if they were measured with another `line`, which is (gain, base).
+    They are stale if they were measured with another `line`, which is (gain, base). With another
+    `correlation`, only the spectrum is.
     """
     if measured is not None and not isinstance(measured, Measured):
         measured = Measured.read(measured)
         if not all(isinstance(other, Mapping) for other in measured.others):
             raise ValueError('The "others" of a noise model must be noise models.')
         measured = replace(measured, others=tuple(map(model_from_fields, measured.others)))
-    return measured if measured is not None and measured.line == line else None
+    if measured is None or measured.line != line:
+        return None
+    checked: Measured = measured if measured.lags == correlation else measured.without_spectrum()
+    return checked
 
 
 def _check_correlation(correlation: Any) -> tuple[Lags, Lags]:

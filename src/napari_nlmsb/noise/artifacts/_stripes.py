@@ -17,7 +17,7 @@ from napari_nlmsb.support._types import Array
 #: Limit: the pixels that a line needs. The mean of a shorter one is mostly its own noise.
 _MIN_LENGTH = 32
 #: Tuned (benchmark `cameras`): from this fraction of the highest frequency on, all that the pixels
-#: of a line have in common is taken for offsets.
+#: of a line have in common counts as evidence of offsets.
 _HIGH_BAND_START = 0.75
 #: Tuned (benchmark `cameras`): in noise sigmas. Weaker offsets do not show, even in a result.
 _MIN_OFFSET = 0.06
@@ -162,8 +162,8 @@ def _column_offsets(planes: Array, usable: Array | None) -> Array:
     white_level = np.median(power[:, power.shape[1] // 2 :], axis=1, keepdims=True)
     offset_power = np.maximum(white_level - error_variance, 0)
     gain = offset_power / np.maximum(power / _CHANCE_RISE, white_level)
-    # The highest frequencies hold no scene, so there even a peak is taken for offsets.
-    high = np.s_[:, int(_HIGH_BAND_START * power.shape[1]) :]
+    # Any other peak is a pattern in the scene, but no optics make lines alternate exactly.
+    high = np.s_[:, -_SPECTRUM_WIDTH // 2 :]
     gain[high] = np.maximum(gain[high], 1 - _CHANCE_RISE * error_variance / power[high])
     offsets = np.where(is_object, 0, fft.idct(spectrum * gain, norm="ortho"))
     return np.asarray(offsets - offsets.mean(axis=1, keepdims=True), np.float32)

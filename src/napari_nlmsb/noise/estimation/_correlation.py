@@ -1,24 +1,22 @@
-"""The spatial autocorrelation of noise, as a product of one function for each axis.
+"""The noise's power spectrum, as the mean power of each DCT coefficient in the flattest patches.
 
-It is estimated in two ways, both from the flattest patches:
+No model is fitted, so the spectrum may fall, rise or form a ring. Two things remain to be done:
 
-- *After a high-pass.* An image is smooth in every direction, so a high-pass along one axis removes
-  it, and leaves the noise's correlation along the other as it was. That settles white noise, and
-  noise that is correlated along one axis.
-- *From the spectrum.* A separable model is fitted to the patches' mean DCT power. This is used for
-  noise that is correlated along both axes. Such noise looks like fine texture, and is believed
-  only on further evidence.
+- The six lowest frequencies hold some of the image even in flat patches, and are extrapolated.
+- Texture that fills the whole image looks like noise that is correlated. An image is smooth in
+  every direction, so a high-pass along one axis removes it, and leaves the noise's correlation
+  along the other as it was. A spectrum that falls is believed only if it still does after that
+  high-pass. One that rises always is, since no image's does.
 
-"Lag k" is the correlation between pixels k apart. Arrays of lags start at lag 0, and `Lags` at 1.
+"Lag k" is the correlation between pixels k apart, and pairs of axes are (Y, X).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_nlmsb.noise._model import Lags
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise.estimation._dct_patches import (
-    BASIS,
     FREQUENCY,
     SIZE,
     DctPatches,
@@ -35,38 +33,32 @@ _FLAT_FRACTION = 0.2
 _MIN_FLAT_PATCHES = 16
 #: Tuned (benchmark `cameras`): noise alone does not give a patch so many times a quiet one's power.
 _BUSY_RATIO = 3.0
-#: Limit: the patches of a second, wider look. Their 190,000 pixels give a lag to better than 0.01.
-_MAX_PATCHES = 3000
 
-# Fitting the spectrum.
-#: Tuned (benchmark `cameras`): the coefficients that are fitted. Lower ones are mostly image.
-_FITTED = (FREQUENCY > 2).reshape(SIZE, SIZE)
-_FITTED_PER_ROW = _FITTED.sum(axis=1)
-#: Tuned (benchmark `cameras`): the last lag that is fitted. A patch's spectrum shows little beyond.
-_FITTED_LAGS = 4
-#: Limit: the rounds in which the two axes are fitted in turn.
-_FIT_ROUNDS = 6
-#: Derived: entry (u, k) is the power that a unit covariance at lags ±k gives DCT frequency u.
-_LAG_POWER = np.stack(
-    [(2 if k else 1) * (BASIS[:, k:] * BASIS[:, : SIZE - k]).sum(axis=1) for k in range(SIZE)],
-    axis=1,
+# The spectrum.
+#: Tuned (benchmark `cameras`): the first frequency along an axis that is mostly noise.
+_LOWEST = 3
+#: Derived: the coefficients that are measured. The others are mostly image.
+_MEASURED = (FREQUENCY >= _LOWEST).reshape(SIZE, SIZE)
+#: Derived: the others, without the patch's mean; and the lowest of those that are measured.
+_LOW, _NEXT_TO_LOW = (
+    ~_MEASURED & (FREQUENCY > 0).reshape(SIZE, SIZE),
+    (FREQUENCY == _LOWEST).reshape(SIZE, SIZE),
 )
-#: Tuned (benchmark `cameras`): high-pass lags are clipped to this magnitude, short of 1. Spectral
-#: lags are clipped to it only on the negative side.
-_MAX_LAG = 0.95
-
-# Continuing lags beyond those that a patch shows.
-#: Tuned (benchmark `cameras`): the height of a Gaussian tail, over the last fitted lags.
-_TAIL_HEIGHT = 2.0
-#: Tuned (benchmark `cameras`): the cap on those last lags.
-_MAX_LAST_LAG = 0.06
-#: Tuned (benchmark `cameras`): the distance in pixels at which that tail has fallen to 1 / e.
-_TAIL_WIDTH = 6
-#: Limit: a geometric tail is cut after so many lags in all.
-_MAX_LAG_COUNT = 16
-#: Tuned (benchmark `cameras`): each of its lags is at most this fraction of the one before. Where
-#: it is cut, it is then a small part of where it began.
-_SLOWEST_DECAY = 0.85
+#: Derived: the power of an image that falls with the square of the frequency, with a mean of 1 there.
+_IMAGE_SPECTRUM = 1 / np.maximum(np.square(np.indices((SIZE, SIZE))).sum(axis=0), 1)
+_IMAGE_SPECTRUM /= _IMAGE_SPECTRUM[_LOW].mean()
+#: Derived: the power that a difference of neighbours has at each DCT frequency.
+_DIFFERENCE_POWER = 4 * np.sin(np.pi * np.arange(SIZE) / (2 * SIZE)) ** 2
+#: Tuned (benchmark `cameras`): the weights of the high-pass, which is a third difference.
+_HIGH_PASS = _DIFFERENCE_POWER**3 * (np.arange(SIZE) >= _LOWEST)
+#: Derived: the standard error of lag 1 after that high-pass, in one patch of white noise.
+_LAG_ERROR = 0.25
+#: Limit: the least power of a coefficient, over the mean. A spectrum must be positive.
+_MIN_POWER = 1e-5
+#: Tuned (benchmark `spectra`): a spectrum rises if one of these rings of frequencies
+_RINGS = tuple((FREQUENCY >= a) & (FREQUENCY < b) for a, b in ((_LOWEST, 5), (5, 8), (8, 15)))
+#: Tuned (benchmark `spectra`): has less than this fraction of the power of one further out.
+_RISING_BELOW = 0.85
 
 # Telling correlated noise from texture.
 #: Tuned (benchmark `cameras`): the weakest lag 1 that counts, where the detail is mostly noise.
@@ -75,9 +67,6 @@ _MIN_LAG = 0.1
 _MIN_LAG_IN_TEXTURE = 0.2
 #: Tuned (benchmark `cameras`): the standard errors that lag 1 must also exceed.
 _STANDARD_ERRORS = 3.5
-#: Tuned (benchmark `cameras`): with a higher lag 1 along both axes, noise is as smooth as a sharp
-#: image.
-_MAX_LAG_ON_BOTH_AXES = 0.87
 #: Tuned (benchmark `cameras`): the fraction of lag 1 that must survive the high-pass. Of objects in
 #: white noise, under a half does.
 _MIN_SURVIVING_FRACTION = 0.6
@@ -99,17 +88,21 @@ _MAX_OVER_FLAT = 1.25
 
 @dataclass(frozen=True)
 class Correlation:
-    """A separable autocorrelation."""
+    """How the noise's power is spread over frequencies."""
 
-    #: Along Y and along X. An empty tuple stands for white noise.
-    lags: tuple[Lags, Lags]
-    #: The variance of a pixel, over the band power of the curve that this was fitted with.
-    variance_factor: float
+    #: (SIZE, SIZE): the power of each DCT coefficient, with a mean of 1. None for white noise.
+    powers: Array | None = None
+    #: The variance of a pixel, over the band power of the curve that this was measured with.
+    variance_factor: float = 1.0
     #: Whether even the flat patches hold more than white noise, and that may be detail.
     is_doubtful: bool = False
+    #: (SIZE, SIZE): all that the flat patches hold, whether it was taken for noise or not.
+    flat_power: Array | None = None
 
-
-WHITE_NOISE = Correlation(((), ()), 1.0)
+    @property
+    def lag_1(self) -> Array:
+        """Lag 1 along Y and X. It is 0 along an axis on which the noise is white."""
+        return np.zeros(2) if self.powers is None else _lag_1(_marginals(self.powers)).round(6)
 
 
 @dataclass(frozen=True)
@@ -118,33 +111,12 @@ class _FlatSpectrum:
 
     #: (n,): the curve at each patch's intensity.
     expected: Array
-    #: (n,): each patch's mean relative power in the fitted coefficients.
+    #: (n,): each patch's mean relative power in the measured coefficients.
     patch_power: Array
     #: (n,): whether a patch is free of edges, and so counts in `power`.
     is_typical: Array
     #: (SIZE, SIZE): the mean relative power of each coefficient.
     power: Array
-
-
-@dataclass(frozen=True)
-class _LagEstimates:
-    """The two estimates of the correlation in the flat patches. Pairs are (Y, X)."""
-
-    #: (n, SIZE, SIZE): the patches' pixels, divided by the square root of the curve.
-    pixels: Array
-    #: Lags 0 to 7 after the high-pass.
-    high_pass: tuple[Array, Array]
-    #: The standard error of each of those.
-    error: float
-    #: (2, 5): lags 0 to 4 as fitted to the spectrum.
-    spectral: Array
-    #: The variance of a pixel by that fit, relative to the curve.
-    variance: float
-
-    @property
-    def high_pass_lag_1(self) -> Array:
-        """Lag 1 after the high-pass, along Y and X."""
-        return np.array([lags[1] for lags in self.high_pass])
 
 
 def flattest_patches(patches: DctPatches, curve: VarianceCurve) -> Array:
@@ -172,130 +144,91 @@ def _spectrum_of_flat_patches(
     expected = curve(patches.mean[flat]).astype(np.float32)
     powers = patches.power[flat] / expected[:, None]
     # An edge through a patch with flat neighbours would outweigh many flat patches. So a patch is
-    # left out if it has over 3 times the median power at the fitted frequencies, or over 4 times
+    # left out if it has over 3 times the median power at the measured frequencies, or over 6 times
     # the 30th percentile at the low ones.
-    fitted, low = band_power(powers, _FITTED.ravel()), band_power(powers, ~_FITTED.ravel())
-    is_typical = (fitted <= 3 * np.median(fitted)) & (low <= 4 * np.quantile(low, 0.3))
+    fitted, low = band_power(powers, _MEASURED.ravel()), band_power(powers, ~_MEASURED.ravel())
+    is_typical = (fitted <= 3 * np.median(fitted)) & (low <= 6 * np.quantile(low, 0.3))
     total = powers[is_typical].sum(axis=0, dtype=float).reshape(SIZE, SIZE)
     return _FlatSpectrum(expected, fitted, is_typical, total / max(1, is_typical.sum()))
 
 
-def _high_pass_lags(pixels: Array) -> tuple[Array, float]:
-    """Give lags 0 to 7 along axis 1 of (n, SIZE, SIZE), after a third difference along axis 2.
+def flat_power(patches: DctPatches, curve: VarianceCurve) -> Array:
+    """Give the mean power (SIZE, SIZE) of the flattest patches, relative to the curve."""
+    return _spectrum_of_flat_patches(patches, flattest_patches(patches, curve), curve).power
 
-    Also give their standard error, for patches that do not overlap. It is 1.6 times that of
-    independent values, since adjacent differences share pixels.
+
+def _marginals(power: Array, weights: Array | None = None) -> Array:
+    """Give the spectra (2, SIZE) along Y and X, as means over the other axis with `weights`."""
+    return np.array([np.average(power, axis, weights) for axis in (1, 0)])
+
+
+def _lag_1(spectra: Array) -> Array:
+    """Give lag 1 for 1-D DCT spectra (..., SIZE).
+
+    For noise of variance v, the powers add up to SIZE · v. The SIZE - 1 squared differences of
+    neighbours add up to 2 v (1 - lag 1) each, and the DCT diagonalises that sum.
     """
-    by_position = np.ascontiguousarray(pixels.transpose(1, 2, 0))
-    high_pass = np.diff(by_position, 3, axis=1).reshape(SIZE, -1)
-    products = np.einsum("ij,kj->ik", high_pass, high_pass)
-    covariances = np.array([products.diagonal(k).mean() for k in range(SIZE)], float)
-    return covariances / max(covariances[0], 1e-30), 1.6 / np.sqrt(high_pass.size)
+    differences = spectra @ _DIFFERENCE_POWER / (SIZE - 1)
+    return np.asarray(1 - differences / (2 * spectra.mean(axis=-1)))
 
 
-def _spectrum_of(lags: Array | Lags) -> Array:
-    """Give the power at each 1-D DCT frequency of unit noise with these lags, from lag 1 on."""
-    from_zero = np.append(1, lags[: SIZE - 1])
-    # Estimated lags can imply a power of 0 or less, which could not be divided by.
-    return np.asarray(np.maximum(_LAG_POWER[:, : len(from_zero)] @ from_zero, 0.01))
+def _with_low_frequencies(power: Array, image_power: float = 0.0) -> Array:
+    """Replace the powers at the lowest frequencies by those that the noise is expected to have.
 
-
-def _separable_spectrum(along_y: Array | Lags, along_x: Array | Lags) -> Array:
-    """Give the power (SIZE, SIZE) of unit noise with these lags, from lag 1 on."""
-    return np.outer(_spectrum_of(along_y), _spectrum_of(along_x))
-
-
-def _fit_axis(power: Array, across: Array, along: Array) -> Array:
-    """Fit the covariances at lags 0 to 4 along axis 0 of `power`, by weighted least squares.
-
-    `across` and `along` are the present estimates of the 1-D spectra of axes 1 and 0. The first is
-    divided out. The second sets the weights, since the error of a power is proportional to it.
+    They are what the flat patches hold, less the image's share, whose mean over them is
+    `image_power`. Near frequency 0 any smooth spectrum is about a product of one function for each
+    axis. That bounds them from above, and gives the power of the patch's mean, which is unknown.
     """
-    spectrum = (_FITTED * power / across).sum(axis=1) / _FITTED_PER_ROW
-    weight = np.sqrt(_FITTED_PER_ROW) / (along + 0.1)  # The 0.1 bounds the weight of weak rows.
-    design = _LAG_POWER[:, : _FITTED_LAGS + 1] * weight[:, None]
-    return np.asarray(np.linalg.solve(design.T @ design, design.T @ (spectrum * weight)))
+    rows, columns = power[_LOWEST:], power[:, _LOWEST:]
+    product = np.outer(columns.sum(axis=1), rows.sum(axis=0)) / rows[:, _LOWEST:].sum()
+    at_least = np.minimum(power, power[_NEXT_TO_LOW].mean())
+    noise = np.maximum(np.minimum(power - image_power * _IMAGE_SPECTRUM, product), at_least)
+    filled = np.where(_MEASURED, power, noise)
+    filled[0, 0] = min(product[0, 0], filled[0, 1] * filled[1, 0] / filled[1, 1])
+    return np.asarray(np.maximum(filled, _MIN_POWER * filled.mean()))
 
 
-def _spectral_lags(power: Array) -> Array:
-    """Fit lags 0 to 4 along Y and X to a spectrum (SIZE, SIZE), and give them as (2, 5).
+def _image_power(patches: DctPatches, curve: VarianceCurve, power: Array) -> float:
+    """Estimate the image's mean power at the lowest frequencies of the flat patches' `power`.
 
-    Each round updates both axes from the last round, so that a transposed image gives the same.
+    The same coefficients at half and at a quarter of the size lie one and two octaves lower. Down
+    there the noise's power levels off, while an image's grows by a factor g of 4 or more in each
+    octave. So if the image has the power s, the two steps are d1 = s (g - 1) and d2 = g d1, and
+    s = d1² / (d2 - d1). Slower growth is partly the noise's, and gives s = (d2 - d1) / 9, as g = 4
+    would.
     """
-    along_y = along_x = np.ones(SIZE)
-    for _ in range(_FIT_ROUNDS):
-        covariances = np.array(
-            [_fit_axis(power, along_x, along_y), _fit_axis(power.T, along_y, along_x)]
-        )
-        lags = np.clip(covariances / np.maximum(covariances[:, :1], 1e-30), -_MAX_LAG, 1)
-        along_y, along_x = map(_spectrum_of, lags[:, 1:])
-    return np.asarray(lags)
+    by_octave = [power[_LOW].mean()]
+    for halvings in (1, 2):
+        if min(patches.sources[0].shape) < 2 * SIZE:
+            return 0.0
+        patches = patches.halved()
+        if len(patches.mean) < _MIN_FLAT_PATCHES:
+            return 0.0
+        by_octave.append(4**halvings * flat_power(patches, curve)[_LOW].mean())
+    first, second = np.diff(by_octave)
+    if not 0 < first < second:
+        return 0.0
+    return float(min(first**2 / (second - first), (second - first) / 9))
 
 
-def _estimate_lags(patches: DctPatches, flat: Array, spectrum: _FlatSpectrum) -> _LagEstimates:
-    """Estimate the correlation in the flat patches, after a high-pass and from their spectrum."""
-    pixels = patches.pixels(flat) / np.sqrt(spectrum.expected)[:, None, None]
-    along_y, error = _high_pass_lags(pixels)
-    along_x, _ = _high_pass_lags(pixels.swapaxes(1, 2))
-    spectral = _spectral_lags(spectrum.power)
-    unit_power = _separable_spectrum(spectral[0, 1:], spectral[1, 1:])
-    return _LagEstimates(
-        pixels=pixels,
-        high_pass=(along_y, along_x),
-        error=error * np.sqrt(patches.overlap),
-        spectral=spectral,
-        variance=float(spectrum.power[_FITTED].sum() / unit_power[_FITTED].sum()),
-    )
-
-
-def _as_lags(from_lag_1: Array) -> Lags:
-    """Round lags to the three decimals that a model stores, and drop the zeros at the end."""
-    return tuple(np.trim_zeros(from_lag_1.round(3), "b").tolist())
-
-
-def _with_geometric_tail(lags: Array, error: float) -> Lags:
-    """Keep lags until one sinks below twice its error, and continue them at their rate of decay.
-
-    `lags` start at lag 0. They are continued only if at least three from lag 1 on are kept, and all
-    of those are positive.
-    """
-    insignificant = np.flatnonzero(np.abs(lags) < 2 * error)
-    end = insignificant[0] if insignificant.size else len(lags)
-    lags = lags[1:end]
-    if len(lags) > 2 and lags.min() > 0:
-        decay = min(lags[-2:].sum() / lags[-3:-1].sum(), _SLOWEST_DECAY)
-        lags = np.append(lags, lags[-1] * decay ** np.arange(1, _MAX_LAG_COUNT - len(lags) + 1))
-    return _as_lags(lags.clip(-_MAX_LAG, _MAX_LAG))
-
-
-def _with_gaussian_tail(lags: Array) -> tuple[Lags, float]:
-    """Continue spectral lags that have not died away, and give the factor on the variance.
-
-    A slow tail is nearly constant in a patch, so the fit misses it at every lag, 0 included. It is
-    added as height · exp(-(k / width)²), which makes the variance 1 + height times as large.
-    """
-    height = _TAIL_HEIGHT * float(np.clip(lags[-2:].min(), 0, _MAX_LAST_LAG))
-    distances = np.arange(1, 2 * _TAIL_WIDTH + 1)
-    tail = height * np.exp(-((distances / _TAIL_WIDTH) ** 2))
-    covariances = np.pad(lags[1:], (0, len(distances) - _FITTED_LAGS)) + tail
-    return _as_lags(covariances / (1 + height)), 1 + height
-
-
-def _has_quiet_pixels(pixels: Array, lags: Array) -> bool:
+def _has_quiet_pixels(pixels: Array, power: Array) -> bool:
     """Tell whether the correlation comes from objects, which leave quiet pixels between them.
 
-    `pixels` (n, SIZE, SIZE) have variance 1 by the fit that gave `lags` (2, 5). The difference d of
-    pixels 2 apart is scaled to variance 4. For Gaussian noise of variance v, the characteristic
-    function then gives mean(cos d) = exp(-2 v). Large differences average out of that mean, so it
-    measures the v of the quiet pixels. Objects must also show in a high ratio of lag 2 to lag 1.
+    The difference d of pixels 2 apart in `pixels` (n, SIZE, SIZE) is scaled to variance 4. That is
+    done for each place in the patch, since interpolation leaves some with less noise than others.
+    For Gaussian noise of variance 4 v, the characteristic function gives mean(cos d) = exp(-2 v).
+    Large differences average out of that mean, so it measures the v of the quiet pixels. Objects
+    must also show in a high ratio of lag 2 to lag 1, by the spectrum `power`.
     """
     mean_cosines = []
-    for oriented, lag_2 in zip((pixels, pixels.swapaxes(1, 2)), lags[:, 2], strict=True):
-        scale = np.float32(np.sqrt(2 / max(1 - lag_2, 0.05)))
-        mean_cosines.append(np.cos((oriented[:, 2:] - oriented[:, :-2]) * scale).mean())
-    fit_over_quiet = -2 / np.log(np.clip(np.mean(mean_cosines), 0.01, 0.99))  # 1 / v
-    lag_1, lag_2 = lags[:, 1:3].mean(axis=0)
-    return bool(fit_over_quiet > 1 + _ALLOWED_EXCESS * lag_1 and lag_2 > _OBJECT_LAG_RATIO * lag_1)
+    for oriented in (pixels, pixels.swapaxes(1, 2)):
+        differences = oriented[:, 2:] - oriented[:, :-2]
+        scale = 2 / np.sqrt(np.square(differences).mean(axis=0) + 1e-30)
+        mean_cosines.append(np.cos(differences * scale).mean())
+    all_over_quiet = -2 / np.log(np.clip(np.mean(mean_cosines), 0.01, 0.99))  # 1 / v
+    correlation = Autocorrelation.of_patch_powers(tuple(power.ravel()))
+    lag_1, lag_2 = (correlation.lags("Y")[:2] + correlation.lags("X")[:2]) / 2
+    return bool(all_over_quiet > 1 + _ALLOWED_EXCESS * lag_1 and lag_2 > _OBJECT_LAG_RATIO * lag_1)
 
 
 def _relative_scatter(spectrum: _FlatSpectrum) -> float:
@@ -303,7 +236,7 @@ def _relative_scatter(spectrum: _FlatSpectrum) -> float:
 
     For coefficients of power p, Gaussian noise scatters by √(2 Σp²) / Σp of its mean.
     """
-    power = spectrum.power[_FITTED]
+    power = spectrum.power[_MEASURED]
     gaussian = np.sqrt(2 * (power**2).sum()) / power.sum()
     # The outer quantiles lie one sigma from the median.
     lower, median, upper = np.quantile(spectrum.patch_power, [0.16, 0.5, 0.84])
@@ -311,86 +244,96 @@ def _relative_scatter(spectrum: _FlatSpectrum) -> float:
 
 
 def _along_both_axes(
-    spectrum: _FlatSpectrum, estimates: _LagEstimates, gain: float, band: Band, min_lag: float
+    patches: DctPatches, flat: Array, spectrum: _FlatSpectrum, power: Array, gain: float, band: Band
 ) -> Correlation | None:
-    """Give the correlation as fitted to the spectrum. None if it is weak, or may be the image's."""
-    lag_1, variance = estimates.spectral[:, 1], estimates.variance
-    if lag_1.max() < min_lag or lag_1.min() > _MAX_LAG_ON_BOTH_AXES:
-        return None
+    """Give the spectrum `power`, which falls along both axes. None if objects explain that."""
+    variance = float(power.mean())
     # Single photons that were blurred leave quiet pixels between them, as objects do.
-    is_sparse = np.median(spectrum.expected) < _FEW_PHOTONS * gain**2 * variance
-    if is_sparse:
+    if np.median(spectrum.expected) < _FEW_PHOTONS * gain**2 * variance:
         # Such noise comes in bursts, so leaving out untypical patches has left out some of it.
-        variance /= spectrum.power[band.measured.reshape(SIZE, SIZE)].mean()
-    else:
-        pixels = estimates.pixels[spectrum.is_typical] / variance**0.5
-        if _has_quiet_pixels(pixels, estimates.spectral):
-            return None
-    along_y, y_factor = _with_gaussian_tail(estimates.spectral[0])
-    along_x, x_factor = _with_gaussian_tail(estimates.spectral[1])
-    return Correlation((along_y, along_x), float(variance * max(y_factor, x_factor)))
-
-
-def _axis_by_axis(
-    patches: DctPatches,
-    texture_free: Array | None,
-    estimates: _LagEstimates,
-    band: Band,
-    min_lag: float,
-) -> Correlation | None:
-    """Give the lags after the high-pass, along each axis where they count. None if on neither."""
-    lag_1, by_axis = estimates.high_pass_lag_1, estimates.high_pass
-    if texture_free is None and lag_1.min() < -min_lag:
-        return None  # Among texture, a negative correlation is not believed.
-    if texture_free is not None and np.abs(lag_1).max() > min_lag:
-        # The first estimate divided each patch by its sigma, so dark patches counted as much as
-        # bright ones. But their noise is mostly read noise, which is white even where shot noise
-        # is correlated. So measure again on the undivided patches, where stronger noise counts
-        # for more. The first estimate's standard error also serves for this one.
-        pixels = patches.pixels(texture_free[:: 1 + len(texture_free) // _MAX_PATCHES])
-        by_axis = _high_pass_lags(pixels)[0], _high_pass_lags(pixels.swapaxes(1, 2))[0]
-    along_y, along_x = (
-        _with_geometric_tail(lags, estimates.error) if abs(first) > min_lag else ()
-        for lags, first in zip(by_axis, lag_1, strict=True)
-    )
-    if not (along_y or along_x):
+        in_band = float(power[band.measured.reshape(SIZE, SIZE)].mean())
+        return Correlation(power / variance, variance / in_band)
+    sigmas = np.sqrt(spectrum.expected[spectrum.is_typical])
+    if _has_quiet_pixels(patches.pixels(flat[spectrum.is_typical]) / sigmas[:, None, None], power):
         return None
-    unit_power = _separable_spectrum(along_y, along_x)[band.measured.reshape(SIZE, SIZE)].mean()
-    return Correlation((along_y, along_x), float(1 / unit_power))
+    return Correlation(power / variance, variance)
+
+
+def _along_one_axis(power: Array, axis: int, band: Band) -> Correlation:
+    """Give the spectrum along Y (axis 0) or X after the high-pass, as level along the other."""
+    along = _marginals(power, _HIGH_PASS)[axis]
+    along = np.maximum(along / along.mean(), _MIN_POWER)
+    powers = np.broadcast_to(np.expand_dims(along, 1 - axis), (SIZE, SIZE))
+    return Correlation(powers, float(1 / powers[band.measured.reshape(SIZE, SIZE)].mean()))
+
+
+def _has_hump(power: Array, chance: float, is_textured: bool) -> bool:
+    """Tell whether a spectrum rises anywhere, or falls less at low frequencies than further out.
+
+    An image's does neither, so this is noise, however small its lag 1 is. Texture can imitate the
+    second. `chance` is the least lag 1 that counts, and twice that is the least relative change.
+    """
+    low, middle, high = (power.ravel()[ring].mean() for ring in _RINGS)
+    outer_fall = 1.0 if is_textured else max(1.0, middle / high)
+    return bool(min(low / middle / outer_fall, middle / high) < min(_RISING_BELOW, 1 - 2 * chance))
+
+
+def _noise_in(
+    spectrum: _FlatSpectrum,
+    patches: DctPatches,
+    flat: Array,
+    curve: VarianceCurve,
+    band: Band,
+    texture_free: Array | None,
+) -> Correlation:
+    """Decide how much of the flat patches' spectrum is noise. See `fit_correlation`."""
+    power = _with_low_frequencies(spectrum.power)
+    lag_1, high_pass_lag_1 = _lag_1(_marginals(power)), _lag_1(_marginals(power, _HIGH_PASS))
+    chance = _STANDARD_ERRORS * _LAG_ERROR * np.sqrt(patches.overlap / len(flat))
+    is_textured = texture_free is None
+
+    # If white noise is chosen although this holds, the model is marked as doubtful.
+    looks_correlated = bool(lag_1.max() > _MIN_LAG_IN_TEXTURE and high_pass_lag_1.max() > chance)
+    white_variance = min(1.0, _MAX_OVER_FLAT * float(power.mean())) if is_textured else 1.0
+    white = Correlation(None, white_variance, is_doubtful=looks_correlated)
+    if is_textured and not _MIN_SCATTER < _relative_scatter(spectrum) < _MAX_SCATTER:
+        return white
+    surviving = np.maximum(high_pass_lag_1, 0).sum()
+    if looks_correlated and surviving < _MIN_SURVIVING_FRACTION * lag_1.sum():
+        return white
+
+    min_lag = max(_MIN_LAG_IN_TEXTURE if is_textured else _MIN_LAG, chance)
+    counts = np.abs(high_pass_lag_1) > min_lag
+    falls = high_pass_lag_1.min() > max(_MIN_LAG, chance) and lag_1.max() >= min_lag
+    unexplained, simplest = power, white
+    if counts.sum() == 1 and not falls:
+        # Each flat patch was divided by its variance, so dark ones counted as much as bright ones.
+        # But their noise is mostly read noise, which is white even where shot noise is correlated.
+        undivided = power if texture_free is None else patches.power[texture_free].mean(axis=0)
+        axis = int(counts.argmax())
+        simplest = _along_one_axis(undivided.reshape(SIZE, SIZE).astype(float), axis, band)
+        unexplained = power / _along_one_axis(power, axis, band).powers
+    is_sharpened = (high_pass_lag_1 < -min_lag).any() and counts.all()
+    if not (falls or is_sharpened or _has_hump(unexplained, chance, is_textured)):
+        return simplest
+
+    power = _with_low_frequencies(spectrum.power, _image_power(patches, curve, spectrum.power))
+    if falls:
+        return _along_both_axes(patches, flat, spectrum, power, curve.gain, band) or white
+    return Correlation(power / power.mean(), float(power.mean()))
 
 
 def fit_correlation(
     patches: DctPatches, flat: Array, curve: VarianceCurve, band: Band, texture_free: Array | None
 ) -> Correlation:
-    """Fit the noise's correlation, given a curve that was measured in `band`.
+    """Measure the noise's spectrum, given a curve that was measured in `band`.
 
     `flat` holds the indices of the flattest patches. `texture_free` holds those of the patches with
     noise alone, or is None if texture fills most of the fine detail. Wherever a correlation may
     come from the image, the answer is white noise.
     """
     spectrum = _spectrum_of_flat_patches(patches, flat, curve)
-    if not spectrum.power[_FITTED].all():
-        return WHITE_NOISE
-    estimates = _estimate_lags(patches, flat, spectrum)
-    high_pass_lag_1, spectral_lag_1 = estimates.high_pass_lag_1, estimates.spectral[:, 1]
-    chance = _STANDARD_ERRORS * estimates.error
-    is_textured = texture_free is None
-
-    # If white noise is chosen although this holds, the model is marked as doubtful.
-    looks_correlated = bool(
-        spectral_lag_1.max() > _MIN_LAG_IN_TEXTURE and high_pass_lag_1.max() > chance
-    )
-    white_variance = min(1.0, _MAX_OVER_FLAT * estimates.variance) if is_textured else 1.0
-    white = Correlation(((), ()), white_variance, is_doubtful=looks_correlated)
-    if is_textured and not _MIN_SCATTER < _relative_scatter(spectrum) < _MAX_SCATTER:
-        return white
-    surviving = np.maximum(high_pass_lag_1, 0).sum()
-    if looks_correlated and surviving < _MIN_SURVIVING_FRACTION * spectral_lag_1.sum():
-        return white
-
-    min_lag = max(_MIN_LAG_IN_TEXTURE if is_textured else _MIN_LAG, chance)
-    if high_pass_lag_1.min() > max(_MIN_LAG, chance):
-        correlation = _along_both_axes(spectrum, estimates, curve.gain, band, min_lag)
-    else:
-        correlation = _axis_by_axis(patches, texture_free, estimates, band, min_lag)
-    return white if correlation is None else correlation
+    if not spectrum.power.ravel()[1:].all():
+        return Correlation()
+    noise = _noise_in(spectrum, patches, flat, curve, band, texture_free)
+    return replace(noise, flat_power=spectrum.power)

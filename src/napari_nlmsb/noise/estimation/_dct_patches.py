@@ -13,7 +13,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from napari_nlmsb.support._parallel import ParallelMap, map_strips
+from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
+from napari_nlmsb.support._resample import halve_with_gaps
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): a patch's side. It is small enough to fit between objects, and has
@@ -48,6 +49,17 @@ class DctPatches:
     grid: Array
     #: (n,): the index of each usable patch in the flattened rows and columns of `grid`.
     grid_index: Array
+    #: The plane that was transformed, and the one that gave the means if that is another.
+    sources: tuple[Array, Array | None]
+
+    def halved(self) -> "DctPatches":
+        """Give the patches of the same plane at half size."""
+        plane, intensities = (
+            None if source is None else halve_with_gaps(source, (True, True))
+            for source in self.sources
+        )
+        assert plane is not None
+        return transform_patches(plane, int(np.isfinite(plane).sum()), serial_map, intensities)
 
     def neighbour_mean(self, *values: Array) -> Array:
         """Average quantities of shape (n,) over each patch's neighbours: (len(values), n).
@@ -133,4 +145,5 @@ def transform_patches(
         overlap=(SIZE // stride) ** 2,
         grid=grid,
         grid_index=usable,
+        sources=(plane, intensities),
     )

@@ -32,18 +32,25 @@ where p is the smoothed intensity there, and m the plane's variance map, or 1: s
 `noise/_stabilisation.py`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from napari_nlmsb.noise import _notes
-from napari_nlmsb.noise._measured import Measured, Pairs
-from napari_nlmsb.noise._model import NoiseModel, with_findings
+from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
+from napari_nlmsb.noise._measured import MAX_HALVINGS, Measured, Pairs
+from napari_nlmsb.noise._model import Lags, NoiseModel, with_findings
 from napari_nlmsb.noise.artifacts import _polyphase
 from napari_nlmsb.noise.artifacts._stripes import find_stripes, stripe_offsets
 from napari_nlmsb.noise.estimation._dct_patches import SIZE, DctPatches, transform_patches
+from napari_nlmsb.noise.estimation._enlargement import (
+    Enlargement,
+    confirmed_enlargement,
+    oversampled_axes,
+)
 from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise
 from napari_nlmsb.noise.estimation._frame_pairs import fit_frame_pairs
+from napari_nlmsb.noise.estimation._peaks import remove_peaks
 from napari_nlmsb.noise.estimation._sample import CleanedSample, take_sample
 from napari_nlmsb.support._arrays import finite_values
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
@@ -64,6 +71,8 @@ _RELIABLE_DIFFERENCES = 100
 _ROUNDING = 1e-6
 #: Derived: the median of an absolute Gaussian, in sigmas.
 _MAD_PER_SIGMA = 0.6745
+#: Limit: a weaker correlation is within the error of its estimate.
+_NOTABLE_LAG = 0.02
 
 
 def _from_second_differences(sample: CleanedSample) -> NoiseModel:
@@ -83,33 +92,71 @@ def _from_second_differences(sample: CleanedSample) -> NoiseModel:
     return NoiseModel(base=(sigma * sample.scale) ** 2, intensity=sample.origin, notes=notes)
 
 
-def _in_image_units(fit: NoiseFit, sample: CleanedSample, median_intensity: float) -> NoiseModel:
-    """Make a model from a fit and an intensity in sample units.
+@dataclass(frozen=True)
+class _Findings:
+    """What steps 3 to 8 find in a sample, in its units. All but the last is of the recorded size."""
+
+    fit: NoiseFit
+    median_intensity: float
+    stripes: tuple[bool, bool]
+    has_patterns: bool
+    enlargement: Enlargement = field(default_factory=Enlargement)
+
+
+def _lags_at_full_size(spectrum: tuple[float, ...], found: _Findings) -> tuple[Lags, Lags]:
+    """Give a model's `correlation`: the lags along Y and X, up to the last that is notable."""
+    correlation = Autocorrelation.of_patch_powers(spectrum) if spectrum else WHITE
+    enlargement, by_axis = found.enlargement, []
+    lags_1 = found.fit.correlation.lag_1
+    for axis, halvings, lag_1 in zip("YX", enlargement.halvings, lags_1, strict=True):
+        lags = correlation.enlarged_lags(axis, 2**halvings)[: (SIZE << halvings) + SIZE // 2]
+        if halvings:  # What halving removes is about uncorrelated from one pixel to the next.
+            lags /= (1 + enlargement.removed_variance) ** (halvings / sum(enlargement.halvings))
+        notable = np.flatnonzero(np.abs(lags) >= _NOTABLE_LAG)
+        count = notable[-1] + 1 if notable.size and (lag_1 or halvings) else 0
+        by_axis.append(tuple(lags[:count].round(3).tolist()))
+    return by_axis[0], by_axis[1]
+
+
+def _in_image_units(found: _Findings, sample: CleanedSample) -> NoiseModel:
+    """Make a model of the noise at full size, in the image's units.
 
     An intensity x becomes x · scale + origin, and a variance v becomes v · scale².
     """
-    curve, origin, scale = fit.curve, sample.origin, sample.scale
+    fit, enlargement, origin, scale = found.fit, found.enlargement, sample.origin, sample.scale
+    curve = fit.curve.times(1 + enlargement.removed_variance)
     intensities = (curve.intensity * scale + origin).tolist()
 
     def pairs(variances: Array) -> Pairs:
         return tuple(zip(intensities, (variances * scale**2).tolist(), strict=True))
 
+    powers = fit.correlation.powers
+    spectrum = () if powers is None else tuple(float(f"{p:.4g}") for p in powers.ravel())
+    lags = _lags_at_full_size(spectrum, found)
     gain = float(curve.gain * scale)
     base = float(curve.base * scale**2 - gain * origin)
     measured = Measured(
         line=(gain, base),
+        lags=lags,
         points=pairs(curve.measured),
         curve=() if curve.is_line else pairs(curve.fitted),
         darkest=intensities[0],
         tail=round(fit.tail, 2),
-        field=tuple(map(float, fit.variance_map_parameters)),
+        # The variance map is read from the finest detail, and would take a pattern for noise.
+        field=() if found.has_patterns else tuple(map(float, fit.variance_map_parameters)),
         is_doubtful=sample.is_blocky or fit.correlation.is_doubtful,
+        spectrum=spectrum,
+        has_patterns=found.has_patterns,
+        stripes=found.stripes,
+        halvings=enlargement.halvings,
+        kept_variance=1 / (1 + enlargement.removed_variance),
+        detail_variance=enlargement.detail_variance,
     )
     return NoiseModel(
         gain=gain,
         base=base,
-        correlation=fit.correlation.lags,
-        intensity=max(median_intensity * scale + origin, intensities[0]),
+        correlation=lags,
+        intensity=max(found.median_intensity * scale + origin, intensities[0]),
         notes=fit.notes,
         measured=measured,
     )
@@ -125,15 +172,33 @@ def _patches_of(sample: CleanedSample, parallel_map: ParallelMap) -> DctPatches 
     return patches if len(patches.mean) >= needed * patches.overlap else None
 
 
-def _from_sample(sample: CleanedSample, are_paired: bool, parallel_map: ParallelMap) -> NoiseModel:
-    """Fit a model to a prepared sample, by steps 3 to 8."""
-    patches = _patches_of(sample, parallel_map)
+def _measure(
+    sample: CleanedSample,
+    are_paired: bool,
+    is_colour: bool,
+    halvings_left: int,
+    parallel_map: ParallelMap,
+) -> _Findings | None:
+    """Run steps 3 to 8 on a sample, at the size that it was recorded at. None if no patches fit."""
+    cleaned = replace(sample, stack=sample.stack.copy())
+    has_patterns = remove_peaks(cleaned.crops)
+    stripes = _remove_stripes(cleaned, parallel_map)
+    patches = _patches_of(cleaned, parallel_map)
     if patches is None:
-        return _from_second_differences(sample)
-    fit = fit_frame_pairs(sample, patches, parallel_map) if are_paired else None
+        return None
+    fit = fit_frame_pairs(cleaned, patches, parallel_map) if are_paired else None
     if fit is None:
         fit = fit_noise(patches, sample.is_blocky)
-    return _in_image_units(fit, sample, float(np.median(patches.mean)))
+    found = _Findings(fit, float(np.median(patches.mean)), stripes, has_patterns)
+
+    axes = oversampled_axes(fit, sample.rounding_variance, found.median_intensity, is_colour)
+    if not (halvings_left and any(axes)):
+        return found
+    coarse = _measure(sample.halved(axes), are_paired, is_colour, halvings_left - 1, parallel_map)
+    if coarse is None or coarse.fit.correlation.is_doubtful:
+        return found
+    enlargement = confirmed_enlargement(patches, axes, coarse.fit.curve, coarse.enlargement)
+    return found if enlargement is None else replace(coarse, enlargement=enlargement)
 
 
 def _split_into_components(
@@ -203,7 +268,10 @@ def _sample_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
 
 
 def estimate_from_planes(
-    planes: list[Array], are_paired: bool = False, parallel_map: ParallelMap = serial_map
+    planes: list[Array],
+    are_paired: bool = False,
+    parallel_map: ParallelMap = serial_map,
+    is_colour: bool = False,
 ) -> NoiseModel:
     """Estimate the one noise model of 2-D planes, or crops, of one shape.
 
@@ -215,9 +283,11 @@ def estimate_from_planes(
     sample, repeats, is_mosaic = _sample_components(planes)
     if sample is None:
         return NoiseModel(notes=(_noiseless_note(planes),))
-    stripes = _remove_stripes(sample, parallel_map)
-    model = _from_sample(sample, are_paired and len(sample.stack) % 2 == 0, parallel_map)
+    is_split = repeats != (1, 1) or is_mosaic
+    are_paired = are_paired and len(sample.stack) % 2 == 0
+    found = _measure(sample, are_paired, is_colour, 0 if is_split else MAX_HALVINGS, parallel_map)
+    model = _from_second_differences(sample) if found is None else _in_image_units(found, sample)
     if model.sigma < _ROUNDING * sample.scale:
         return NoiseModel(intensity=sample.origin, notes=(_noiseless_note(planes),))
-    model = with_findings(model, stripes=stripes, repeats=repeats, is_mosaic=is_mosaic)
+    model = with_findings(model, repeats=repeats, is_mosaic=is_mosaic)
     return replace(model, notes=(*_sample_notes(sample, model), *model.notes))

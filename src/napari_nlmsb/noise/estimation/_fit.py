@@ -6,9 +6,7 @@ These are steps 4 to 6 of `_estimate.py`. Everything is in the units of the patc
 from dataclasses import dataclass
 
 from napari_nlmsb.noise import _notes
-from napari_nlmsb.noise._model import Lags
 from napari_nlmsb.noise.estimation._correlation import (
-    WHITE_NOISE,
     Correlation,
     fit_correlation,
     flattest_patches,
@@ -60,9 +58,9 @@ class _BandFit:
     homogeneity: Homogeneity | None
 
 
-def _band_for(lags: tuple[Lags, Lags]) -> Band:
+def _band_for(lag_1: Array) -> Band:
     """Choose the band in which noise with these correlations along Y and X has enough power."""
-    along_y, along_x = (len(of_axis) > 0 and of_axis[0] > 0 for of_axis in lags)
+    along_y, along_x = lag_1 > 0
     if along_y and along_x:
         return CORRELATED_BAND
     if along_y:
@@ -113,11 +111,13 @@ def fit_noise(patches: DctPatches, is_compressed: bool) -> NoiseFit:
     """Measure as if the noise were white, and again in a better band if it proves not to be."""
     if is_compressed:
         # JPEG evens fine texture out until it passes for correlated noise, so fit only a line.
-        return NoiseFit(fit_curve(patches, WHITE_BAND, may_fall=False).as_line(), WHITE_NOISE)
+        return NoiseFit(fit_curve(patches, WHITE_BAND, may_fall=False).as_line(), Correlation())
     fit = _fit_in_band(patches, WHITE_BAND)
-    band = _band_for(fit.correlation.lags)
+    band = _band_for(fit.correlation.lag_1)
     if band is not WHITE_BAND:
-        fit = _fit_in_band(patches, band)
+        # That band is lower, so texture may fill it where the first one was free.
+        second = _fit_in_band(patches, band)
+        fit = second if second.homogeneity or not fit.homogeneity else fit
     curve, correlation = fit.curve, fit.correlation
 
     notes = []

@@ -4,7 +4,7 @@ Bad pixels become NaN, and the values are brought to *sample units*, (x - origin
 float32 loses no digit to an offset. Saturation, clipping and JPEG's blocks are detected on the way.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,7 @@ from scipy import special
 from napari_nlmsb.noise.artifacts._bad_pixels import find_blank, find_missing, find_spikes
 from napari_nlmsb.noise.estimation._dct_patches import SIZE
 from napari_nlmsb.support._arrays import finite_values
+from napari_nlmsb.support._resample import halve_with_gaps
 from napari_nlmsb.support._types import Array
 
 #: Limit: values are clipped to this, in sample units, which keeps their squares within float32.
@@ -98,12 +99,30 @@ class CleanedSample:
         """A view of the stack without the rows of NaN: (crops, Y, X)."""
         return self.stack[:, : self.crop_height]
 
+    @property
+    def rounding_variance(self) -> float:
+        """The variance, in sample units, that rounding to the values' smallest step has added."""
+        steps = np.diff(self.sorted_values)
+        return float(steps[steps > 0].min() / self.scale) ** 2 / 12
+
+    def halved(self, axes: tuple[bool, bool]) -> "CleanedSample":
+        """Give the sample with Y, X or both at half size, in the same units."""
+        crops = halve_with_gaps(self.crops, axes)
+        stack = _empty_stack(*crops.shape).astype(np.float32)
+        stack[:, : crops.shape[1]] = crops
+        pixel_count = self.pixel_count >> sum(axes)
+        return replace(self, stack=stack, crop_height=crops.shape[1], pixel_count=pixel_count)
+
+
+def _empty_stack(count: int, height: int, width: int) -> Array:
+    """Give `CleanedSample.stack` for so many crops of one size, filled with NaN."""
+    return np.full((count, -(-height // SIZE) * SIZE + SIZE, width), np.nan)
+
 
 def _stack_with_gaps(crops: list[Array]) -> Array:
     """Lay crops out as `Sample.stack`, in float64, with NaN for missing and blank pixels."""
-    height, width = crops[0].shape
-    stack = np.full((len(crops), -(-height // SIZE) * SIZE + SIZE, width), np.nan)
-    for crop, target in zip(crops, stack[:, :height], strict=True):
+    stack = _empty_stack(len(crops), *crops[0].shape)
+    for crop, target in zip(crops, stack[:, : len(crops[0])], strict=True):
         target[...] = crop
         for mask in (find_missing(crop), find_blank(crop)):
             if mask is not None:

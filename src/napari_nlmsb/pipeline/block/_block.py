@@ -16,6 +16,7 @@ from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent
 from napari_nlmsb.pipeline.block._band_correction import band_weights_for
 from napari_nlmsb.pipeline.block._filtering import FilterInput
 from napari_nlmsb.pipeline.block._normalisation import Normalisation
+from napari_nlmsb.pipeline.block._recorded_size import FullSize
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
 from napari_nlmsb.support._smoothing import smooth
@@ -43,6 +44,8 @@ class Block:
     variance_map: Array | None  # The factor on each pixel's variance, if that changes with place.
     stripes: Array | None  # What was subtracted, if the user wants it back in the result.
     depth_correlation: float | None = None  # Set if it was measured before the block was cropped.
+    #: Set if the image was enlarged. All arrays here but `raw` then have the recorded size.
+    full_size: FullSize | None = None
 
     @cached_property
     def level(self) -> Level:
@@ -95,19 +98,23 @@ class Block:
         """
         if self.stripes is not None:
             result = result + self.stripes
+        bad_pixels = self.bad_pixels
+        if (full := self.full_size) is not None:
+            result = full.resizing.enlarge(result, parallel_map) + full.detail
+            bad_pixels = full.bad_pixels
         for colour, out in enumerate(outs):
             restore_rows = partial(
                 _restore_rows, self.normalisations[colour], result[colour][region], out
             )
             map_strips(parallel_map, restore_rows, len(out), out.size)
-            if (mask := self.bad_pixels[colour]) is not None:
+            if (mask := bad_pixels[colour]) is not None:
                 np.copyto(out, self.raw[colour][region], where=mask[region], casting="unsafe")
 
     def restore_component(
         self, result: Array, component: PolyphaseComponent, outs: Sequence[Array] | Array
     ) -> None:
         """Restore a whole result into full-size planes, of which the block is one component."""
-        restored = np.empty(result.shape, outs[0].dtype)
+        restored = np.empty((len(result), *self.raw[0].shape), outs[0].dtype)
         self.restore(result, (), list(restored))
         for colour, out in zip(restored, outs, strict=True):
             component.put(colour, out)
@@ -118,15 +125,24 @@ class Block:
         At bad pixels the restored result holds raw values, which could be NaN. They get the
         smoothed block's values instead.
         """
-        result = np.empty_like(self.values)
+        result = np.empty((len(self.raw), *self.raw[0].shape), np.float32)
         for normalisation, colour, out in zip(self.normalisations, restored, result, strict=True):
             normalisation.normalise(colour, out)
+        full, stripes = self.full_size, np.float32(0) if self.stripes is None else self.stripes
+        bad_pixels = self.bad_pixels if full is None else full.bad_pixels
+        if any(mask is not None for mask in bad_pixels):
+            smoothed = self.at_full_size(smooth(self.values, PILOT_STEPS) + stripes)
+            for out, values, mask in zip(result, smoothed, bad_pixels, strict=True):
+                np.copyto(out, values, where=False if mask is None else mask)
+        if full is not None:
+            result = full.resizing.reduce(result)
         if self.stripes is not None:
-            result -= self.stripes
-        for out, values, mask in zip(result, self.values, self.bad_pixels, strict=True):
-            if mask is not None:
-                np.copyto(out, smooth(values, PILOT_STEPS), where=mask)
+            result -= stripes
         return result
+
+    def at_full_size(self, image: Array) -> Array:
+        """Bring an image of the size of `values` to that of `raw`."""
+        return image if self.full_size is None else self.full_size.resizing.enlarge(image)
 
 
 def _restore_rows(normalisation: Normalisation, values: Array, out: Array, rows: slice) -> None:

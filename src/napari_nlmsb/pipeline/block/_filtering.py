@@ -1,7 +1,7 @@
 """The filtering of a block. Planes, volumes, movies and the Spectrum Viewer all come here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from napari_nlmsb.noise._measured import BandWeights
 from napari_nlmsb.noise._stabilisation import PILOT_STEPS
 from napari_nlmsb.pipeline.block._band_correction import correct_bands, inverse_variance
 from napari_nlmsb.pipeline.block._faint_objects import FaintObjects
+from napari_nlmsb.pipeline.block._patterns import lost_patterns
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, ignore_progress, serial_map
 from napari_nlmsb.support._smoothing import smooth
@@ -41,6 +42,25 @@ class FilterInput:
         pilots = [smooth(colour, PILOT_STEPS) for colour in self.values]
         return np.reciprocal(list(map(inverse_variance, self.noise, pilots, self.variance_maps())))
 
+    def lost_patterns(self, result: Array, parallel_map: ParallelMap = serial_map) -> Array | None:
+        """Give the regular patterns that a result lacks, or None if it lacks none."""
+        if not self.spec.keeps_patterns:
+            return None
+        patterns = None
+        for k, variance_map in enumerate(self.variance_maps()):
+            pattern = lost_patterns(
+                result[k],
+                self.values[k],
+                self.noise[k],
+                variance_map,
+                self.spec.strength,
+                parallel_map,
+            )
+            if pattern is not None:
+                patterns = np.zeros_like(result) if patterns is None else patterns
+                patterns[k] = pattern
+        return patterns
+
     def find_objects(
         self, parallel_map: ParallelMap = serial_map, signs: Sequence[int] = ()
     ) -> FaintObjects:
@@ -68,6 +88,11 @@ def filter_block(
         stages = noisy.pyramid.run(noisy.values, noisy.variance_map, parallel_map, add_progress)
     result = stages[-1]
 
+    # Keep patterns: waves that stand out of the residual are set aside, and added at the end.
+    patterns = noisy.lost_patterns(result, parallel_map)
+    if patterns is not None:
+        noisy = replace(noisy, values=noisy.values - patterns)
+
     # Correct: in each octave, damp weak detail or give back residual, as SURE has calibrated it.
     if any(noisy.band_weights):
         filtered, result = result, np.empty_like(result)
@@ -86,4 +111,6 @@ def filter_block(
     if objects is None:
         objects = noisy.find_objects(parallel_map)
     objects.refit(result, noisy.values)
+    if patterns is not None:
+        result += patterns
     return [*stages[:-1], result]

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.noise._measured import HEAVY_TAIL
-from napari_nlmsb.noise._model import NoiseModel, correlation_of, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, artifacts_of, correlation_of, statistics_of
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.noise.artifacts._bad_pixels import find_missing
 from napari_nlmsb.support._types import Array
@@ -80,11 +80,15 @@ class Normalisation:
 def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> StabilisingTransform:
     """Tabulate the transform that brings a model's noise to variance 1, for normalised values.
 
+    It is for the size at which the image is filtered, which has a little less variance if the image
+    was enlarged.
+
     The table runs up from the dark end of the intensities. Only for a curve with a gain of 0 does
     it start at whichever end has less variance. `photon` is the intensity of one photon at the
     start, which is the slope of the variance there. It is 0 if the gain is.
     """
     centre, divisor = normalisation.centre, normalisation.divisor
+    kept = artifacts_of(model).kept_variance
     statistics, photon, direction = statistics_of(model), model.gain, 1
     curve = statistics.curve
     if curve and not model.gain:  # The variance may fall with intensity, as in an inverted image.
@@ -98,11 +102,11 @@ def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> S
         lowest = centre - _LOWEST_START * divisor * normalisation.base
         start = max(statistics.darkest, -model.base / model.gain, lowest)
     else:
-        return StabilisingTransform.for_constant_noise(model.sigma / divisor)
+        return StabilisingTransform.for_constant_noise(model.sigma * kept**0.5 / divisor)
 
     def normalised_variance(values: Array) -> Array:
         variance = model.variance(values * divisor + centre)
-        return np.asarray(np.maximum(variance, _FEWEST_PHOTONS * photon**2) / divisor**2)
+        return np.asarray(np.maximum(variance, _FEWEST_PHOTONS * photon**2) * kept / divisor**2)
 
     return StabilisingTransform.from_variance(
         normalised_variance, (start - centre) / divisor, direction
@@ -123,6 +127,7 @@ def colour_noise(model: NoiseModel, normalisation: Normalisation) -> ColourNoise
         vst,
         correlation_of(model),
         0.0 if is_gaussian or statistics.is_doubtful else _outlier_sigmas(model),
+        has_patterns=statistics.has_patterns,
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from napari_nlmsb.pipeline.block._inpainting import (
     normalise_and_screen,
 )
 from napari_nlmsb.pipeline.block._normalisation import Normalisation, colour_noise, spike_sigmas
+from napari_nlmsb.pipeline.block._recorded_size import FullSize, Resizing, significant_detail
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.support._parallel import Runner
 from napari_nlmsb.support._types import Array, Region, Shape
@@ -40,6 +42,8 @@ def preprocess(
     maps_variance: bool = True,
 ) -> Block:
     """Normalise a block, inpaint its bad pixels, subtract its stripes and map its variance.
+
+    An enlarged image is brought to its recorded size after the inpainting, and cannot be cropped.
 
     Parameters
     ----------
@@ -71,6 +75,12 @@ def preprocess(
         for model in models
     ]
     values, bad_pixels = _normalise_and_inpaint(spec, raw, normalisations, rules, runner)
+    halvings = artifacts_of(models[0]).halvings if "Y" in spec.geometry.axes else (0, 0)
+    resizing, full, full_bad_pixels = Resizing.of(values.shape, halvings), values, bad_pixels
+    if any(halvings):
+        values = resizing.reduce(full, runner.map)
+        bad_pixels = list(map(resizing.reduce_mask, full_bad_pixels))
+        reduced = values.copy()  # As it is before stripes are subtracted.
     stripes = variance_map = None
     if "Y" in spec.geometry.axes:
         keeps_stripes = spec.settings["keep_stripes"]
@@ -80,6 +90,13 @@ def preprocess(
     block = Block(
         spec, models, raw, normalisations, noise, values, bad_pixels, variance_map, stripes
     )
+    if any(halvings):
+        # The strength counts as so much more noise. The floor only keeps a quotient finite.
+        fractions = [artifacts_of(model).detail_variance * spec.strength**2 for model in models]
+        variance = block.filter_input.variance()
+        variance.T[...] *= np.maximum(fractions, 1e-12)
+        detail = significant_detail(resizing, full, reduced, variance, runner.map)
+        return replace(block, full_size=FullSize(resizing, detail, full_bad_pixels))
     return block.cropped(crop) if crop and crops_last else block
 
 

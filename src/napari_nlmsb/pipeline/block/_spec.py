@@ -84,6 +84,11 @@ class FilterSpec:
         return bool(self.settings["keep_flux"] or self.settings["scales"] > 1)
 
     @property
+    def keeps_patterns(self) -> bool:
+        """Whether regular patterns are given back. The paper's own filter has one scale, and not."""
+        return self.calibration_key is not None and self.settings["scales"] > 1
+
+    @property
     def calibration_key(self) -> str | None:
         """The name under which a noise model stores this method's band weights, if it has any."""
         axes = self.per_frame.unit.axes
@@ -102,7 +107,7 @@ def colour_groups(spec: FilterSpec, models: Sequence[NoiseModel]) -> list[list[i
     A colour with no noise is in no group, and at a strength near 0 there are no groups. A much
     cleaner colour is kept apart from the others, since its faint detail would stop all averaging in
     them. Every colour is a group of its own if they are copies of one grey image, whose shared
-    noise would pass for detail, or if any two differ in their repeated pixels or mosaic.
+    noise would pass for detail, or if any two differ in how they were enlarged, or in being a mosaic.
     """
     if spec.strength < _LEAST_STRENGTH:
         return []
@@ -113,7 +118,9 @@ def colour_groups(spec: FilterSpec, models: Sequence[NoiseModel]) -> list[list[i
         if not is_noiseless(model)
     }
     artifacts = [artifacts_of(model) for model in models]
-    samplings = {(artifacts[colour].repeats, artifacts[colour].is_mosaic) for colour in levels}
+    samplings = {
+        (artifacts[k].repeats, artifacts[k].is_mosaic, artifacts[k].halvings) for k in levels
+    }
     all_apart = len(samplings) > 1 or any(found.is_grey for found in artifacts)
     groups: list[list[int]] = []
     for colour in sorted(levels, key=levels.__getitem__):

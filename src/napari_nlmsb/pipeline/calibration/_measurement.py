@@ -45,11 +45,12 @@ def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> M
     If the colours are copies of one grey image, the models record that.
     """
     runner.check_for_cancel()
+    is_colour = len(crops[0]) > 1
     models = tuple(
-        estimate_from_planes([crop[colour] for crop in crops], are_paired, runner.map)
+        estimate_from_planes([crop[colour] for crop in crops], are_paired, runner.map, is_colour)
         for colour in range(len(crops[0]))
     )
-    if len(models) > 1 and is_grey(crops):
+    if is_colour and is_grey(crops):
         return tuple(with_findings(model, is_grey=True) for model in models)
     return models
 

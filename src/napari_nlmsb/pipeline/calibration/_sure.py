@@ -15,14 +15,22 @@ quadratic programme gives the best ones.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.methods._resolve import check_settings
 from napari_nlmsb.noise._measured import BANDS, BandWeights
-from napari_nlmsb.noise._model import NoiseModel, calibration_of, statistics_of, with_band_weights
+from napari_nlmsb.noise._model import (
+    NoiseModel,
+    artifacts_of,
+    calibration_of,
+    statistics_of,
+    with_band_weights,
+)
 from napari_nlmsb.pipeline.block._band_correction import Bands, band_powers, inverse_variance
 from napari_nlmsb.pipeline.block._block import Block
 from napari_nlmsb.pipeline.block._preprocessing import preprocess
@@ -30,7 +38,7 @@ from napari_nlmsb.pipeline.block._spec import FilterSpec, colour_groups, compone
 from napari_nlmsb.pipeline.calibration._measurement import Models, PlaneGroup
 from napari_nlmsb.pipeline.calibration._sampling import Sampler, collage_positions
 from napari_nlmsb.support._parallel import Runner
-from napari_nlmsb.support._types import Array, Shape
+from napari_nlmsb.support._types import Array, Region, Shape
 
 #: Tuned (benchmark `cameras`): on fewer pixels, eight fitted weights add about as much error as
 #: they remove, and there is no calibration.
@@ -45,8 +53,10 @@ _EPSILON = 0.2
 # Tuned (benchmark `cameras`): the relative error that a model's variance may have. Stein's term is
 # proportional to the variance, so a weight has to earn more than that error in it could give.
 _WHITE_MODEL_ERROR = 0.02
-_CORRELATED_MODEL_ERROR = 0.05
 _MAPPED_MODEL_ERROR = 0.1
+#: Tuned (benchmark `spectra`): the same for each weight, where the noise is correlated along both
+#: axes. Its spectrum is the less certain the lower the frequency, since more of the image is there.
+_CORRELATED_MODEL_ERRORS = np.array([0.005, 0.02, 0.005, 0.05, 0.01, 0.2, 0.05, 0.3])
 
 #: Tuned (benchmark `cameras`): for each band, the range of the weight on weak detail (from removing
 #: it to raising it by half), and of the weight on the residual (from none of it to all).
@@ -76,6 +86,12 @@ def unit_probes(shape: Shape, noise: Sequence[ColourNoise]) -> Array:
     return np.reshape(probes, (len(noise), *shape))
 
 
+def _recorded_shape(image: Array, model: NoiseModel) -> Shape:
+    """Give the shape at which an image (..., Y, X) is filtered, rounded down."""
+    halvings = artifacts_of(model).halvings
+    return (*image.shape[:-2], image.shape[-2] >> halvings[0], image.shape[-1] >> halvings[1])
+
+
 def _collage(
     spec: FilterSpec,
     images: Sequence[Sequence[Array]],
@@ -86,16 +102,25 @@ def _collage(
 
     Give the preprocessed block, and a mask of the pixels that are far enough from a seam to score.
     """
-    rows = collage_positions([image[0].shape for image in images], spec.method.calibration_pixels)
+    factors = [1 << count for count in artifacts_of(models[0]).halvings]
+    shapes = [_recorded_shape(image[0], models[0]) for image in images]
+    rows = collage_positions(shapes, spec.method.calibration_pixels)
+
+    def piece(k: int, crop: Region, colour: int) -> Array:
+        """Cut out a crop whose place is given at the recorded size."""
+        spans = (slice(s.start * f, s.stop * f) for s, f in zip(crop[-2:], factors, strict=True))
+        return images[k][colour][*crop[:-2], *spans]
+
     raw = [
-        np.block([[images[k][colour][crop] for k, crop in row] for row in rows])
+        np.block([[piece(k, crop, colour) for k, crop in row] for row in rows])
         for colour in range(len(models))
     ]
     grid = len(rows), len(rows[0])
     block = preprocess(spec, raw, models, runner, collage=grid)
-    height, width = raw[0].shape[-2] // grid[0], raw[0].shape[-1] // grid[1]
+    shape = block.values.shape[1:]
+    height, width = shape[-2] // grid[0], shape[-1] // grid[1]
     inside = np.pad(np.ones((height - 2 * _SEAM, width - 2 * _SEAM), bool), _SEAM)
-    return block, np.broadcast_to(np.tile(inside, grid), raw[0].shape)
+    return block, np.broadcast_to(np.tile(inside, grid), shape)
 
 
 def _minimise(gram: Array, gain: Array, penalty: Array) -> Array:
@@ -118,12 +143,12 @@ def _minimise(gram: Array, gain: Array, penalty: Array) -> Array:
     return np.array(weights)
 
 
-def _model_error(block: Block, colour: int) -> float:
+def _model_error(block: Block, colour: int) -> Array | float:
     """Give the relative error that is allowed for in a colour's variance."""
     if block.variance_map is not None:
         return _MAPPED_MODEL_ERROR
     is_correlated = all(block.models[colour].correlation)
-    return _CORRELATED_MODEL_ERROR if is_correlated else _WHITE_MODEL_ERROR
+    return _CORRELATED_MODEL_ERRORS if is_correlated else _WHITE_MODEL_ERROR
 
 
 def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWeights]:
@@ -136,6 +161,9 @@ def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWei
     def residuals_and_terms(y: Array) -> list[tuple[Array, Array]]:
         """Run the method. Give each colour's y - x (pixels,) and its t_k (2 BANDS, pixels)."""
         x = noisy.pyramid.run(y, noisy.variance_map, runner.map, runner.check_for_cancel)[-1]
+        patterns = replace(noisy, values=y).lost_patterns(x)
+        if patterns is not None:
+            y = y - patterns
         by_colour = []
         for colour, variance_map in enumerate(noisy.variance_maps()):
             precision = inverse_variance(block.noise[colour], x[colour], variance_map)
@@ -196,8 +224,10 @@ def calibrate_group(
             for component in components_of(defaults, crop[colours[0]], colour_models[0])
         ]
         # Where pixels are repeated, a crop of a blank area can shrink to nothing.
-        images = [image for image in images if min(image[0].shape[-2:]) >= _SHORTEST_SIDE]
-        if sum(image[0].size for image in images) < _FEWEST_PIXELS:
+        shapes = [_recorded_shape(image[0], colour_models[0]) for image in images]
+        is_large = [min(shape[-2:]) >= _SHORTEST_SIDE for shape in shapes]
+        images = list(compress(images, is_large))
+        if sum(map(math.prod, compress(shapes, is_large))) < _FEWEST_PIXELS:
             continue
         block, is_scored = _collage(defaults, images, colour_models, runner)
         for colour, weights in zip(colours, _fit_weights(block, is_scored, runner), strict=True):

@@ -53,15 +53,15 @@ def denoise_block(
         group_raw, group_models = [raw[k] for k in colours], [models[k] for k in colours]
         components = components_of(spec, group_raw[0], group_models[0])
         progress = scaled_progress(add_progress, 1 / (len(groups) * len(components)))
-        if components[0] is WHOLE_PLANE:
+        if components[0] is WHOLE_PLANE and not any(artifacts_of(group_models[0]).halvings):
             block = preprocess(spec, group_raw, group_models, runner, crop=piece.padded)
             stages = filter_block(block.filter_input, runner.map, progress)  # Correct, refit too.
             for result, out in zip(stages[-len(outs) :], outs, strict=True):
                 block.restore(result, piece.inner, [out[k] for k in colours], runner.map)
             continue
 
-        # A mosaic, or repeated pixels: the same steps for each polyphase component. These are
-        # interleaved at full size, and only then is the core cut out.
+        # A mosaic, or an enlarged image: the same steps for each polyphase component, at its own
+        # size. These are interleaved at full size, and only then is the core cut out.
         interleaved = np.empty((len(outs), len(colours), *raw.shape[1:]), outs[0].dtype)
         for component in components:
             block = preprocess(spec, list(map(component.take, group_raw)), group_models, runner)

@@ -52,14 +52,16 @@ class Partition:
 
     @cached_property
     def _polyphase_steps(self) -> list[int]:
-        """For each axis, the pixels that a step of one pixel in a polyphase component spans."""
+        """For each axis, the pixels that a step of one pixel spans, at the size that is filtered."""
         steps = dict.fromkeys(self.spec.geometry.axes, 1)
         for model in self.models:
             artifacts = artifacts_of(model)
-            for axis, repeats in zip("YX", artifacts.repeats, strict=True):
+            for axis, repeats, halvings in zip(
+                "YX", artifacts.repeats, artifacts.halvings, strict=True
+            ):
                 if axis in steps:
                     period = max(repeats, 2) if artifacts.is_mosaic else repeats
-                    steps[axis] = math.lcm(steps[axis], period)
+                    steps[axis] = math.lcm(steps[axis], period << halvings)
         return list(steps.values())
 
     @cached_property

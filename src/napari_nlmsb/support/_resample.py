@@ -26,6 +26,8 @@ _HALVING_CUTOFF = 0.5  # Derived: the coarse grid's Nyquist frequency, over the 
 #: that replaces the finer result. Above it, the coarse result carries the ringing and aliases of
 #: its own edges.
 _DOUBLING_CUTOFF = 0.8
+#: Derived: one missing pixel takes at most a fifth of the weight from a pixel at half size.
+_MIN_WEIGHT = 0.75
 
 
 def _windowed_sinc(offsets: Array, cutoff: float) -> Array:
@@ -39,6 +41,17 @@ def _windowed_sinc(offsets: Array, cutoff: float) -> Array:
 
 
 HALVING_FILTER = _windowed_sinc(np.arange(_TAPS) - (_TAPS - 1) / 2, _HALVING_CUTOFF)
+
+
+def frequency_responses(frequencies: Array) -> tuple[Array, Array]:
+    """Give the gains of halving, and of doubling, at frequencies in cycles per fine pixel."""
+    halving = np.arange(_TAPS) - (_TAPS - 1) / 2
+    doubling = np.arange(2 * _TAPS) - (2 * _TAPS - 1) / 2  # Both phases, in fine pixels.
+    return (
+        np.cos(2 * np.pi * np.outer(frequencies, halving)) @ HALVING_FILTER,
+        np.cos(2 * np.pi * np.outer(frequencies, doubling))
+        @ _windowed_sinc(doubling / 2, _DOUBLING_CUTOFF),
+    )
 
 
 def _mirrored(pixels: Array, length: int) -> Array:
@@ -165,6 +178,11 @@ def _pad_to_even(image: Array, shape: Shape) -> Array:
     return image
 
 
+def halved_shape(shape: Shape, halved: tuple[bool, ...]) -> Shape:
+    """Halve the marked axes of a shape, rounding up."""
+    return tuple((n + 1) // 2 if h else n for n, h in zip(shape, halved, strict=True))
+
+
 def halve(image: Array, shape: Shape, parallel_map: ParallelMap = serial_map) -> Array:
     """Downsample a float32 image of shape (colours, ...) to (colours, *shape).
 
@@ -174,6 +192,20 @@ def halve(image: Array, shape: Shape, parallel_map: ParallelMap = serial_map) ->
     out = np.zeros((*image.shape[: -len(shape[-2:])], *shape[-2:]), np.float32)
     _add_resampled_planes(_as_planes(image), _as_planes(out), parallel_map)
     return _resample_depth(out, shape, parallel_map)
+
+
+def halve_with_gaps(planes: Array, halved: tuple[bool, bool]) -> Array:
+    """Halve Y, X or both of float32 planes (..., Y, X) in which NaN marks missing pixels.
+
+    This is normalised convolution: the usable pixels' filtered sum, over that of their weights. A
+    lone missing pixel is thus bridged, and a gap stays one.
+    """
+    shape = halved_shape(planes.shape[-2:], halved)
+    is_usable = np.isfinite(planes)
+    both = np.array([np.where(is_usable, planes, 0), is_usable], np.float32)
+    sums, weights = halve(both.reshape(-1, *planes.shape[-2:]), shape).reshape(2, -1)
+    means = np.divide(sums, weights, out=np.full_like(sums, np.nan), where=weights > _MIN_WEIGHT)
+    return np.asarray(means.reshape(*planes.shape[:-2], *shape))
 
 
 def add_doubled(coarse: Array, fine: Array, parallel_map: ParallelMap = serial_map) -> None:

@@ -1,0 +1,154 @@
+"""Giving back the fringes, gratings and lattices that filtering has removed with the noise.
+
+A wave of half the noise's amplitude is lost in a patch of 3 x 3 pixels, but stands 40 times above
+the noise in the spectrum of a window of 32 x 32. So the residual, noisy - result, is held against
+the noise's spectrum:
+
+1. A screen transforms tiles that do not overlap, and marks those with a peak or with far too much
+   power. In most images it marks none, and that is all that is done.
+2. Around the marked tiles, the residual goes through a short-time Fourier transform. With P its
+   power over that of the noise, the frequencies at which P is beyond chance get the Wiener gain
+   1 - 1 / P, and all others 0. The inverse transform is the pattern.
+
+Where the sample has shown a pattern, all tiles count as marked.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import ndimage
+
+from napari_nlmsb.methods._level import ColourNoise
+from napari_nlmsb.pipeline.block._band_correction import inverse_variance
+from napari_nlmsb.support import _short_time_fourier as stft
+from napari_nlmsb.support._parallel import ParallelMap, map_strips
+from napari_nlmsb.support._short_time_fourier import FREQUENCIES, SIDE, STEP
+from napari_nlmsb.support._smoothing import as_planes
+from napari_nlmsb.support._types import Array
+
+#: Derived: the pixels that matter to each side: a window, and those that are pooled with it.
+PATTERN_REACH = SIDE + STEP
+#: Tuned (benchmark `spectra`): the screen marks a tile with a frequency of so many times its mean
+#: power. Noise alone does that in about one tile of 100,000.
+_SCREEN_PEAK = 20.0
+#: Tuned (benchmark `spectra`): it also marks a tile whose mean power is so many times the noise's.
+_SCREEN_POWER = 1.6
+#: Tuned (benchmark `spectra`): the P that is beyond chance at one frequency of one window, in its
+#: mean over 3 x 3 windows, and in the mean of that over 3 x 3 frequencies.
+_SINGLE_LIMIT, _PLACES_LIMIT, _BROAD_LIMIT = 13.0, 4.8, 2.2
+#: Limit: the least power of the noise at any frequency, where white noise has 1. A window's own
+#: leakage is about as much.
+_MIN_NOISE_POWER = 0.02
+_PART = 10 * SIDE  # Limit: the side of a part that is transformed at once, in some 10 MB.
+
+
+def _screen(residual: Array, variance: Array, spectrum: Array, parallel_map: ParallelMap) -> Array:
+    """Mark the tiles (planes, rows, columns) whose residual does not look like the noise.
+
+    `variance` has a value for each tile.
+    """
+    tiles = stft.tiles(residual)
+    planes, rows = (index.ravel() for index in np.indices(tiles.shape[:2]))
+
+    def screen_rows(some: slice) -> Array:
+        index = planes[some], rows[some]
+        power = stft.power_of(stft.spectra(tiles[index]))
+        power /= spectrum
+        mean = power.mean(axis=(2, 3))
+        has_peak = power.max(axis=(2, 3)) > _SCREEN_PEAK * np.maximum(mean, variance[index])
+        return np.asarray(has_peak | (mean > _SCREEN_POWER * variance[index]))
+
+    strips = map_strips(parallel_map, screen_rows, len(rows), residual.size)
+    return np.concatenate(strips).reshape(tiles.shape[:3])
+
+
+def _wiener_gains(power: Array) -> Array:
+    """Give the gain for P of shape (rows, columns, *spectrum), from the pool that shows most."""
+    over_places = stft.mean_over_places(power)
+    broad = stft.over_frequencies(np.add, over_places) / 9
+    is_narrow = (power > _SINGLE_LIMIT) | (over_places > _PLACES_LIMIT)
+    is_narrow = stft.over_frequencies(np.maximum, is_narrow)
+    is_broad = stft.over_frequencies(np.maximum, broad > _BROAD_LIMIT)
+    # A window's own power follows the pattern's amplitude, and its neighbours' steadies it.
+    estimate = np.where(is_narrow, (power + over_places) / 2, is_broad * broad)
+    return np.asarray(1 - 1 / np.maximum(estimate, 1))
+
+
+def _pattern(residual: Array, variance: Array, spectrum: Array, is_marked: Array) -> Array:
+    """Give the pattern in a plane's residual. `is_marked` has an entry for each of its windows."""
+    sigma = np.sqrt(variance)
+    waves = stft.analyse(residual / sigma)
+    power = stft.power_of(waves) / spectrum
+    # A window that is mostly noise shows its level, which may be more than the model's.
+    some = power.reshape(*power.shape[:2], -1)[..., ::3]
+    quartile = np.partition(some, some.shape[2] // 4)[..., some.shape[2] // 4]
+    level = np.maximum(quartile / stft.QUARTILE, stft.expected_power(np.ones_like(variance)))
+    power /= level[..., None, None]
+    waves *= _wiener_gains(power) * is_marked[..., None, None]
+    return np.asarray(stft.synthesise(waves, residual.shape) * sigma)
+
+
+def _marked_windows(is_tile_marked: Array, height: int, width: int) -> Array:
+    """Mark the windows (planes, rows, columns) in a marked tile, or in one of the 8 around it."""
+    near = ndimage.maximum_filter(is_tile_marked, (1, 3, 3))
+    rows, columns = (
+        np.minimum(np.arange(-(-length // STEP) + 1) // 2, count - 1)
+        for length, count in zip((height, width), near.shape[1:], strict=True)
+    )
+    return np.asarray(near[:, rows[:, None], columns])
+
+
+def lost_patterns(
+    result: Array,
+    noisy: Array,
+    noise: ColourNoise,
+    variance_map: Array | None,
+    strength: float,
+    parallel_map: ParallelMap,
+) -> Array | None:
+    """Give the patterns that one colour's result lacks, or None if the screen finds none.
+
+    All images are (..., Y, X), and each plane is taken by itself. A `strength` above 1 counts as so
+    much more noise.
+    """
+    height, width = (1, *result.shape)[-2:]
+    if min(height, width) < SIDE:
+        return None
+    shape, result = result.shape, as_planes(result)
+    residual = as_planes(noisy) - result
+    factors = None if variance_map is None else as_planes(variance_map)
+    spectrum = np.maximum(noise.correlation.spectrum(*FREQUENCIES), _MIN_NOISE_POWER).astype("f4")
+
+    def variance_at(index: tuple[int | slice, ...]) -> Array:
+        precision = inverse_variance(
+            noise, result[index], None if factors is None else factors[index]
+        )
+        return np.asarray(np.float32(max(1, strength) ** 2) / precision)
+
+    tile_shape = (len(result), height // SIDE, width // SIDE)
+    is_marked = np.ones(tile_shape, bool)
+    if not noise.has_patterns:
+        # The variance of a tile is the mean at 8 x 8 of its pixels.
+        sparse = variance_at(np.s_[:, 2 : tile_shape[1] * SIDE : 4, 2 : tile_shape[2] * SIDE : 4])
+        of_tiles = sparse.reshape(*tile_shape[:2], 8, -1, 8).mean(axis=(2, 4))
+        is_marked = _screen(residual, of_tiles, spectrum, parallel_map)
+        if not is_marked.any():
+            return None
+    is_marked = _marked_windows(is_marked, height, width)
+    patterns = np.zeros_like(residual)
+
+    def find_in_part(place: tuple[int, int, int]) -> None:
+        plane, *corner = place
+        padded = [slice(max(0, a - PATTERN_REACH), a + _PART + PATTERN_REACH) for a in corner]
+        marks = is_marked[plane, *(slice(s.start // STEP, s.stop // STEP + 1) for s in padded)]
+        if marks.any():
+            index = (plane, *padded)
+            pattern = _pattern(residual[index], variance_at(index), spectrum, marks)
+            inner = [
+                slice(a - s.start, a - s.start + _PART) for a, s in zip(corner, padded, strict=True)
+            ]
+            patterns[plane, *(slice(a, a + _PART) for a in corner)] = pattern[*inner]
+
+    starts = range(len(result)), range(0, height, _PART), range(0, width, _PART)
+    parallel_map(find_in_part, list(itertools.product(*starts)))
+    return patterns.reshape(shape)
