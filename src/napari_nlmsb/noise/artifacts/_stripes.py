@@ -17,7 +17,7 @@ from napari_nlmsb.support._types import Array
 #: Limit: the pixels that a line needs. The mean of a shorter one is mostly its own noise.
 _MIN_LENGTH = 32
 #: Tuned (benchmark `cameras`): from this fraction of the highest frequency on, all that the pixels
-#: of a line have in common counts as evidence of offsets.
+#: of a line have in common is taken for offsets.
 _HIGH_BAND_START = 0.75
 #: Tuned (benchmark `cameras`): in noise sigmas. Weaker offsets do not show, even in a result.
 _MIN_OFFSET = 0.06
@@ -33,6 +33,8 @@ _MISFIT_WIDTH = 9
 _SPECTRUM_WIDTH = 15
 #: Tuned (benchmark `cameras`): the factor by which that average exceeds its true level by chance.
 _CHANCE_RISE = 1.5
+#: Tuned (benchmark `spectra`): the factor from which it shows a regular pattern.
+_PATTERN_RISE = 4.0
 #: Tuned (benchmark `cameras`): the running median over so many lines is taken for the scene.
 _SCENE_WIDTH = 31
 #: Tuned (benchmark `cameras`): a line that lies this many sigmas out is an object, not a stripe.
@@ -162,9 +164,12 @@ def _column_offsets(planes: Array, usable: Array | None) -> Array:
     white_level = np.median(power[:, power.shape[1] // 2 :], axis=1, keepdims=True)
     offset_power = np.maximum(white_level - error_variance, 0)
     gain = offset_power / np.maximum(power / _CHANCE_RISE, white_level)
-    # Any other peak is a pattern in the scene, but no optics make lines alternate exactly.
-    high = np.s_[:, -_SPECTRUM_WIDTH // 2 :]
-    gain[high] = np.maximum(gain[high], 1 - _CHANCE_RISE * error_variance / power[high])
+    # The highest frequencies hold no scene, so there a bump is taken for offsets. A tall peak is a
+    # pattern, unless lines alternate exactly, which no optics can make them do.
+    index = np.arange(power.shape[1])
+    is_bump = (index >= _HIGH_BAND_START * len(index)) & (power < _PATTERN_RISE * white_level)
+    is_offset = is_bump | (index >= len(index) - _SPECTRUM_WIDTH // 2)
+    gain = np.maximum(gain, is_offset * (1 - _CHANCE_RISE * error_variance / power))
     offsets = np.where(is_object, 0, fft.idct(spectrum * gain, norm="ortho"))
     return np.asarray(offsets - offsets.mean(axis=1, keepdims=True), np.float32)
 

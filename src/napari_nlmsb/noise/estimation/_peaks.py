@@ -24,6 +24,9 @@ _MAX_TILES = 128  # Limit: their mean spectrum is good to a tenth.
 _PEAK_RATIO = 2.0
 #: Tuned (benchmark `spectra`): and more by so many standard errors of the mean spectrum.
 _STANDARD_ERRORS = 8.0
+#: Tuned (benchmark `spectra`): in cycles per pixel. Below it, the ratio grows in proportion to the
+#: period, since fibres that lie mostly one way make low peaks there.
+_FIBRE_FREQUENCY = 0.25
 #: Tuned (benchmark `spectra`): in cycles per pixel. Lower frequencies are ruled by the shapes of
 #: single objects, and do not disturb the estimate.
 _LOWEST_FREQUENCY = 0.11
@@ -38,10 +41,16 @@ _FLOOR_QUANTILE = 0.1
 #: Derived: interpolation leaves side lobes, with up to 1.2% of the power at low frequencies. A peak
 #: must have more than this fraction, which leaves a margin.
 _SIDE_LOBE = 0.04
+#: Tuned (benchmark `spectra`): the most power that fills a pattern's frequencies, over the mean of
+#: the fine detail. Where the background has more, it is mostly image.
+_MAX_FILL = 3.0
 
 _RADIUS = np.hypot(FREQUENCIES[0][:, None], FREQUENCIES[1])
 _IS_SEARCHED = _RADIUS > _LOWEST_FREQUENCY
 _IS_ON_AXIS = np.minimum(np.abs(FREQUENCIES[0])[:, None], FREQUENCIES[1]) <= 1 / SIDE
+_PEAK_RATIOS = _PEAK_RATIO * np.maximum(
+    1, _FIBRE_FREQUENCY / np.maximum(_RADIUS, _LOWEST_FREQUENCY)
+)
 _RING = np.rint(_RADIUS * SIDE).astype(int)
 #: Limit: every fifth frequency is enough for a window's median.
 _SOME = np.flatnonzero(_IS_SEARCHED)[::5]
@@ -86,7 +95,7 @@ def _find_peaks(crops: Array) -> tuple[Array, Array] | None:
     power = spectra.mean(axis=0)
     # All tiles of a column share its stripes, so on the axes only √n tiles are independent.
     background, error = _background(power), len(spectra) ** np.where(_IS_ON_AXIS, -0.25, -0.5)
-    is_peak = _IS_SEARCHED & (power > (_PEAK_RATIO + _STANDARD_ERRORS * error) * background)
+    is_peak = _IS_SEARCHED & (power > (_PEAK_RATIOS + _STANDARD_ERRORS * error) * background)
     if not is_peak.any():
         return None
     # The lower quartile over the tiles holds less of the image than their mean does.
@@ -136,6 +145,7 @@ def remove_peaks(crops: Array) -> bool:
     is_source = ~is_taken & (radius > 2 * _LOWEST_FREQUENCY)
     if not is_source.any():
         return False
+    power = np.minimum(power, _MAX_FILL * power[is_source].mean())
     amplitudes = (is_taken * np.sqrt(power / np.mean(power * is_source))).astype(np.float32)
     signs = np.random.default_rng(0).choice(np.float32([-1, 1]), shape)
 

@@ -56,7 +56,7 @@ _WHITE_MODEL_ERROR = 0.02
 _MAPPED_MODEL_ERROR = 0.1
 #: Tuned (benchmark `spectra`): the same for each weight, where the noise is correlated along both
 #: axes. Its spectrum is the less certain the lower the frequency, since more of the image is there.
-_CORRELATED_MODEL_ERRORS = np.array([0.005, 0.02, 0.005, 0.05, 0.01, 0.2, 0.05, 0.3])
+_CORRELATED_MODEL_ERRORS = np.array([0.005, 0.1, 0.005, 0.1, 0.01, 0.2, 0.05, 0.3])
 
 #: Tuned (benchmark `cameras`): for each band, the range of the weight on weak detail (from removing
 #: it to raising it by half), and of the weight on the residual (from none of it to all).
