@@ -126,7 +126,6 @@ class ColourNoise:
     outlier_sigmas: float = 0.0
     #: The variance at this level, as a fraction of that at full size.
     variance_fraction: float = 1.0
-    has_patterns: bool = False  # Whether the sample has shown a regular pattern beside the noise.
 
     def halved(self, axes: str) -> Self:
         """Give the noise that is left after some axes are halved."""

@@ -51,8 +51,6 @@ class NoiseStatistics:
     #: The noise's power in each coefficient of an 8 x 8 DCT, row by row, with a mean of 1. It is
     #: empty for white noise, and where the model's `correlation` is all that is known.
     spectrum: tuple[float, ...] = ()
-    #: Whether the sample holds a regular pattern, such as fringes, which is no part of the noise.
-    has_patterns: bool = False
 
     @property
     def variance_map_parameters(self) -> tuple[float, ...]:
@@ -77,6 +75,8 @@ class Artifacts:
     is_mosaic: bool = False
     #: Whether the colours hold the same noise, as when a grey image was saved as RGB.
     is_grey: bool = False
+    #: Whether the sample holds a regular pattern, such as fringes, which is no part of the noise.
+    has_patterns: bool = False
     #: How often Y and X are halved to reach about the size at which an interpolated image was
     #: recorded. The spectrum, the tail, the variance map and the stripes are those of that size.
     halvings: tuple[int, int] = (0, 0)

@@ -142,8 +142,7 @@ def _in_image_units(found: _Findings, sample: CleanedSample) -> NoiseModel:
         curve=() if curve.is_line else pairs(curve.fitted),
         darkest=intensities[0],
         tail=round(fit.tail, 2),
-        # The variance map is read from the finest detail, and would take a pattern for noise.
-        field=() if found.has_patterns else tuple(map(float, fit.variance_map_parameters)),
+        field=tuple(map(float, fit.variance_map_parameters)),
         is_doubtful=sample.is_blocky or fit.correlation.is_doubtful,
         spectrum=spectrum,
         has_patterns=found.has_patterns,

@@ -27,7 +27,7 @@ from napari_nlmsb.support._types import Array, Region
 class Block:
     """The colours of a block that are filtered together, as `preprocess` leaves them.
 
-    `values`, `variance_map` and `stripes` are float32 of shape (colours, ..., Y, X), and each
+    `values`, `variance_map` and `set_aside` are float32 of shape (colours, ..., Y, X), and each
     sequence has an entry for each colour. With one axis more than the spec's geometry has, the
     block is a batch of separate planes.
     """
@@ -37,12 +37,13 @@ class Block:
     raw: Sequence[Array]  # The user's pixels, which are never written to.
     normalisations: Sequence[Normalisation]
     noise: tuple[ColourNoise, ...]  # The models, in normalised units.
-    values: Array  # Normalised and finite, after inpainting and with stripes subtracted.
+    values: Array  # Normalised and finite, after inpainting and without stripes or patterns.
     #: Marks the bad pixels that a result keeps as they were: all but the hot pixels that the user
     #: wants removed. None where a colour has none.
     bad_pixels: Sequence[Array | None]
     variance_map: Array | None  # The factor on each pixel's variance, if that changes with place.
-    stripes: Array | None  # What was subtracted, if the user wants it back in the result.
+    #: What was subtracted and belongs in the result: patterns, and stripes if the user wants them.
+    set_aside: Array | None
     depth_correlation: float | None = None  # Set if it was measured before the block was cropped.
     #: Set if the image was enlarged. All arrays here but `raw` then have the recorded size.
     full_size: FullSize | None = None
@@ -80,7 +81,7 @@ class Block:
             values=np.ascontiguousarray(self.values[all_colours]),
             bad_pixels=[crop(mask, region) for mask in self.bad_pixels],
             variance_map=crop(self.variance_map, all_colours),
-            stripes=crop(self.stripes, all_colours),
+            set_aside=crop(self.set_aside, all_colours),
             depth_correlation=self.level.depth_correlation,
         )
 
@@ -93,11 +94,11 @@ class Block:
     ) -> None:
         """Undo the preprocessing in a region of a result, and write each colour into its `outs`.
 
-        Stripes that are to be kept are added, values return to the user's units, and bad pixels
+        What was set aside is added, values return to the user's units, and bad pixels
         get their raw values.
         """
-        if self.stripes is not None:
-            result = result + self.stripes
+        if self.set_aside is not None:
+            result = result + self.set_aside
         bad_pixels = self.bad_pixels
         if (full := self.full_size) is not None:
             result = full.resizing.enlarge(result, parallel_map) + full.detail
@@ -128,16 +129,16 @@ class Block:
         result = np.empty((len(self.raw), *self.raw[0].shape), np.float32)
         for normalisation, colour, out in zip(self.normalisations, restored, result, strict=True):
             normalisation.normalise(colour, out)
-        full, stripes = self.full_size, np.float32(0) if self.stripes is None else self.stripes
+        full, aside = self.full_size, np.float32(0) if self.set_aside is None else self.set_aside
         bad_pixels = self.bad_pixels if full is None else full.bad_pixels
         if any(mask is not None for mask in bad_pixels):
-            smoothed = self.at_full_size(smooth(self.values, PILOT_STEPS) + stripes)
+            smoothed = self.at_full_size(smooth(self.values, PILOT_STEPS) + aside)
             for out, values, mask in zip(result, smoothed, bad_pixels, strict=True):
                 np.copyto(out, values, where=False if mask is None else mask)
         if full is not None:
             result = full.resizing.reduce(result)
-        if self.stripes is not None:
-            result -= stripes
+        if self.set_aside is not None:
+            result -= aside
         return result
 
     def at_full_size(self, image: Array) -> Array:

@@ -127,7 +127,6 @@ def colour_noise(model: NoiseModel, normalisation: Normalisation) -> ColourNoise
         vst,
         correlation_of(model),
         0.0 if is_gaussian or statistics.is_doubtful else _outlier_sigmas(model),
-        has_patterns=statistics.has_patterns,
     )
 
 

@@ -1,29 +1,29 @@
-"""Giving back the fringes, gratings and lattices that filtering has removed with the noise.
+"""Keeping fringes, gratings, lattices and displaced scan lines, which filters take for noise.
 
 A wave of half the noise's amplitude is lost in a patch of 3 x 3 pixels, but stands 40 times above
-the noise in the spectrum of a window of 32 x 32. So the residual, noisy - result, is held against
-the noise's spectrum:
+the noise in the spectrum of a window of 32 x 32. So a pattern is estimated by a Wiener filter in
+the short-time Fourier domain. With P the power over that of the noise, the frequencies at which P
+is beyond chance get the gain 1 - 1 / P, and all others 0. That is used in two ways:
 
-1. A screen transforms tiles that do not overlap, and marks those with a peak or with far too much
-   power. In most images it marks none, and that is all that is done.
-2. Around the marked tiles, the residual goes through a short-time Fourier transform. With P its
-   power over that of the noise, the frequencies at which P is beyond chance get the Wiener gain
-   1 - 1 / P, and all others 0. The inverse transform is the pattern.
-
-Where the sample has shown a pattern, all tiles count as marked.
+- If the sample has shown a pattern, `find_patterns` takes it out of the image before any filtering.
+  The rest is an ordinary image, in which patches match whatever their phase.
+- The sample can miss a pattern that covers only a part of the image. So `lost_patterns` checks that
+  the residual of every result looks like the noise, and gives back what plainly does not.
 """
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
 from napari_nlmsb.methods._level import ColourNoise
+from napari_nlmsb.noise._stabilisation import PILOT_STEPS
 from napari_nlmsb.pipeline.block._band_correction import inverse_variance
 from napari_nlmsb.support import _short_time_fourier as stft
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
 from napari_nlmsb.support._short_time_fourier import FREQUENCIES, SIDE, STEP
-from napari_nlmsb.support._smoothing import as_planes
+from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._types import Array
 
 #: Derived: the pixels that matter to each side: a window, and those that are pooled with it.
@@ -40,6 +40,9 @@ _SINGLE_LIMIT, _PLACES_LIMIT, _BROAD_LIMIT = 13.0, 4.8, 2.2
 #: leakage is about as much.
 _MIN_NOISE_POWER = 0.02
 _PART = 10 * SIDE  # Limit: the side of a part that is transformed at once, in some 10 MB.
+
+#: Gives the noise's variance at an index into (planes, Y, X).
+VarianceAt = Callable[[tuple[int | slice, ...]], Array]
 
 
 def _screen(residual: Array, variance: Array, spectrum: Array, parallel_map: ParallelMap) -> Array:
@@ -74,10 +77,10 @@ def _wiener_gains(power: Array) -> Array:
     return np.asarray(1 - 1 / np.maximum(estimate, 1))
 
 
-def _pattern(residual: Array, variance: Array, spectrum: Array, is_marked: Array) -> Array:
-    """Give the pattern in a plane's residual. `is_marked` has an entry for each of its windows."""
+def _pattern(detail: Array, variance: Array, spectrum: Array, is_marked: Array) -> Array:
+    """Give the pattern in a plane's detail. `is_marked` has an entry for each of its windows."""
     sigma = np.sqrt(variance)
-    waves = stft.analyse(residual / sigma)
+    waves = stft.analyse(detail / sigma)
     power = stft.power_of(waves) / spectrum
     # A window that is mostly noise shows its level, which may be more than the model's.
     some = power.reshape(*power.shape[:2], -1)[..., ::3]
@@ -85,7 +88,7 @@ def _pattern(residual: Array, variance: Array, spectrum: Array, is_marked: Array
     level = np.maximum(quartile / stft.QUARTILE, stft.expected_power(np.ones_like(variance)))
     power /= level[..., None, None]
     waves *= _wiener_gains(power) * is_marked[..., None, None]
-    return np.asarray(stft.synthesise(waves, residual.shape) * sigma)
+    return np.asarray(stft.synthesise(waves, detail.shape) * sigma)
 
 
 def _marked_windows(is_tile_marked: Array, height: int, width: int) -> Array:
@@ -98,6 +101,68 @@ def _marked_windows(is_tile_marked: Array, height: int, width: int) -> Array:
     return np.asarray(near[:, rows[:, None], columns])
 
 
+def _patterns_in(
+    detail: Array,
+    variance_at: VarianceAt,
+    spectrum: Array,
+    is_marked: Array,
+    parallel_map: ParallelMap,
+) -> Array:
+    """Give the patterns of planes (planes, Y, X) around their marked tiles, part by part."""
+    count, height, width = detail.shape
+    is_marked = _marked_windows(is_marked, height, width)
+    patterns = np.zeros_like(detail)
+
+    def find_in_part(place: tuple[int, int, int]) -> None:
+        plane, top, left = place
+        part = plane, slice(top, top + _PART), slice(left, left + _PART)
+        padded = [slice(max(0, s.start - PATTERN_REACH), s.stop + PATTERN_REACH) for s in part[1:]]
+        marks = is_marked[plane, *(slice(s.start // STEP, s.stop // STEP + 1) for s in padded)]
+        if marks.any():
+            index = (plane, *padded)
+            pattern = _pattern(detail[index], variance_at(index), spectrum, marks)
+            inner = pattern[top - padded[0].start :, left - padded[1].start :]
+            patterns[part] = inner[:_PART, :_PART]
+
+    starts = range(count), range(0, height, _PART), range(0, width, _PART)
+    parallel_map(find_in_part, list(itertools.product(*starts)))
+    return patterns
+
+
+def _noise_spectrum(noise: ColourNoise) -> Array:
+    """Give the power of the noise at the frequencies of a window, for a variance of 1."""
+    spectrum = np.maximum(noise.correlation.spectrum(*FREQUENCIES), _MIN_NOISE_POWER)
+    return spectrum.astype(np.float32)
+
+
+def _variance_at(
+    noise: ColourNoise, pilot: Array, variance_map: Array | None, strength: float
+) -> VarianceAt:
+    """Make the function that gives the variance. A strength above 1 counts as so much more noise."""
+    factors = None if variance_map is None else as_planes(variance_map)
+
+    def variance_at(index: tuple[int | slice, ...]) -> Array:
+        factor = None if factors is None else factors[index]
+        precision = inverse_variance(noise, pilot[index], factor)
+        return np.asarray(np.float32(max(1, strength) ** 2) / precision)
+
+    return variance_at
+
+
+def find_patterns(
+    noisy: Array, noise: ColourNoise, strength: float, parallel_map: ParallelMap
+) -> Array:
+    """Give the patterns in each plane of one colour's noisy values (..., Y, X)."""
+    planes = as_planes(noisy)
+    pilot = smooth(planes, PILOT_STEPS)
+    everywhere = np.ones((len(planes), 1, 1), bool)
+    variance_at = _variance_at(noise, pilot, None, strength)
+    spectrum = _noise_spectrum(noise)
+    return _patterns_in(planes - pilot, variance_at, spectrum, everywhere, parallel_map).reshape(
+        noisy.shape
+    )
+
+
 def lost_patterns(
     result: Array,
     noisy: Array,
@@ -106,49 +171,23 @@ def lost_patterns(
     strength: float,
     parallel_map: ParallelMap,
 ) -> Array | None:
-    """Give the patterns that one colour's result lacks, or None if the screen finds none.
+    """Give the patterns that one colour's result (..., Y, X) lacks, or None if it lacks none.
 
-    All images are (..., Y, X), and each plane is taken by itself. A `strength` above 1 counts as so
-    much more noise.
+    A screen transforms tiles of the residual that do not overlap, and marks those with a peak or
+    with far too much power. In most images it marks none or few, and only those cost more time.
     """
-    height, width = (1, *result.shape)[-2:]
-    if min(height, width) < SIDE:
+    rows, columns = (n // SIDE for n in result.shape[-2:])
+    if not rows * columns:
         return None
-    shape, result = result.shape, as_planes(result)
-    residual = as_planes(noisy) - result
-    factors = None if variance_map is None else as_planes(variance_map)
-    spectrum = np.maximum(noise.correlation.spectrum(*FREQUENCIES), _MIN_NOISE_POWER).astype("f4")
-
-    def variance_at(index: tuple[int | slice, ...]) -> Array:
-        precision = inverse_variance(
-            noise, result[index], None if factors is None else factors[index]
-        )
-        return np.asarray(np.float32(max(1, strength) ** 2) / precision)
-
-    tile_shape = (len(result), height // SIDE, width // SIDE)
-    is_marked = np.ones(tile_shape, bool)
-    if not noise.has_patterns:
-        # The variance of a tile is the mean at 8 x 8 of its pixels.
-        sparse = variance_at(np.s_[:, 2 : tile_shape[1] * SIDE : 4, 2 : tile_shape[2] * SIDE : 4])
-        of_tiles = sparse.reshape(*tile_shape[:2], 8, -1, 8).mean(axis=(2, 4))
-        is_marked = _screen(residual, of_tiles, spectrum, parallel_map)
-        if not is_marked.any():
-            return None
-    is_marked = _marked_windows(is_marked, height, width)
-    patterns = np.zeros_like(residual)
-
-    def find_in_part(place: tuple[int, int, int]) -> None:
-        plane, *corner = place
-        padded = [slice(max(0, a - PATTERN_REACH), a + _PART + PATTERN_REACH) for a in corner]
-        marks = is_marked[plane, *(slice(s.start // STEP, s.stop // STEP + 1) for s in padded)]
-        if marks.any():
-            index = (plane, *padded)
-            pattern = _pattern(residual[index], variance_at(index), spectrum, marks)
-            inner = [
-                slice(a - s.start, a - s.start + _PART) for a, s in zip(corner, padded, strict=True)
-            ]
-            patterns[plane, *(slice(a, a + _PART) for a in corner)] = pattern[*inner]
-
-    starts = range(len(result)), range(0, height, _PART), range(0, width, _PART)
-    parallel_map(find_in_part, list(itertools.product(*starts)))
-    return patterns.reshape(shape)
+    planes = as_planes(result)
+    residual = as_planes(noisy) - planes
+    variance_at = _variance_at(noise, planes, variance_map, strength)
+    spectrum = _noise_spectrum(noise)
+    # The variance of a tile is the mean at 8 x 8 of its pixels.
+    sparse = variance_at(np.s_[:, 2 : rows * SIDE : SIDE // 8, 2 : columns * SIDE : SIDE // 8])
+    of_tiles = sparse.reshape(-1, rows, 8, columns, 8).mean(axis=(2, 4))
+    is_marked = _screen(residual, of_tiles, spectrum, parallel_map)
+    if not is_marked.any():
+        return None
+    patterns = _patterns_in(residual, variance_at, spectrum, is_marked, parallel_map)
+    return patterns.reshape(result.shape)

@@ -20,6 +20,7 @@ from napari_nlmsb.pipeline.block._inpainting import (
     normalise_and_screen,
 )
 from napari_nlmsb.pipeline.block._normalisation import Normalisation, colour_noise, spike_sigmas
+from napari_nlmsb.pipeline.block._patterns import find_patterns
 from napari_nlmsb.pipeline.block._recorded_size import FullSize, Resizing, significant_detail
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.support._parallel import Runner
@@ -41,7 +42,7 @@ def preprocess(
     far_padding: float = FAR_PADDING,
     maps_variance: bool = True,
 ) -> Block:
-    """Normalise a block, inpaint its bad pixels, subtract its stripes and map its variance.
+    """Normalise a block, inpaint its bad pixels, subtract stripes and patterns, and map its variance.
 
     An enlarged image is brought to its recorded size after the inpainting, and cannot be cropped.
 
@@ -81,14 +82,20 @@ def preprocess(
         values = resizing.reduce(full, runner.map)
         bad_pixels = list(map(resizing.reduce_mask, full_bad_pixels))
         reduced = values.copy()  # As it is before stripes are subtracted.
-    stripes = variance_map = None
+    set_aside = variance_map = None
     if "Y" in spec.geometry.axes:
         keeps_stripes = spec.settings["keep_stripes"]
-        stripes = _subtract_stripes(values, bad_pixels, models, collage, keeps_stripes, runner)
+        set_aside = _subtract_stripes(values, bad_pixels, models, collage, keeps_stripes, runner)
+        for colour, model in enumerate(models):
+            if spec.keeps_patterns and artifacts_of(model).has_patterns:
+                patterns = find_patterns(values[colour], noise[colour], spec.strength, runner.map)
+                values[colour] -= patterns
+                set_aside = np.zeros_like(values) if set_aside is None else set_aside
+                set_aside[colour] += patterns
         if maps_variance:
             variance_map = _map_variance(values, bad_pixels, models, noise, collage, runner)
     block = Block(
-        spec, models, raw, normalisations, noise, values, bad_pixels, variance_map, stripes
+        spec, models, raw, normalisations, noise, values, bad_pixels, variance_map, set_aside
     )
     if any(halvings):
         # The strength counts as so much more noise. The floor only keeps a quotient finite.

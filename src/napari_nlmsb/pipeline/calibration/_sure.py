@@ -15,7 +15,6 @@ quadratic programme gives the best ones.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 from itertools import compress
 
@@ -161,9 +160,6 @@ def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWei
     def residuals_and_terms(y: Array) -> list[tuple[Array, Array]]:
         """Run the method. Give each colour's y - x (pixels,) and its t_k (2 BANDS, pixels)."""
         x = noisy.pyramid.run(y, noisy.variance_map, runner.map, runner.check_for_cancel)[-1]
-        patterns = replace(noisy, values=y).lost_patterns(x)
-        if patterns is not None:
-            y = y - patterns
         by_colour = []
         for colour, variance_map in enumerate(noisy.variance_maps()):
             precision = inverse_variance(block.noise[colour], x[colour], variance_map)

@@ -17,9 +17,11 @@ from napari_nlmsb.noise._autocorrelation import WHITE
 from napari_nlmsb.noise._model import NoiseModel, artifacts_of, correlation_of
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.pipeline.block._blobs import BLOB_DEPTH_REACH, BLOB_REACH
+from napari_nlmsb.pipeline.block._patterns import PATTERN_REACH
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.pipeline.movie._partition import fade_length, movie_tiling
 from napari_nlmsb.support._axes import Layout
+from napari_nlmsb.support._short_time_fourier import STEP
 from napari_nlmsb.support._tiling import Tiling, split_until
 from napari_nlmsb.support._types import Shape
 
@@ -74,12 +76,21 @@ class Partition:
             reach = {"Z": BLOB_DEPTH_REACH, "Y": BLOB_REACH, "X": BLOB_REACH}
             axes = self.spec.geometry.axes
             halo = tuple(max(n, reach.get(axis, 0)) for n, axis in zip(halo, axes, strict=True))
+        if self.spec.keeps_patterns and any(artifacts_of(m).has_patterns for m in self.models):
+            halo = tuple(np.add(halo, self._in_plane(PATTERN_REACH, 0)))
         return tuple(np.multiply(halo, self._polyphase_steps).tolist())
 
     @cached_property
     def alignment(self) -> Shape:
         """Blocks start on multiples of this, so that all share the grids of the pyramid."""
-        return tuple(np.multiply(self.widest_pyramid.alignment(), self._polyphase_steps).tolist())
+        alignment = self.widest_pyramid.alignment()
+        if self.spec.keeps_patterns:  # And that of the Fourier windows.
+            alignment = tuple(np.lcm(alignment, self._in_plane(STEP, 1)))
+        return tuple(np.multiply(alignment, self._polyphase_steps).tolist())
+
+    def _in_plane(self, value: int, elsewhere: int) -> list[int]:
+        """Give one value for Y and X, and another for the other joint axes."""
+        return [value if axis in "YX" else elsewhere for axis in self.spec.geometry.axes]
 
     @cached_property
     def blocks(self) -> Tiling:
