@@ -14,6 +14,7 @@ import numpy as np
 from napari_nlmsb.methods._level import Geometry, Level
 from napari_nlmsb.methods._settings import second_stage_settings
 from napari_nlmsb.methods._tile_filter import Stage, TileFilter
+from napari_nlmsb.noise._stabilisation import PILOT_STEPS
 from napari_nlmsb.spectral._chebyshev import coefficients
 from napari_nlmsb.spectral._dense import GlobalOperator, global_bytes
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
@@ -21,6 +22,7 @@ from napari_nlmsb.spectral._operator import Operator
 from napari_nlmsb.spectral._responses import NamedResponse
 from napari_nlmsb.spectral._window import WindowedOperator, filter_in_window, window_bytes
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `speed`): building an operator takes about as long as this many products.
@@ -100,15 +102,29 @@ def _series_filter(level: Level, settings: Mapping[str, Any], series: Array) -> 
         return _stored_operator_filter(level, settings, len(series) - 1, apply)
     patch = level.geometry.patch(settings["patch_size"])
     radius = level.geometry.radius(settings["search_radius"])
-    return windowed_filter(patch, kernel_h(level, settings), radius, series)
+    h = kernel_h(level, settings)
+    return windowed_filter(patch, h, radius, series, mirrors_local_mean(level, settings))
 
 
-def windowed_filter(patch: Shape, h: float, radius: Shape, series: Array) -> TileFilter:
+def mirrors_local_mean(level: Level, settings: Mapping[str, Any]) -> bool:
+    """Tell whether patches are filled beyond the border with the local mean, and not with pixels.
+
+    A mirrored patch holds a border pixel twice, and that pixel has only half a window to search. So
+    its noise finds too few similar patches, and stays as a blob. At a pyramid's finer levels the
+    next coarser result replaces such blobs, but nothing replaces those of the coarsest.
+    """
+    return "Y" in level.geometry.axes and level.halvings >= max(1, settings["scales"] - 1)
+
+
+def windowed_filter(
+    patch: Shape, h: float, radius: Shape, series: Array, mirrors_mean: bool
+) -> TileFilter:
     """Make the filter f(A) y for a series of the windowed operator, which can run in tiles."""
     products = len(series) - 1
 
     def run(noisy: Array, previous: Array, add_progress: AddProgress) -> Array:
-        return filter_in_window(noisy, patch, h, radius, series, add_progress)
+        mirrored = smooth(noisy, PILOT_STEPS) if mirrors_mean else None
+        return filter_in_window(noisy, patch, h, radius, series, add_progress, mirrored)
 
     # k products reach k search radii at most. But, as in a random walk, the influence that matters
     # spreads only as the root of k. Two products or more get at least two radii.

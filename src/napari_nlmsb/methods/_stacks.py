@@ -18,7 +18,13 @@ import numpy as np
 from scipy import fft
 
 from napari_nlmsb.methods._level import Level
-from napari_nlmsb.methods._nlm import filtered_stage, kernel_h, series_of, windowed_filter
+from napari_nlmsb.methods._nlm import (
+    filtered_stage,
+    kernel_h,
+    mirrors_local_mean,
+    series_of,
+    windowed_filter,
+)
 from napari_nlmsb.methods._tile_filter import TileFilter
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
@@ -169,5 +175,6 @@ def stack_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     radius = (0, *plane.geometry.radius(settings["search_radius"]))
     if "Z" not in geometry.axes and level.halvings > 0:
         radius = (FRAMES_SEARCHED, *(math.ceil(_MOVIE_RADIUS_FRACTION * r) for r in radius[1:]))
-    tile_filter = windowed_filter((1, *patch), h, radius, series_of(settings))
+    mirrors_mean = mirrors_local_mean(level, settings)
+    tile_filter = windowed_filter((1, *patch), h, radius, series_of(settings), mirrors_mean)
     return _volume_filter(level, tile_filter) if "Z" in geometry.axes else tile_filter

@@ -248,12 +248,14 @@ def filter_in_window(
     radius: Shape,
     series: Array,
     add_progress: AddProgress = ignore_progress,
+    mirrored: Array | None = None,
 ) -> Array:
     """Give f(A) y for an image y of shape (colours, ...), where A is y's own windowed operator.
 
     `series` holds f's Chebyshev coefficients, and f(1) must be 1. The result is that of
     ``WindowedOperator(image, ...).apply(series, image)``, but it takes one pass through the image,
-    and only the weights near the wavefront are held.
+    and only the weights near the wavefront are held. If another image of that shape is given as
+    `mirrored`, its mirror image fills the patches beyond the border, and not y's own.
     """
     colours, products = len(image), len(series) - 1
     layout, window = _layout_and_window(image.shape[1:], patch, radius, colours)
@@ -269,7 +271,9 @@ def filter_in_window(
         (slice(None), *(slice(None, None, 1 + n // _MEAN_SAMPLES) for n in layout.shape))
     ]
     mean = sample.mean(axis=tuple(range(1, image.ndim)), keepdims=True)
-    layout.place_guide(image, guide)
+    layout.place_guide(image if mirrored is None else mirrored, guide)
+    if mirrored is not None:
+        layout.pixels(guide)[...] = image
     np.subtract(image, mean, out=layout.pixels(y))
     np.multiply(y, float(series[-1]), out=vectors[0])  # The first vector of the recurrence.
     layout.pixels(inside[None])[...] = 1

@@ -7,11 +7,12 @@ mirrored.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._types import Array
+from napari_nlmsb.support._types import Array, Shape
 
 
 @kernel
@@ -62,6 +63,37 @@ def smooth(image: Array, steps: Sequence[int]) -> Array:
         smooth_into(source, step, buffers[k % 2])
         source = buffers[k % 2]
     return source.reshape(image.shape)
+
+
+@lru_cache(maxsize=64)
+def _border_profile(
+    length: int, steps: tuple[int, ...], wider: tuple[int, ...], cell: int
+) -> Array:
+    """Give `border_factors` along one axis."""
+    reach = sum(steps) + sum(wider)
+    impulse = np.zeros((4 * reach + 1,) * 2, np.float32)
+    impulse[2 * reach, 2 * reach] = 1
+    response = smooth(impulse, steps)
+    if wider:
+        response = response - smooth(response, wider)
+    # The filter's autocorrelation along the axis, at the lags 1, 3, 5, ...
+    lags = np.array([np.vdot(response[2 * i + 1 :], response[: -2 * i - 1]) for i in range(reach)])
+    excess = np.pad(lags / np.vdot(response, response), (0, length))[:length]
+    factors = np.pad(1 + excess + excess[::-1], (0, -length % cell), "edge")
+    return np.asarray(factors.reshape(-1, cell).mean(axis=1), np.float32)
+
+
+def border_factors(shape: Shape, steps: Sequence[int], wider: Sequence[int], cell: int) -> Array:
+    """Give the variance that white noise has in a band of a plane, over that far from its borders.
+
+    The band is the plane after `smooth` by `steps`, less the same smoothed further by `wider`, if
+    that is not empty. The result has the mean for each square of `cell` x `cell` pixels.
+
+    Mirroring counts the pixels near a border twice, so that fewer are averaged there. Pixel i lies
+    2 i + 1 from its own mirror image, and its factor is 1 + the band's autocorrelation at that lag.
+    In a coarse band that is 2 along a border, and 4 in a corner.
+    """
+    return np.outer(*(_border_profile(n, tuple(steps), tuple(wider), cell) for n in shape[-2:]))
 
 
 def smoothing_cascade(

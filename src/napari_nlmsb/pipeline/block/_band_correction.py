@@ -27,7 +27,7 @@ from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.support._cells import add_row_to_cells
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
-from napari_nlmsb.support._smoothing import as_planes, smooth, smoothing_cascade
+from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth, smoothing_cascade
 from napari_nlmsb.support._types import Array
 
 #: Derived: each step of the smoothing is twice the last, so the bands are octaves.
@@ -136,7 +136,8 @@ class Bands:
         powers = np.zeros((2, count, (height + 1) // 2, (width + 1) // 2), np.float32)
         for (band, threshold), cells in zip(_WEAKNESS_SOURCES, powers, strict=True):
             _add_power(cascade[band, 0], cascade[band + 1, 0], precision, cells)
-            cells *= 1 / (4 * threshold * noise_powers[band])  # A cell is a sum of 4 pixels.
+            borders = border_factors((height, width), _BAND_STEPS[:band], (_BAND_STEPS[band],), 2)
+            cells /= 4 * threshold * noise_powers[band] * borders  # A cell is a sum of 4 pixels.
         relative_power = np.minimum(smooth(powers, _POWER_STEPS), _MAX_RELATIVE_POWER)
         self._weakness = 1 / (1 + np.square(np.square(relative_power)))
 

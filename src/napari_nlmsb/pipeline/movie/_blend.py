@@ -91,20 +91,20 @@ def blend(z: Array, model: Prediction, per_frame: Array, noise: FrameNoise) -> A
     # In three cases the per-frame result takes over in all bands: at a brief event, where the
     # model is always a little wrong, and in a frame that the model mostly copies.
     events = _event_mask(residuals, variance, noise)
-    coarse_noise = noise.spatial.band_statistics(_STEPS[:2])[0] * variance
+    coarse_noise = noise.band_power(z.shape, _STEPS[:2]) * variance
     misfit = _persistent_error_mask(error_power, cell_means(differences[2]) / coarse_noise)
     copied = np.clip((leverage - _HIGH_LEVERAGE) / (1 - _HIGH_LEVERAGE) * 2, 0, 1)
     min_weights = np.maximum(np.maximum(events, misfit), copied)
 
     for k, band in enumerate(_BANDS, 1):
-        unit_power, correlation_area = noise.spatial.band_statistics(_STEPS[:k], _STEPS[k : k + 1])
-        band_noise = unit_power * variance
+        steps = _STEPS[:k], _STEPS[k : k + 1]
+        band_noise = noise.band_power(z.shape, *steps) * variance
         weights = _band_weights(
             _band_power(residuals, k) / band_noise,
             _band_power(differences, k) / band_noise,
             leverage,
             band,
-            correlation_area,
+            noise.spatial.band_statistics(*steps)[1],
         )
         weights += min_weights * (1 - weights)
         _add_band(weights, differences, k, out)
@@ -136,7 +136,7 @@ def _add_band(weights: Array, cascade: Sequence[Array], k: int, out: Array) -> N
 
 def _local_variance(residuals: Sequence[Array], leverage: Array, noise: FrameNoise) -> Array:
     """Estimate the noise variance of z in each cell, from the residual's finest band."""
-    power = _band_power(residuals, 0) / noise.spatial.band_statistics((), _STEPS[:1])[0]
+    power = _band_power(residuals, 0) / noise.band_power(residuals[0].shape, (), _STEPS[:1])
     variance = power / (1 - _FINEST_RETAINED_NOISE * leverage)
     return noise.plausible_variance(smooth(variance, _VARIANCE_POOL))
 
@@ -210,7 +210,7 @@ def _event_mask(residuals: Sequence[Array], variance: Array, noise: FrameNoise) 
     """Give 1 in and around the cells where the smoothed residual stands far out of its noise."""
     events = np.zeros(variance.shape, np.float32)
     for depth, sigmas in _EVENT_TESTS:
-        unit_power = noise.spatial.band_statistics(_STEPS[:depth])[0]
+        unit_power = noise.band_power(residuals[0].shape, _STEPS[:depth])
         scores = np.sqrt(cell_means(residuals[depth]) / (unit_power * variance))
         mask = np.clip(scores - sigmas, 0, 1)
         # Smoothing, amplifying and clipping widens the mask, and more so for the larger events.

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._smoothing import smooth
-from napari_nlmsb.support._types import Array
+from napari_nlmsb.support._cells import CELL
+from napari_nlmsb.support._smoothing import border_factors, smooth
+from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `movies`): the highest variance that is accepted of even noise.
 _MAX_EVEN_VARIANCE = 1.3
@@ -78,6 +79,16 @@ class FrameNoise:
         for k, rho in enumerate(self.autocorrelation, 1):
             variances += 2 * rho * (temporal[:, k:] * temporal[:, :-k]).sum(axis=1)
         return np.maximum(variances, 1)
+
+    def band_power(
+        self, shape: Shape, steps: tuple[int, ...], wider: tuple[int, ...] = ()
+    ) -> Array:
+        """Give the power of unit noise in a band, for each cell of a frame. It is more at borders.
+
+        The band is that of `Autocorrelation.band_statistics`.
+        """
+        inside = self.spatial.band_statistics(steps, wider)[0]
+        return inside * border_factors(shape, steps, wider, CELL)
 
     def plausible_variance(self, measured: Array) -> Array:
         """Limit variances that were measured in the finest detail of the frames.

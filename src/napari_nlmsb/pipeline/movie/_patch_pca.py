@@ -16,10 +16,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_nlmsb.noise._autocorrelation import WHITE
 from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._smoothing import as_planes, smooth
+from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth
 from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `movies`): a factor on thresholds, which allows for errors in the noise level.
@@ -141,14 +140,6 @@ def _variance_map(powers: Array, sigmas: Array) -> Array:
     return np.asarray(np.maximum(variances / (variances.mean() + 1e-30), _MIN_RELATIVE_VARIANCE))
 
 
-@lru_cache(maxsize=16)
-def _border_factors(shape: Shape, steps: tuple[int, ...]) -> Array:
-    """Give the factor (Y, X) by which mirrored borders raise the variance of smoothed noise."""
-    rows, columns = (np.square(smooth(np.eye(n)[:, None], steps)).sum(axis=0)[0] for n in shape)
-    interior = WHITE.band_statistics(steps)[0]
-    return np.asarray(np.outer(rows, columns) / interior, np.float32)
-
-
 class PatchPCA:
     """The PCA of the patch of a `shape` (h, w) that lies at corners[t] in frame t of z.
 
@@ -229,6 +220,6 @@ class PatchPCA:
     def z_scores(self, residual: Array, steps: tuple[int, ...]) -> Array:
         """Smooth a residual in space, and divide it by the standard deviation of its noise."""
         relative_variance = 1 if self.variance_map is None else self.variance_map
-        variance = _border_factors(residual.shape[2:], steps) * relative_variance
+        variance = border_factors(residual.shape, steps, (), 1) * relative_variance
         variance *= self.noise.binned_correlation.band_statistics(steps)[0]
         return np.asarray(smooth(residual, steps) / np.sqrt(variance))
