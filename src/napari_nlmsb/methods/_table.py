@@ -54,6 +54,8 @@ class Method:
     #: Whether its windowed form uses the special filters for volumes (`_stacks.py`) and for
     #: movies (`pipeline/movie/`). Otherwise its patches and windows simply span all axes.
     handles_stacks: bool = False
+    #: Whether it finds a regular pattern by itself, and is better off with it left in the image.
+    learns_patterns: bool = False
     #: Whether its second stage works on whole patches, which then need no centre pixel.
     takes_even_patches: bool = False
 
@@ -244,6 +246,7 @@ _ROWS = (
         },
         calibration_pixels=256**2,
         handles_stacks=True,
+        learns_patterns=True,
         takes_even_patches=True,
     ),
     Method(

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
+from napari_nlmsb.support._smoothing import frequency_response
 from napari_nlmsb.support._types import Array, Shape
 
 PATCH = 8  # Format: the side of the DCT patch in which a stored spectrum is given.
@@ -148,15 +149,9 @@ class Autocorrelation:
         the number of pixels that count as one independent sample when the band's power is averaged.
         """
         frequencies = _midpoints(_FREQUENCIES)
-
-        def frequency_response(cascade: tuple[int, ...]) -> Array:
-            """Give the 2-D response of some steps. Along one axis, a step s has cos(π s f)²."""
-            along_axis = np.prod(np.cos(np.pi * np.outer(cascade, frequencies)) ** 2, axis=0)
-            return np.outer(along_axis, along_axis)
-
-        response = frequency_response(steps)
+        response = frequency_response(steps, frequencies, frequencies)
         if wider:
-            response = response * (1 - frequency_response(wider))
+            response = response * (1 - frequency_response(wider, frequencies, frequencies))
         power = response**2 * self.spectrum(frequencies, frequencies)
         return float(power.mean()), float(np.square(power).mean() / power.mean() ** 2)
 

@@ -65,6 +65,15 @@ def smooth(image: Array, steps: Sequence[int]) -> Array:
     return source.reshape(image.shape)
 
 
+def frequency_response(steps: Sequence[int], along_y: Array, along_x: Array) -> Array:
+    """Give the gain of `smooth` on a grid of frequencies f, in cycles per pixel.
+
+    Along one axis, a step s has the gain cos(π s f)².
+    """
+    by_axis = (np.prod(np.cos(np.pi * np.outer(steps, f)) ** 2, axis=0) for f in (along_y, along_x))
+    return np.outer(*by_axis)
+
+
 @lru_cache(maxsize=64)
 def _border_profile(
     length: int, steps: tuple[int, ...], wider: tuple[int, ...], cell: int

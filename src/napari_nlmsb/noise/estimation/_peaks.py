@@ -34,6 +34,8 @@ _LOWEST_FREQUENCY = 0.11
 #: removed, so that a crop's border is no edge.
 _LOW_PASS_STEPS = (1, 2, 4, 8)
 
+#: Tuned (benchmark `spectra`): the level of a row or a column of the spectrum is this quantile.
+_LEVEL_QUANTILE = 0.2
 #: Tuned (benchmark `spectra`): a pattern is broad if its peaks take this fraction of the spectrum.
 _BROAD_FRACTION = 0.15
 #: Tuned (benchmark `spectra`): the noise is then read at about this fraction of the frequencies.
@@ -56,14 +58,31 @@ _RING = np.rint(_RADIUS * SIDE).astype(int)
 _SOME = np.flatnonzero(_IS_SEARCHED)[::5]
 
 
+def _paths_to_zero() -> Array:
+    """Give the flat indices (steps, *spectrum) of the frequencies on each one's line to 0."""
+    fractions = np.linspace(0, 1, SIDE // 2 + 1)[:, None, None]
+    rows = np.rint(fractions * FREQUENCIES[0][:, None] * SIDE).astype(int) % SIDE
+    columns = np.rint(fractions * FREQUENCIES[1] * SIDE).astype(int)
+    return np.asarray(rows * len(FREQUENCIES[1]) + columns)
+
+
+_PATHS_TO_ZERO = _paths_to_zero()
+
+
 def _background(power: Array) -> Array:
     """Give the greatest of the three kinds of smooth spectrum that lie under `power`."""
-    level = np.maximum(np.sort(power, axis=1)[:, [3]], np.sort(power, axis=0)[6])
+    level = np.maximum(
+        np.quantile(power, _LEVEL_QUANTILE, axis=1, keepdims=True, method="lower"),
+        np.quantile(power, _LEVEL_QUANTILE, axis=0, method="lower"),
+    )
 
-    # The least power on any path to frequency 0, in each half of the spectrum's rows.
+    # The least power on the way to frequency 0. That way is a straight line for the ridge that an
+    # edge leaves, and any other in the same half of the rows for a smoothing along the axes.
     falling = np.where(_RING > 1, power, power.max())
+    along_line = falling.ravel()[_PATHS_TO_ZERO].min(axis=0)
     for rows in (np.arange(SIDE // 2 + 1), -np.arange(SIDE // 2)):
         falling[rows] = np.minimum.accumulate(np.minimum.accumulate(falling[rows], 0), 1)
+    falling = np.maximum(falling, along_line)
 
     order = np.lexsort((power.ravel(), _RING.ravel()))
     counts = np.bincount(_RING.ravel())
@@ -113,16 +132,14 @@ def _find_peaks(crops: Array) -> tuple[Array, Array] | None:
     return _IS_SEARCHED & (smoothed > floor * (1 + error.min())), np.full_like(power, floor)
 
 
-def _alternations(crops: Array) -> Array:
-    """Give the part of each crop that alternates exactly from row to row, or column to column."""
-    total = np.zeros_like(crops)
-    for axis in (1, 2):
-        signs = np.expand_dims(1 - np.arange(crops.shape[axis]) % 2 * 2, 2 - axis)
-        steps = np.nan_to_num(np.diff(crops, 2, axis)) * signs.take(
-            np.s_[range(crops.shape[axis] - 2)], axis - 1
-        )
-        total += signs * steps.mean(axis=(1, 2), keepdims=True) / 4
-    return total
+def _alternating_columns(crops: Array) -> Array:
+    """Give the part (crops, 1, X) of each crop that alternates exactly from column to column.
+
+    The second difference of a (-1)^x is 4 a (-1)^x, if it is indexed by its first pixel.
+    """
+    signs = np.resize(np.float32([1, -1]), crops.shape[2])
+    differences = np.nan_to_num(np.diff(crops, 2)) * signs[:-2]
+    return np.asarray(signs * differences.mean(axis=(1, 2), keepdims=True) / 4)
 
 
 def remove_peaks(crops: Array) -> bool:
@@ -134,7 +151,8 @@ def remove_peaks(crops: Array) -> bool:
     """
     if _find_peaks(crops) is None:
         return False
-    alternations = _alternations(crops)
+    alternating_rows = _alternating_columns(crops.swapaxes(1, 2)).swapaxes(1, 2)
+    alternations = alternating_rows + _alternating_columns(crops)
     if (found := _find_peaks(crops - alternations)) is None:
         return False
     # The masks are enlarged from the frequencies of a window to those of a whole crop.

@@ -116,17 +116,17 @@ def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> S
 def colour_noise(model: NoiseModel, normalisation: Normalisation) -> ColourNoise:
     """Describe one colour's noise to the methods.
 
-    Outliers are limited before filtering, with two exceptions. Noise of constant variance and with
-    no heavy tail has none, and under a doubtful model they may be detail.
+    Outliers are limited before filtering, with three exceptions. Noise of constant variance and
+    with no heavy tail has none. Under a doubtful model they may be detail. And the crests of a fine
+    pattern look like outliers, so with one only a heavy tail is limited.
     """
     vst, statistics = _stabilising_transform(model, normalisation), statistics_of(model)
-    is_gaussian = (
-        vst.is_linear and statistics.tail <= HEAVY_TAIL and not statistics.variance_map_parameters
-    )
+    is_even = vst.is_linear and not statistics.variance_map_parameters
+    is_exempt = statistics.tail <= HEAVY_TAIL and (is_even or artifacts_of(model).has_patterns)
     return ColourNoise(
         vst,
         correlation_of(model),
-        0.0 if is_gaussian or statistics.is_doubtful else _outlier_sigmas(model),
+        0.0 if is_exempt or statistics.is_doubtful else _outlier_sigmas(model),
     )
 
 

@@ -23,7 +23,7 @@ from napari_nlmsb.pipeline.block._band_correction import inverse_variance
 from napari_nlmsb.support import _short_time_fourier as stft
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
 from napari_nlmsb.support._short_time_fourier import FREQUENCIES, SIDE, STEP
-from napari_nlmsb.support._smoothing import as_planes, smooth
+from napari_nlmsb.support._smoothing import as_planes, frequency_response, smooth
 from napari_nlmsb.support._types import Array
 
 #: Derived: the pixels that matter to each side: a window, and those that are pooled with it.
@@ -39,6 +39,9 @@ _SINGLE_LIMIT, _PLACES_LIMIT, _BROAD_LIMIT = 13.0, 4.8, 2.2
 #: Limit: the least power of the noise at any frequency, where white noise has 1. A window's own
 #: leakage is about as much.
 _MIN_NOISE_POWER = 0.02
+#: Tuned (benchmark `spectra`): frequencies of which the pilot holds a greater fraction, those with a
+#: period over 9 pixels, are mostly the shapes of objects. Filters keep them anyway.
+_MAX_IN_PILOT = 0.5
 _PART = 10 * SIDE  # Limit: the side of a part that is transformed at once, in some 10 MB.
 
 #: Gives the noise's variance at an index into (planes, Y, X).
@@ -77,8 +80,13 @@ def _wiener_gains(power: Array) -> Array:
     return np.asarray(1 - 1 / np.maximum(estimate, 1))
 
 
-def _pattern(detail: Array, variance: Array, spectrum: Array, is_marked: Array) -> Array:
-    """Give the pattern in a plane's detail. `is_marked` has an entry for each of its windows."""
+def _pattern(
+    detail: Array, variance: Array, spectrum: Array, is_marked: Array, boost: Array | float
+) -> Array:
+    """Give the pattern in a plane's detail, with its frequencies multiplied by `boost`.
+
+    `is_marked` has an entry for each of the plane's windows.
+    """
     sigma = np.sqrt(variance)
     waves = stft.analyse(detail / sigma)
     power = stft.power_of(waves) / spectrum
@@ -87,7 +95,7 @@ def _pattern(detail: Array, variance: Array, spectrum: Array, is_marked: Array) 
     quartile = np.partition(some, some.shape[2] // 4)[..., some.shape[2] // 4]
     level = np.maximum(quartile / stft.QUARTILE, stft.expected_power(np.ones_like(variance)))
     power /= level[..., None, None]
-    waves *= _wiener_gains(power) * is_marked[..., None, None]
+    waves *= _wiener_gains(power) * is_marked[..., None, None] * boost
     return np.asarray(stft.synthesise(waves, detail.shape) * sigma)
 
 
@@ -107,6 +115,7 @@ def _patterns_in(
     spectrum: Array,
     is_marked: Array,
     parallel_map: ParallelMap,
+    boost: Array | float = 1.0,
 ) -> Array:
     """Give the patterns of planes (planes, Y, X) around their marked tiles, part by part."""
     count, height, width = detail.shape
@@ -120,7 +129,7 @@ def _patterns_in(
         marks = is_marked[plane, *(slice(s.start // STEP, s.stop // STEP + 1) for s in padded)]
         if marks.any():
             index = (plane, *padded)
-            pattern = _pattern(detail[index], variance_at(index), spectrum, marks)
+            pattern = _pattern(detail[index], variance_at(index), spectrum, marks, boost)
             inner = pattern[top - padded[0].start :, left - padded[1].start :]
             patterns[part] = inner[:_PART, :_PART]
 
@@ -138,7 +147,7 @@ def _noise_spectrum(noise: ColourNoise) -> Array:
 def _variance_at(
     noise: ColourNoise, pilot: Array, variance_map: Array | None, strength: float
 ) -> VarianceAt:
-    """Make the function that gives the variance. A strength above 1 counts as so much more noise."""
+    """Make the function that gives the variance. A strength above 1 counts as more noise."""
     factors = None if variance_map is None else as_planes(variance_map)
 
     def variance_at(index: tuple[int | slice, ...]) -> Array:
@@ -158,9 +167,11 @@ def find_patterns(
     everywhere = np.ones((len(planes), 1, 1), bool)
     variance_at = _variance_at(noise, pilot, None, strength)
     spectrum = _noise_spectrum(noise)
-    return _patterns_in(planes - pilot, variance_at, spectrum, everywhere, parallel_map).reshape(
-        noisy.shape
-    )
+    # The pilot holds a part of a wave, the more the longer its period. That part is made up for.
+    in_pilot = frequency_response(PILOT_STEPS, *FREQUENCIES)
+    boost = np.float32(1 / (1 - np.where(in_pilot < _MAX_IN_PILOT, in_pilot, 0)))
+    patterns = _patterns_in(planes - pilot, variance_at, spectrum, everywhere, parallel_map, boost)
+    return patterns.reshape(noisy.shape)
 
 
 def lost_patterns(

@@ -40,9 +40,9 @@ def preprocess(
     collage: tuple[int, int] = (1, 1),
     normalisations: Sequence[Normalisation] = (),
     far_padding: float = FAR_PADDING,
-    maps_variance: bool = True,
+    is_for_low_rank: bool = False,
 ) -> Block:
-    """Normalise a block, inpaint its bad pixels, subtract stripes and patterns, and map its variance.
+    """Normalise a block, inpaint bad pixels, subtract stripes and patterns, and map the variance.
 
     An enlarged image is brought to its recorded size after the inpainting, and cannot be cropped.
 
@@ -63,8 +63,9 @@ def preprocess(
         Given where several blocks must share their units, as the frames of a movie must.
     far_padding
         Padding that lies more than so many noise levels from the typical value is inpainted.
-    maps_variance
-        Whether to estimate a variance map, where a model says that there is one.
+    is_for_low_rank
+        Whether the block holds frames for a movie's low-rank model. Patterns then stay in them, as
+        the model finds those in all frames together. There is no variance map, which would flicker.
     """
     crops_last = spec.adapts_to_depth or any(map(needs_whole_block, models))
     if not crops_last:
@@ -86,13 +87,14 @@ def preprocess(
     if "Y" in spec.geometry.axes:
         keeps_stripes = spec.settings["keep_stripes"]
         set_aside = _subtract_stripes(values, bad_pixels, models, collage, keeps_stripes, runner)
+        sets_patterns_aside = spec.sets_patterns_aside and not is_for_low_rank
         for colour, model in enumerate(models):
-            if spec.keeps_patterns and artifacts_of(model).has_patterns:
+            if sets_patterns_aside and artifacts_of(model).has_patterns:
                 patterns = find_patterns(values[colour], noise[colour], spec.strength, runner.map)
                 values[colour] -= patterns
                 set_aside = np.zeros_like(values) if set_aside is None else set_aside
                 set_aside[colour] += patterns
-        if maps_variance:
+        if not is_for_low_rank:
             variance_map = _map_variance(values, bad_pixels, models, noise, collage, runner)
     block = Block(
         spec, models, raw, normalisations, noise, values, bad_pixels, variance_map, set_aside

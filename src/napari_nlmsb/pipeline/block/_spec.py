@@ -85,8 +85,13 @@ class FilterSpec:
 
     @property
     def keeps_patterns(self) -> bool:
-        """Whether regular patterns are given back. The paper's own filter has one scale, and not."""
+        """Whether regular patterns are given back. With one scale, the filter is the paper's own."""
         return self.calibration_key is not None and self.settings["scales"] > 1
+
+    @property
+    def sets_patterns_aside(self) -> bool:
+        """Whether a pattern that the sample has shown is taken out while the image is filtered."""
+        return self.keeps_patterns and not self.method.learns_patterns
 
     @property
     def calibration_key(self) -> str | None:

@@ -126,7 +126,7 @@ class Refinement:
         block.restore_component(blended, self._polyphase, results)
 
     def _preprocess(self, frames: slice, runner: Runner) -> Block:
-        """Preprocess frames for the model. A variance map would flicker, so there is none."""
+        """Preprocess frames for the model."""
         return preprocess(
             self._spec,
             [self._polyphase.take(colour[frames]) for colour in self._raw],
@@ -134,7 +134,7 @@ class Refinement:
             runner,
             normalisations=self._normalisations,
             far_padding=_FAR_PADDING,
-            maps_variance=False,
+            is_for_low_rank=True,
         )
 
     def _stabilise(self, block: Block) -> Linearisation:
