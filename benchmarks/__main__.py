@@ -13,6 +13,7 @@ _USUAL = (
     "speed",
     "peers",
     "cameras",
+    "spectra",
     "parts",
     "movies",
     "stacks",

@@ -26,6 +26,7 @@ from napari_nlmsb.methods._nlm import (
     windowed_filter,
 )
 from napari_nlmsb.methods._tile_filter import TileFilter
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
 from napari_nlmsb.support._smoothing import smooth
@@ -42,6 +43,9 @@ _COARSE_STEPS = (4,)  # Tuned (benchmark `peers`): the further smoothing, for th
 #: Tuned (benchmark `peers`): the least power of detail, over that of the noise, for a correlation
 #: to be measured. With less, averaging as many planes as possible is best anyway.
 _MIN_DETAIL_POWER = 0.5
+#: Tuned (benchmark `spectra`): the least variance of a slab's coefficient, for a pixel's of 1. Lags
+#: are not measured well enough to tell less.
+_MIN_COEFFICIENT_VARIANCE = 0.1
 _COMPARED_PIXELS = 2**20  # Limit: about the pixels that are read to measure that correlation.
 _TILE_COPIES = 6  # Limit: the arrays of a tile's size that the filter and its caller hold.
 _CHUNK = 2048  # Limit: pixels that `_add_matmul` takes at a time, to stay in the cache.
@@ -70,17 +74,25 @@ def _add_matmul(weights: Array, planes: Array, out: Array) -> None:
 
 
 def _filter_dct_along_z(
-    volumes: Array, max_depth: int, plane_filter: TileFilter, add_progress: AddProgress
+    volumes: Array,
+    max_depth: int,
+    noise: Autocorrelation,
+    plane_filter: TileFilter,
+    add_progress: AddProgress,
 ) -> Array:
     """Filter volumes of shape (colours, count, Z, Y, X) in slabs of up to `max_depth` planes.
 
     `plane_filter` gets each slab's DCT coefficients as a batch of planes. Slabs overlap by half,
-    and their results are averaged under a sine taper.
+    and their results are averaged under a sine taper. If neighbouring planes share their `noise`,
+    the first coefficients hold more of it than the last, and each is divided by its own sigma.
     """
     colours, count, length, *shape = volumes.shape
     depth = min(max_depth, length)
     starts = sorted({*range(0, length - depth, max(1, depth // 2)), length - depth})
-    forward = np.ascontiguousarray(fft.dct(np.eye(depth, dtype=np.float32), axis=0, norm="ortho"))
+    basis = fft.dct(np.eye(depth), axis=0, norm="ortho")
+    variances = np.diag(basis @ noise.covariance("Z", (depth,)) @ basis.T)
+    sigmas = np.sqrt(np.maximum(variances, _MIN_COEFFICIENT_VARIANCE))[:, None]
+    forward = np.ascontiguousarray(basis / sigmas, np.float32)
     taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth)
     taper_sums = np.zeros(length)
     for start in starts:
@@ -100,7 +112,7 @@ def _filter_dct_along_z(
             batch, batch, scaled_progress(add_progress, 1 / len(starts))
         )
         # The inverse DCT is the transpose. It carries the averaging weights too.
-        inverse = np.ascontiguousarray((forward * taper / taper_sums[slab]).T, np.float32)
+        inverse = np.ascontiguousarray((basis * sigmas * taper / taper_sums[slab]).T, np.float32)
         for filtered, target in zip(
             filtered_batch.reshape(coefficients.shape) + means, out, strict=True
         ):
@@ -112,9 +124,9 @@ def measure_depth_correlation(volumes: Array, level: Level, variance_map: Array 
     """Estimate the correlation between the noise-free detail of neighbouring planes.
 
     `volumes` has shape (colours, ..., Z, Y, X). Evenly spaced pairs of planes are stabilised and
-    band-passed: at least three pairs, if there are so many. Their noise is taken to be independent,
-    so for planes a and b the estimate is mean(a b) / (mean power - noise power). It is not clipped
-    to [-1, 1], and is 1 where there is too little detail to tell.
+    band-passed: at least three pairs, if there are so many. For planes a and b the estimate is
+    (mean(a b) - the noise that they share) / (mean power - noise power). It is not clipped to
+    [-1, 1], and is 1 where there is too little detail to tell.
     """
     length, area = volumes.shape[-3], math.prod(volumes.shape[-2:])
     pair_count = min(length - 1, max(3, _COMPARED_PIXELS // (2 * area)))
@@ -131,7 +143,8 @@ def measure_depth_correlation(volumes: Array, level: Level, variance_map: Array 
     if signal_power < _MIN_DETAIL_POWER * noise_power:
         return 1.0
     first_planes, next_planes = detail[..., :pair_count, :, :], detail[..., pair_count:, :, :]
-    return float((first_planes * next_planes).mean() / signal_power)
+    shared_noise = noise_power * np.mean([n.correlation.lag_1("Z") for n in level.noise])
+    return float(((first_planes * next_planes).mean() - shared_noise) / signal_power)
 
 
 def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
@@ -142,11 +155,13 @@ def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
         for count, max_step, min_correlation in _SLAB_DEPTHS
         if geometry.depth_step <= max_step and level.depth_correlation >= min_correlation
     )
+    noise = max((colour.correlation for colour in level.noise), key=lambda c: c.lag_1("Z"))
     no_halo = (0,) * (len(geometry.axes) - 3)
 
     def run(noisy: Array, previous: Array, add_progress: AddProgress) -> Array:
         volumes = noisy.reshape(len(noisy), -1, *noisy.shape[-3:])
-        return _filter_dct_along_z(volumes, depth, plane_filter, add_progress).reshape(noisy.shape)
+        filtered = _filter_dct_along_z(volumes, depth, noise, plane_filter, add_progress)
+        return filtered.reshape(noisy.shape)
 
     def memory(shape: Shape) -> float:
         """Give the bytes of one slab's filter, and of the tile's float32 copies."""

@@ -51,6 +51,8 @@ class NoiseStatistics:
     #: The noise's power in each coefficient of an 8 x 8 DCT, row by row, with a mean of 1. It is
     #: empty for white noise, and where the model's `correlation` is all that is known.
     spectrum: tuple[float, ...] = ()
+    #: The noise's correlation between planes that are 1, 2, ... apart. It is used along Z.
+    depth_lags: tuple[float, ...] = ()
 
     @property
     def variance_map_parameters(self) -> tuple[float, ...]:
@@ -147,7 +149,7 @@ class Measured(MethodCalibration, PlaneGroups, Artifacts, NoiseStatistics):
 
 #: Format: the findings that recipes of versions 1 and 2 lack.
 SINCE_VERSION_3 = (
-    "lags", "spectrum", "has_patterns", "halvings", "kept_variance", "detail_variance"
+    "lags", "spectrum", "depth_lags", "has_patterns", "halvings", "kept_variance", "detail_variance"
 )  # fmt: skip
 
 _DAMAGED = (
@@ -216,6 +218,7 @@ _READERS = {
     "kept_variance": _number(1e-3, 1),
     "detail_variance": _number(0, 1e3),
     "spectrum": _list_of(_number(1e-9, 64), 0, 64),
+    "depth_lags": _list_of(_number(0, 1)),
     "has_patterns": _FLAG,
     "signature": _list_of(_number(), 0, 4),
     "planes_differ": _FLAG,

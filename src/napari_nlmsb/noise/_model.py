@@ -159,11 +159,14 @@ def calibration_of(model: NoiseModel) -> MethodCalibration:
     return _findings(model)
 
 
-def correlation_of(model: NoiseModel) -> Autocorrelation:
-    """Give the noise's autocorrelation, at the size at which the image is filtered."""
-    if spectrum := statistics_of(model).spectrum:
-        return Autocorrelation.of_patch_powers(spectrum)
-    return Autocorrelation.separable(*model.correlation)
+def correlation_of(model: NoiseModel, has_depth: bool = False) -> Autocorrelation:
+    """Give the noise's autocorrelation in a plane or a volume, at the size that it is filtered at."""
+    statistics = statistics_of(model)
+    if statistics.spectrum:
+        in_plane = Autocorrelation.of_patch_powers(statistics.spectrum)
+    else:
+        in_plane = Autocorrelation.separable(*model.correlation)
+    return in_plane.with_lags_along_z(statistics.depth_lags if has_depth else ())
 
 
 def with_findings(model: NoiseModel, **changes: Any) -> NoiseModel:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._stabilisation import OUTLIER_THRESHOLD, PILOT_STEPS, Linearisation
 from napari_nlmsb.pipeline.block._blobs import (
     BLOB_REACH,
@@ -77,11 +78,10 @@ def _tiles(shape: Shape) -> list[_Tile]:
     return [_Tile(slice(k, k + step), piece) for k in range(0, shape[0], step) for piece in pieces]
 
 
-def _smooth_along_z(z: Array, planes: slice, sigma: float) -> Array:
+def _smooth_along_z(z: Array, planes: slice, sigma: float, noise: Autocorrelation) -> Array:
     """Give some planes of a volume, smoothed along Z by a Gaussian.
 
-    The squares of the weights sum to 1, so noise that is independent between planes keeps its
-    variance.
+    The weights are scaled so that the noise keeps its variance.
     """
     if sigma == 0:
         return np.ascontiguousarray(z[planes])
@@ -90,7 +90,8 @@ def _smooth_along_z(z: Array, planes: slice, sigma: float) -> Array:
     for k, plane in enumerate(out, planes.start):
         neighbours = np.arange(max(0, k - reach), min(len(z), k + reach + 1))
         weights = np.exp(-0.5 * ((neighbours - k) / sigma) ** 2)
-        for index, weight in zip(neighbours, weights / np.linalg.norm(weights), strict=True):
+        variance = weights @ noise.covariance("Z", weights.shape) @ weights
+        for index, weight in zip(neighbours, weights / np.sqrt(variance), strict=True):
             plane += np.float32(weight) * z[index]
     return out
 
@@ -161,7 +162,7 @@ class BlobSearch:
 
         def detect_in_tile(task: tuple[_Tile, float]) -> Array:
             (planes, piece), depth = task
-            smoothed = _smooth_along_z(z[:, *piece.padded], planes, depth)
+            smoothed = _smooth_along_z(z[:, *piece.padded], planes, depth, correlation)
             blobs = find_blobs(smoothed, correlation, signs, min_excess, len(signs) * len(depths))
             blobs[:, :3] += [span.start for span in (planes, *piece.padded)]
             blobs[:, DEPTH] = depth

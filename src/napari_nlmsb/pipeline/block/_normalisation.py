@@ -113,8 +113,10 @@ def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> S
     )
 
 
-def colour_noise(model: NoiseModel, normalisation: Normalisation) -> ColourNoise:
-    """Describe one colour's noise to the methods.
+def colour_noise(
+    model: NoiseModel, normalisation: Normalisation, has_depth: bool = False
+) -> ColourNoise:
+    """Describe one colour's noise to the methods, for a plane or for a volume.
 
     Outliers are limited before filtering, with three exceptions. Noise of constant variance and
     with no heavy tail has none. Under a doubtful model they may be detail. And the crests of a fine
@@ -125,7 +127,7 @@ def colour_noise(model: NoiseModel, normalisation: Normalisation) -> ColourNoise
     is_exempt = statistics.tail <= HEAVY_TAIL and (is_even or artifacts_of(model).has_patterns)
     return ColourNoise(
         vst,
-        correlation_of(model),
+        correlation_of(model, has_depth),
         0.0 if is_exempt or statistics.is_doubtful else _outlier_sigmas(model),
     )
 

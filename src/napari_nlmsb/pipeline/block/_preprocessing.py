@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,9 @@ def preprocess(
     if not crops_last:
         raw = [pixels[crop] for pixels in raw]
     normalisations = normalisations or list(map(Normalisation.of, models, raw))
-    noise = tuple(map(colour_noise, models, normalisations))
+    noise = tuple(
+        map(partial(colour_noise, has_depth="Z" in spec.geometry.axes), models, normalisations)
+    )
     rules = [
         BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"], far_padding)
         for model in models

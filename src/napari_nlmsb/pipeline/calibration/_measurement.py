@@ -9,6 +9,8 @@ each get a model.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from napari_nlmsb.noise._model import (
     NoiseModel,
     is_noiseless,
@@ -18,8 +20,13 @@ from napari_nlmsb.noise._model import (
 )
 from napari_nlmsb.noise.artifacts._polyphase import is_grey
 from napari_nlmsb.noise.estimation._estimate import estimate_from_planes
+from napari_nlmsb.noise.estimation._shared_noise import (
+    RUN_PLANES,
+    may_share_noise,
+    shared_noise_lags,
+)
 from napari_nlmsb.noise.estimation._signature import noise_signature, signature_distance
-from napari_nlmsb.pipeline.calibration._sampling import Sample, Sampler
+from napari_nlmsb.pipeline.calibration._sampling import Sample, Sampler, evenly_spaced
 from napari_nlmsb.support._parallel import Runner
 from napari_nlmsb.support._types import Array
 
@@ -28,6 +35,7 @@ Models = tuple[NoiseModel, ...]  # One for each colour of a channel.
 #: Limit: a sample in which no noise is found is taken again with so many times the pixels, since
 #: the image may be mostly blank.
 _DENSITIES = (1, 4, 16)
+_SCREENED_PAIRS = 3  # Limit: the pairs of crops that are screened for shared noise.
 _NEARLY_ALL = 0.9  # Limit: a sample that covers this fraction of a channel is not enlarged.
 
 
@@ -53,6 +61,34 @@ def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> M
     if is_colour and is_grey(crops):
         return tuple(with_findings(model, is_grey=True) for model in models)
     return models
+
+
+def _depth_lags(sampler: Sampler, sample: Sample) -> list[tuple[float, ...]]:
+    """Give each colour's correlation of the noise between planes. Empty if no colour has any."""
+    if not sample.are_paired or sample.crops[0].shape[1] == 1:
+        return []
+    firsts = evenly_spaced(min(_SCREENED_PAIRS, len(sample.crops) // 2), len(sample.crops) // 2)
+    pairs = [np.stack(sample.crops[2 * k : 2 * k + 2], axis=1) for k in firsts]
+    if not any(map(may_share_noise, zip(*pairs, strict=True))):
+        return []
+    lags = list(map(shared_noise_lags, zip(*sampler.runs(sample, RUN_PLANES), strict=True)))
+    return lags if any(lags) else []
+
+
+def measure_sample(sampler: Sampler, sample: Sample, runner: Runner) -> Models:
+    """Estimate each colour's model from a sample.
+
+    Noise that neighbouring planes share would cancel in their differences, so it is measured in the
+    planes themselves. If it does not look like noise there, it was the texture of a specimen that
+    changes from plane to plane.
+    """
+    if lags := _depth_lags(sampler, sample):
+        models = measure_crops(sample.crops, False, runner)
+        if not any(statistics_of(model).is_doubtful for model in models):
+            return tuple(
+                with_findings(m, depth_lags=own) for m, own in zip(models, lags, strict=True)
+            )
+    return measure_crops(sample.crops, sample.are_paired, runner)
 
 
 def _with_signatures(models: Models, crops: Sequence[Array]) -> Models:
@@ -84,7 +120,7 @@ def _measure_together(sampler: Sampler, runner: Runner) -> tuple[Sample, Models]
     """Estimate one model for all planes, from a sample that is dense enough to show noise."""
     for density in _DENSITIES:
         sample = sampler.read(density=density)
-        models = measure_crops(sample.crops, sample.are_paired, runner)
+        models = measure_sample(sampler, sample, runner)
         if not any(map(is_noiseless, models)) or sampler.coverage(sample) > _NEARLY_ALL:
             break
     return sample, models
@@ -111,7 +147,7 @@ def _group_units(sampler: Sampler, units: Sequence[int], runner: Runner) -> list
     """
 
     def measure(sample: Sample) -> PlaneGroup:
-        models = measure_crops(sample.crops, sample.are_paired, runner)
+        models = measure_sample(sampler, sample, runner)
         return PlaneGroup(_with_signatures(models, sample.crops), sample)
 
     waiting = {unit: sampler.read([unit]) for unit in units}

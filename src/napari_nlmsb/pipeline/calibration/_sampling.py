@@ -202,14 +202,22 @@ class Sampler:
         """
         if not self._depth_axes:
             return sample.crops
-        shape, volumes = self._layout.shape, []
         depth = round(_VOLUME_PLANES ** (1 / len(self._depth_axes)))
+        return self._volumes_around(sample, self._depth_axes, depth)
+
+    def runs(self, sample: Sample, length: int) -> list[Array]:
+        """Give a few crops (colours, planes, Y, X) along the axis on which a sample is paired."""
+        return self._volumes_around(sample, self._plane_order[-1:], length)
+
+    def _volumes_around(self, sample: Sample, axes: Sequence[int], depth: int) -> list[Array]:
+        """Read small volumes around a few of a sample's positions, `depth` long along `axes`."""
+        shape, volumes = self._layout.shape, []
         for k in evenly_spaced(min(_VOLUME_CROPS, len(sample.positions)), len(sample.positions)):
             volume = dict(sample.positions[k])
             for axis, index in volume.items():
                 if isinstance(index, slice):
                     middle, side = (index.start + index.stop) // 2, min(_VOLUME_SIDE, shape[axis])
-                elif axis in self._depth_axes:
+                elif axis in axes:
                     middle, side = index, min(depth, shape[axis])
                 else:
                     continue
@@ -220,7 +228,7 @@ class Sampler:
         return self._fetch(volumes)
 
     def _fetch(self, positions: Sequence[Position]) -> list[Array]:
-        """Read crops, each with a colour axis first, and then its sliced axes in the order TZYX."""
+        """Read crops, each with a colour axis first, and then its sliced axes as in QTZYX."""
         axes, fixed = self._layout.axes, {"C": self._channel, "S": slice(0, self._layout.colours)}
         indices = [
             tuple(position[k] if k in position else fixed[letter] for k, letter in enumerate(axes))
@@ -228,6 +236,6 @@ class Sampler:
         ]
         parts = read_together([self._image[index] for index in indices])
         sliced = [a for a, index in zip(axes, indices[0], strict=True) if isinstance(index, slice)]
-        order = [sliced.index(letter) for letter in "STZYX" if letter in sliced]
+        order = [sliced.index(letter) for letter in "SQTZYX" if letter in sliced]
         crops = [part.transpose(order) for part in parts]
         return crops if "S" in axes else [crop[None] for crop in crops]

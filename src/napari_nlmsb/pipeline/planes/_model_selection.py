@@ -14,7 +14,7 @@ from napari_nlmsb.pipeline.calibration._measurement import (
     Models,
     PlaneGroup,
     distance_from,
-    measure_crops,
+    measure_sample,
 )
 from napari_nlmsb.pipeline.calibration._sampling import Sampler
 from napari_nlmsb.pipeline.calibration._sure import calibrate_group
@@ -61,7 +61,7 @@ def select_models(spec: FilterSpec, channel_models: Models, raw: Array, runner: 
     distances = [distance_from(models, sample.crops, is_whole_unit) for models in groups]
     models = groups[int(np.argmin(distances))]
     if min(distances) > 1:
-        measured = measure_crops(sample.crops, sample.are_paired, runner)
+        measured = measure_sample(sampler, sample, runner)
         pairs = zip(measured, models, strict=True)  # A blank block shows no noise of its own.
         models = tuple(nearest if is_noiseless(new) else new for new, nearest in pairs)
     elif not any(plane_groups_of(model).planes_differ for model in channel_models):
