@@ -30,7 +30,7 @@ def fringes(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 3.3) 
 
 
 def zigzag(scene: np.ndarray, rng: Rng, light: float = 1, shift: int = 4) -> Case:
-    """A scanner that records both ways displaces every second line."""
+    """Displace every second line, as a scanner does that records both ways."""
     texture = ndimage.gaussian_filter(rng.normal(size=scene.shape), 1.3)
     photons = 1 + 600 * light * (0.15 + scene) * np.exp(0.3 * texture / texture.std())
     photons[1::2] = np.roll(photons[1::2], shift, axis=1)
@@ -45,7 +45,7 @@ def lattice(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 4.3) 
 
 
 def reconstructed(scene: np.ndarray, rng: Rng, light: float = 1, limit: float = 0.38) -> Case:
-    """A Fourier reconstruction, whose noise is a ring of frequencies."""
+    """Imitate a Fourier reconstruction, whose noise is a ring of frequencies."""
     f, photons = _radial_frequency(scene.shape) / limit, light * (3 + 60 * scene)
     passed = np.cos(np.pi / 2 * f.clip(0, 1))
     noise = rng.normal(0, np.sqrt(ndimage.gaussian_filter(photons, 2)))
@@ -54,7 +54,7 @@ def reconstructed(scene: np.ndarray, rng: Rng, light: float = 1, limit: float = 
 
 
 def sharpened(scene: np.ndarray, rng: Rng, light: float = 1, amount: float = 3) -> Case:
-    """A strong unsharp mask."""
+    """Apply a strong unsharp mask."""
     pair = expose(light * (2 + 30 * scene), rng)
     return *(a + amount * (a - ndimage.gaussian_filter(a, 1)) for a in pair), "YX"
 
@@ -62,14 +62,14 @@ def sharpened(scene: np.ndarray, rng: Rng, light: float = 1, amount: float = 3) 
 def enlarged(
     scene: np.ndarray, rng: Rng, light: float = 1, factor: float | tuple = 3, order: int = 1
 ) -> Case:
-    """Stored at a larger size by interpolation, perhaps along one axis only."""
+    """Enlarge by interpolation, perhaps along one axis only."""
     pair = expose(light * (0.3 + 6 * scene[:160, :160]), rng)
     zoomed = (ndimage.zoom(a, factor, order=order, grid_mode=True, mode="reflect") for a in pair)
     return *(a.round() for a in zoomed), "YX"
 
 
 def colour_camera(scene: np.ndarray, rng: Rng, light: float = 1) -> Case:
-    """A stained slide: demosaiced, with a colour matrix and a gamma, in 8 bits."""
+    """Record a stained slide: demosaiced, with a colour matrix and a gamma, in 8 bits."""
     matrix = np.array([[1.6, -0.45, -0.15], [-0.25, 1.5, -0.25], [-0.05, -0.5, 1.55]])
     sites = np.zeros((*scene.shape, 3))
     sites[::2, ::2, 0] = sites[::2, 1::2, 1] = sites[1::2, ::2, 1] = sites[1::2, 1::2, 2] = 1
@@ -85,7 +85,7 @@ def colour_camera(scene: np.ndarray, rng: Rng, light: float = 1) -> Case:
 
 
 def rolling_bands(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 7.3) -> Case:
-    """A lamp that hums, seen through a rolling shutter."""
+    """Record under a lamp that hums, through a rolling shutter."""
     hum = 1 + 0.25 * wave(scene.shape, period, np.pi / 2).real
     return *expose(light * (10 + 60 * scene) * hum, rng), "YX"
 
@@ -99,7 +99,7 @@ def newton_rings(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 
 
 
 def fibre_bundle(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 5) -> Case:
-    """An endoscope's honeycomb of cores, which is not quite regular."""
+    """Look through an endoscope's honeycomb of cores, which is not quite regular."""
     warp = ndimage.gaussian_filter(rng.normal(size=(3, *scene.shape)), (0, 10, 10))
     phases = 1.5 * warp / warp.std()
     cores = sum(wave(scene.shape, period, 0.3 + k * np.pi / 3, phases[k]).real for k in range(3))
@@ -122,7 +122,7 @@ def deconvolved(scene: np.ndarray, rng: Rng, light: float = 1, ridge: float = 0.
 
 
 def deskewed(volume: np.ndarray, rng: Rng, light: float = 1, angle: float = 30) -> Case:
-    """A light sheet's volume, rotated about Y and resampled from planes 2 pixels apart."""
+    """Resample a light sheet's volume from planes 2 pixels apart, and rotate it about Y."""
     pair = expose(light * (2 + 30 * volume[::2]), rng)
     resampled = (ndimage.zoom(a, (2, 1, 1), order=1, grid_mode=True, mode="reflect") for a in pair)
     turned = (ndimage.rotate(a, angle, (0, 2), False, order=1, mode="reflect") for a in resampled)

@@ -8,7 +8,6 @@ methods of `Spectrum` are then fast enough to follow a slider.
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -19,6 +18,7 @@ from napari_nlmsb.analysis._sweep import TERMS, Sweep
 from napari_nlmsb.methods._nlm import build_operator, operator_bytes, response_of, series_of
 from napari_nlmsb.methods._settings import Settings
 from napari_nlmsb.methods._table import DEFAULT_STRENGTH
+from napari_nlmsb.noise._model import model_as_fields
 from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent
 from napari_nlmsb.pipeline._preparation import prepare, validate, warn_of_doubts
 from napari_nlmsb.pipeline.block._block import Block
@@ -198,7 +198,7 @@ class Spectrum:
         settings = {**plan.settings, "terms": min(plan.settings["terms"], TERMS)}
         studied_with: dict[str, Any] = {}
         if self._request.noise is not None:
-            studied_with["noise"] = [asdict(model) for model in self._plan.models]
+            studied_with["noise"] = [model_as_fields(model) for model in self._plan.models]
         if self._plan.strength != DEFAULT_STRENGTH:
             studied_with["strength"] = self._plan.strength
         if studied_with:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._pixels import Pixels
 from napari_nlmsb.files.image._stored import StoredImage, plain_axes
 from napari_nlmsb.methods._table import COMMON_DEFAULTS
-from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.noise._model import NoiseModel, model_as_fields
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.pipeline.planning._request import Request, given_models
 from napari_nlmsb.support._types import Array
@@ -77,8 +77,8 @@ def _noise_asked(plan: Plan) -> str:
     """Give a digest of the noise models that the user gave, or a word if none was given."""
     if not plan.models:
         return _ESTIMATED
-    text = json.dumps([asdict(replace(model, notes=())) for model in plan.models], sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
+    stored = [model_as_fields(replace(model, notes=())) for model in plan.models]
+    return hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()
 
 
 def source_record(

@@ -8,7 +8,6 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -34,6 +33,7 @@ from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.files._overwrite import check_target, table_with
 from napari_nlmsb.files.image._cache import release
 from napari_nlmsb.noise._describe import describe_channels
+from napari_nlmsb.noise._model import model_as_fields
 from napari_nlmsb.pipeline._preparation import prepare
 from napari_nlmsb.support._errors import explain
 from napari_nlmsb.support._parallel import Runner
@@ -80,7 +80,7 @@ def _print_noise(image: BatchImage, reading: ReadOptions, as_json: bool) -> None
         plan = prepare(image.stored.data, plan, runner)
     if as_json:
         entry = {"file": str(image.path), "series": image.number, "axes": plan.layout.axes}
-        lines = [json.dumps({**entry, "noise": [asdict(model) for model in plan.models]})]
+        lines = [json.dumps({**entry, "noise": [model_as_fields(model) for model in plan.models]})]
     else:
         lines = [f"{image.title}: axes {plan.layout.axes}, shape {plan.layout.shape}"]
         remarks = [*describe_channels(plan.models), *reading_notes(image), *plan.notes()]

@@ -16,6 +16,7 @@ _MAX_CHANNELS = 6
 #: Tuned (wording only, so no benchmark): the factor by which the variance must fall from its peak
 #: for the fall to be mentioned.
 _NOTABLE_FALL = 2.0
+_FRACTIONS = ("full", "half", "quarter")  # Derived: what is left after 0, 1 and 2 halvings.
 
 
 def format_number(value: float) -> str:
@@ -76,6 +77,14 @@ def _remarks(model: NoiseModel) -> list[str]:
         remarks.append(f"Whole {lines} have offsets, which are taken out unless you keep stripes.")
     if artifacts.repeats != (1, 1):
         remarks.append("Pixels are repeated, as after enlarging: each counts once.")
+    if any(artifacts.halvings):
+        height, width = (_FRACTIONS[count] for count in artifacts.halvings)
+        size = f"{width} size" if height == width else f"{height} height and {width} width"
+        remarks.append(f"Pixels are interpolated, as after enlarging: it is denoised at {size}.")
+    if artifacts.has_patterns:
+        remarks.append("It holds a regular pattern, which Fast and Best keep.")
+    if statistics_of(model).depth_lags:
+        remarks.append("Neighbouring planes share noise, as after deskewing or resampling.")
     if artifacts.is_mosaic:
         remarks.append("It is a colour mosaic: its four kinds of pixel are denoised apart.")
     if artifacts.is_grey:

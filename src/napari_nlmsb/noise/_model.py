@@ -160,7 +160,7 @@ def calibration_of(model: NoiseModel) -> MethodCalibration:
 
 
 def correlation_of(model: NoiseModel, has_depth: bool = False) -> Autocorrelation:
-    """Give the noise's autocorrelation in a plane or a volume, at the size that it is filtered at."""
+    """Give the noise's autocorrelation in a plane or a volume, at the size that is filtered."""
     statistics = statistics_of(model)
     if statistics.spectrum:
         in_plane = Autocorrelation.of_patch_powers(statistics.spectrum)

@@ -40,17 +40,19 @@ def denoise_array(
     with Runner(threads, progress) as runner:
         # 2. Sample: crops from all over each channel, about a third of a megapixel of them.
         samplers = sample_channels(image, plan)
-        # 3. Measure the noise: its variance against intensity, its correlation, its artifacts.
+        # 3. Measure the noise: its variance against intensity, its spectrum, its artifacts.
         measurements = measure_noise(plan, samplers, runner)
         # 4. Calibrate: run the method on the crops, and fit its band correction by SURE.
         plan = calibrate(plan, measurements, runner)
 
         # For each block, `denoise_block` in planes/_planes.py then does these steps:
-        # 5. Preprocess: normalise, inpaint bad pixels, subtract stripes, map the variance.
+        # 5. Preprocess: normalise, inpaint bad pixels, reduce an enlarged image to its recorded
+        #    size, set stripes and regular patterns aside, map the variance.
         # 6. Filter: run the method on each level of a pyramid, in variance-stabilised tiles.
-        # 7. Correct: reweight the result's frequency bands, as step 4 has found.
+        # 7. Correct: give back the patterns that the result has lost, and reweight its frequency
+        #    bands as step 4 has found.
         # 8. Refit: give faint spots and cells back the light that filtering has spread.
-        # 9. Restore: return to the user's units, with bad pixels as they were.
+        # 9. Restore: return to the user's size and units, with bad pixels as they were.
         # Only nlm-sb and sb-wiener have steps 4, 7 and 8: see `FilterSpec` for when they do.
         # With `along_time`, frames are then blended with a low-rank model: see movie/_window.py.
         results = Executor(plan, image).run(runner, stages)

@@ -44,7 +44,7 @@ _LOW, _NEXT_TO_LOW = (
     ~_MEASURED & (FREQUENCY > 0).reshape(SIZE, SIZE),
     (FREQUENCY == _LOWEST).reshape(SIZE, SIZE),
 )
-#: Derived: the power of an image that falls with the square of the frequency, with a mean of 1 there.
+#: Derived: an image's power, which falls with the square of the frequency. Its mean in `_LOW` is 1.
 _IMAGE_SPECTRUM = 1 / np.maximum(np.square(np.indices((SIZE, SIZE))).sum(axis=0), 1)
 _IMAGE_SPECTRUM /= _IMAGE_SPECTRUM[_LOW].mean()
 #: Derived: the power that a difference of neighbours has at each DCT frequency.
@@ -55,9 +55,10 @@ _HIGH_PASS = _DIFFERENCE_POWER**3 * (np.arange(SIZE) >= _LOWEST)
 _LAG_ERROR = 0.25
 #: Limit: the least power of a coefficient, over the mean. A spectrum must be positive.
 _MIN_POWER = 1e-5
-#: Tuned (benchmark `spectra`): a spectrum rises if one of these rings of frequencies
-_RINGS = tuple((FREQUENCY >= a) & (FREQUENCY < b) for a, b in ((_LOWEST, 5), (5, 8), (8, 15)))
-#: Tuned (benchmark `spectra`): has less than this fraction of the power of one further out.
+#: Tuned (benchmark `spectra`): three rings of frequencies, from low to high.
+_RINGS = tuple(np.isin(FREQUENCY, range(*ends)) for ends in ((_LOWEST, 5), (5, 8), (8, 15)))
+#: Tuned (benchmark `spectra`): a spectrum rises if a ring has under this fraction of the next one's
+#: power.
 _RISING_BELOW = 0.85
 
 # Telling correlated noise from texture.

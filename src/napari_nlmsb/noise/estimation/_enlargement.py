@@ -19,14 +19,14 @@ from napari_nlmsb.support._resample import frequency_responses
 #: this fraction of that at the low frequencies. Linear interpolation by 2 leaves under 0.08. By
 #: 1.5 it leaves 0.22, and such an image is best filtered at its own size.
 _EMPTY_BELOW = 0.11
-#: Tuned (benchmark `spectra`): the same for a colour of an RGB image. Demosaicing leaves about 0.15,
-#: and noise that the colours share in ways that no model of one colour describes.
+#: Tuned (benchmark `spectra`): the same for a colour of an RGB image. Demosaicing leaves about
+#: 0.15, and noise that the colours share in ways that no model of one colour describes.
 _COLOUR_EMPTY_BELOW = 0.2
 #: Tuned (benchmark `spectra`): white noise of up to so many times the variance of rounding is taken
 #: for that, and not for the detector's.
 _ROUNDING_MARGIN = 2.0
-#: Tuned (benchmark `spectra`): for each axis, the least fraction of the noise's variance that halving
-#: must leave. White noise keeps 0.45.
+#: Tuned (benchmark `spectra`): for each axis, the least fraction of the noise's variance that
+#: halving must leave. White noise keeps 0.45.
 _MIN_KEPT = 0.75
 
 

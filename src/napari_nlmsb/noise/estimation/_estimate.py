@@ -4,28 +4,31 @@ The model gives the noise's variance as a function v(x) of intensity. The steps 
 
 1. Repeated pixels and colour mosaics are split into polyphase components, so that each pixel is one
    measurement (`artifacts/_polyphase.py`).
-2. Bad pixels are masked and the values are normalised (`_sample.py`). Stripes are subtracted
-   (`artifacts/_stripes.py`).
-3. The crops are cut into 8 x 8 DCT patches (`_dct_patches.py`). Each gives an intensity x, which
+2. Bad pixels are masked and the values are normalised (`_sample.py`).
+3. Regular patterns (`_peaks.py`) and stripes (`artifacts/_stripes.py`) are taken out.
+4. The crops are cut into 8 x 8 DCT patches (`_dct_patches.py`). Each gives an intensity x, which
    is its mean, and a power P, which is the mean square of its high-frequency coefficients.
-4. The quiet patches are binned by x, and P(x) is fitted to them: a line, which bends only on strong
+5. The quiet patches are binned by x, and P(x) is fitted to them: a line, which bends only on strong
    evidence (`_variance.py`).
-5. The noise's spatial correlation is fitted in the flattest patches (`_correlation.py`). Correlated
-   noise has too little power at high frequencies, so steps 4 and 5 are repeated in a better band.
-   The correlation gives the factor c from that band's power to a pixel's variance. White noise has
-   1, or less where texture has lifted P.
-6. The texture-free patches show how heavy the noise's tail is, and whether the variance also
+6. The noise's spectrum is measured in the flattest patches (`_correlation.py`). Correlated noise
+   has too little power at high frequencies, so steps 5 and 6 are repeated in a better band. The
+   spectrum gives the factor c from that band's power to a pixel's variance. White noise has 1, or
+   less where texture has lifted P.
+7. The texture-free patches show how heavy the noise's tail is, and whether the variance also
    changes with place (`_homogeneity.py`). If it does, the median factor on P is k, and otherwise
-   k = 1. `_fit.py` runs steps 4 to 6, whose result is
+   k = 1. `_fit.py` runs steps 5 to 7, whose result is
 
        v(x) = c · k · P(x),   which for a line is   gain · x + base
 
-7. In a stack with a still scene, steps 3 to 6 are run on the differences of adjacent planes, where
+8. In a stack with a still scene, steps 4 to 7 are run on the differences of adjacent planes, where
    texture cancels (`_frame_pairs.py`).
-8. The fit is converted to the image's units, and reasons for doubt are added as notes.
+9. If the noise has next to nothing in its top octave, the image was enlarged (`_enlargement.py`).
+   The sample is then halved, and steps 3 to 9 are run on that.
+10. The fit is converted to the image's units and size, and reasons for doubt are added as notes.
 
-Where too few patches fit, as in a 1-D signal, steps 3 to 7 give way to one constant sigma from the
-second differences of pixels.
+Where too few patches fit, as in a 1-D signal, steps 4 to 9 give way to one constant sigma from the
+second differences of pixels. The noise that neighbouring planes share is measured apart from all
+this, by `_shared_noise.py`.
 
 A pixel's own sigma is found only when its plane is denoised. At full size it is sqrt(v(p) · m),
 where p is the smoothed intensity there, and m the plane's variance map, or 1: see
@@ -94,7 +97,7 @@ def _from_second_differences(sample: CleanedSample) -> NoiseModel:
 
 @dataclass(frozen=True)
 class _Findings:
-    """What steps 3 to 8 find in a sample, in its units. All but the last is of the recorded size."""
+    """What steps 3 to 9 find, in the sample's units. All but the last is at the recorded size."""
 
     fit: NoiseFit
     median_intensity: float
@@ -178,7 +181,7 @@ def _measure(
     halvings_left: int,
     parallel_map: ParallelMap,
 ) -> _Findings | None:
-    """Run steps 3 to 8 on a sample, at the size that it was recorded at. None if no patches fit."""
+    """Run steps 3 to 9 on a sample, at the size that it was recorded at. None if no patches fit."""
     cleaned = replace(sample, stack=sample.stack.copy())
     has_patterns = remove_peaks(cleaned.crops)
     stripes = _remove_stripes(cleaned, parallel_map)

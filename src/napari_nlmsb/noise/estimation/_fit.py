@@ -1,6 +1,6 @@
 """Fitting the variance curve, the correlation, the variance map's limits and the tail together.
 
-These are steps 4 to 6 of `_estimate.py`. Everything is in the units of the patches.
+These are steps 5 to 7 of `_estimate.py`. Everything is in the units of the patches.
 """
 
 from dataclasses import dataclass

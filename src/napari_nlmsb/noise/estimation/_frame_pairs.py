@@ -2,7 +2,7 @@
 
 In (a - b) / √2 a still scene cancels, however fine its texture, and noise that is independent
 between the planes keeps its variance. Noise that the planes share cancels too, and is put back as
-a factor on the variance. A factor too large to believe gives a note instead. This is step 7 of
+a factor on the variance. A factor too large to believe gives a note instead. This is step 8 of
 `_estimate.py`.
 """
 

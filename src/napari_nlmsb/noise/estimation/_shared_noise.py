@@ -26,7 +26,7 @@ _MIN_LAG = 0.02  # Limit: a weaker lag is within the error of its estimate.
 
 
 def _correlations(runs: Sequence[Array], lag_count: int) -> Array:
-    """Give r(1), r(2), ... for runs of consecutive planes (planes, Y, X). All 0 if none show any."""
+    """Give r(1), r(2), ... for runs of consecutive planes (planes, Y, X). 0 if none is usable."""
     by_square = []
     for run in runs:
         rows, columns = (n // _SQUARE for n in run.shape[1:])

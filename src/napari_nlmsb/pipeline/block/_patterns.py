@@ -39,8 +39,8 @@ _SINGLE_LIMIT, _PLACES_LIMIT, _BROAD_LIMIT = 13.0, 4.8, 2.2
 #: Limit: the least power of the noise at any frequency, where white noise has 1. A window's own
 #: leakage is about as much.
 _MIN_NOISE_POWER = 0.02
-#: Tuned (benchmark `spectra`): frequencies of which the pilot holds a greater fraction, those with a
-#: period over 9 pixels, are mostly the shapes of objects. Filters keep them anyway.
+#: Tuned (benchmark `spectra`): frequencies of which the pilot holds a greater fraction, those with
+#: a period over 9 pixels, are mostly the shapes of objects. Filters keep them anyway.
 _MAX_IN_PILOT = 0.5
 _PART = 10 * SIDE  # Limit: the side of a part that is transformed at once, in some 10 MB.
 

@@ -22,8 +22,8 @@ from napari_nlmsb.support._types import Array, Shape
 #: Tuned (benchmark `spectra`): the steps of `smooth`, at the recorded size, that average the power
 #: of the fine detail.
 _POWER_STEPS = (1, 2)
-#: Tuned (benchmark `spectra`): that power, over the noise's, at which fine detail begins to be kept.
-#: One more, and it has its full Wiener gain.
+#: Tuned (benchmark `spectra`): that power, over the noise's, at which fine detail begins to be
+#: kept. One more, and it has its full Wiener gain.
 _DETAIL_THRESHOLD = 2.0
 
 

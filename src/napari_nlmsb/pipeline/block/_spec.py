@@ -85,7 +85,7 @@ class FilterSpec:
 
     @property
     def keeps_patterns(self) -> bool:
-        """Whether regular patterns are given back. With one scale, the filter is the paper's own."""
+        """Whether regular patterns are given back. With one scale, the filter is the paper's."""
         return self.calibration_key is not None and self.settings["scales"] > 1
 
     @property
@@ -112,7 +112,7 @@ def colour_groups(spec: FilterSpec, models: Sequence[NoiseModel]) -> list[list[i
     A colour with no noise is in no group, and at a strength near 0 there are no groups. A much
     cleaner colour is kept apart from the others, since its faint detail would stop all averaging in
     them. Every colour is a group of its own if they are copies of one grey image, whose shared
-    noise would pass for detail, or if any two differ in how they were enlarged, or in being a mosaic.
+    noise would pass for detail, or if any two differ in being enlarged or a mosaic.
     """
     if spec.strength < _LEAST_STRENGTH:
         return []

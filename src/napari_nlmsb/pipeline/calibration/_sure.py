@@ -53,8 +53,8 @@ _EPSILON = 0.2
 # proportional to the variance, so a weight has to earn more than that error in it could give.
 _WHITE_MODEL_ERROR = 0.02
 _MAPPED_MODEL_ERROR = 0.1
-#: Tuned (benchmark `spectra`): the same for each weight, where the noise is correlated along Y and X,
-#: or along Z. Its spectrum is less certain at lower frequencies, since more of the image is there.
+#: Tuned (benchmark `spectra`): the same for each weight, where the noise is correlated along Y and
+#: X, or along Z. Its spectrum is less certain at lower frequencies, where more of the image is.
 _CORRELATED_MODEL_ERRORS = np.array([0.005, 0.1, 0.005, 0.1, 0.01, 0.2, 0.05, 0.3])
 
 #: Tuned (benchmark `cameras`): for each band, the range of the weight on weak detail (from removing

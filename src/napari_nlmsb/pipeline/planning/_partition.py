@@ -54,7 +54,7 @@ class Partition:
 
     @cached_property
     def _polyphase_steps(self) -> list[int]:
-        """For each axis, the pixels that a step of one pixel spans, at the size that is filtered."""
+        """For each axis, the full-size pixels that one pixel of the filtered size spans."""
         steps = dict.fromkeys(self.spec.geometry.axes, 1)
         for model in self.models:
             artifacts = artifacts_of(model)

@@ -1,7 +1,7 @@
 """A request, resolved for one array: its axes, every setting, and in the end its noise models."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from napari_nlmsb.methods._level import Geometry
 from napari_nlmsb.methods._resolve import find_method
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.noise._describe import merge_channel_remarks
-from napari_nlmsb.noise._model import NoiseModel
+from napari_nlmsb.noise._model import NoiseModel, model_as_fields
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.pipeline.planning._partition import Partition
 from napari_nlmsb.pipeline.planning._request import Request
@@ -88,7 +88,7 @@ class Plan:
 
     def exact_request(self) -> Request:
         """Give, as plain data, the request that repeats this run whatever the defaults become."""
-        noise = [asdict(model) for model in self.models] or None
+        noise = [model_as_fields(model) for model in self.models] or None
         return Request(
             self.method.name, self.layout.axes, noise, self.strength, dict(self.settings)
         )
