@@ -65,12 +65,15 @@ def _has_column_offsets(crops: Array) -> bool:
     steps = np.nan_to_num([upper + lower, upper - lower])  # (2, crops, X - 1)
     limit = _OBJECT_SIGMAS * _robust_sigma(steps)  # One straight edge is not a pattern.
     band_start = int(_HIGH_BAND_START * steps.shape[2])
-    power = fft.dct(np.clip(steps, -limit, limit))[..., band_start:] ** 2
+    spectra = fft.dct(np.clip(steps, -limit, limit)) ** 2
+    power = spectra[..., band_start:]
     of_sum, of_difference = power.mean(axis=2)
     usable = of_difference > 0
     if not usable.any():
         return False
-    excess = float(np.median(of_sum[usable] / of_difference[usable])) - 1
+    # Smooth noise has next to nothing at high frequencies, so its mean power is then the measure.
+    of_noise = np.maximum(of_difference, spectra[1].mean(axis=1))
+    excess = float(np.median((of_sum - of_difference)[usable] / of_noise[usable]))
     # The logarithm of a ratio of two means of N squared Gaussians has a variance of about 4 / N.
     # Taking the median over crops, and not the mean, raises that by about half.
     chance = _STANDARD_ERRORS * np.sqrt(6 / (usable.sum() * power.shape[2]))

@@ -2,11 +2,12 @@
 
 No model is fitted, so the spectrum may fall, rise or form a ring. Two things remain to be done:
 
-- The six lowest frequencies hold some of the image even in flat patches, and are extrapolated.
+- The low frequencies hold some of the image even in flat patches: see `_texture_share.py`.
 - Texture that fills the whole image looks like noise that is correlated. An image is smooth in
   every direction, so a high-pass along one axis removes it, and leaves the noise's correlation
   along the other as it was. A spectrum that falls is believed only if it still does after that
-  high-pass. One that rises always is, since no image's does.
+  high-pass, and does not end on a floor of white noise. One that rises always is, since no image's
+  does.
 
 "Lag k" is the correlation between pixels k apart, and pairs of axes are (Y, X).
 """
@@ -22,6 +23,7 @@ from napari_nlmsb.noise.estimation._dct_patches import (
     DctPatches,
     band_power,
 )
+from napari_nlmsb.noise.estimation._texture_share import MIN_POWER, without_texture
 from napari_nlmsb.noise.estimation._variance import Band, VarianceCurve
 from napari_nlmsb.support._types import Array
 
@@ -44,17 +46,12 @@ _LOW, _NEXT_TO_LOW = (
     ~_MEASURED & (FREQUENCY > 0).reshape(SIZE, SIZE),
     (FREQUENCY == _LOWEST).reshape(SIZE, SIZE),
 )
-#: Derived: an image's power, which falls with the square of the frequency. Its mean in `_LOW` is 1.
-_IMAGE_SPECTRUM = 1 / np.maximum(np.square(np.indices((SIZE, SIZE))).sum(axis=0), 1)
-_IMAGE_SPECTRUM /= _IMAGE_SPECTRUM[_LOW].mean()
 #: Derived: the power that a difference of neighbours has at each DCT frequency.
 _DIFFERENCE_POWER = 4 * np.sin(np.pi * np.arange(SIZE) / (2 * SIZE)) ** 2
 #: Tuned (benchmark `cameras`): the weights of the high-pass, which is a third difference.
 _HIGH_PASS = _DIFFERENCE_POWER**3 * (np.arange(SIZE) >= _LOWEST)
 #: Derived: the standard error of lag 1 after that high-pass, in one patch of white noise.
 _LAG_ERROR = 0.25
-#: Limit: the least power of a coefficient, over the mean. A spectrum must be positive.
-_MIN_POWER = 1e-5
 #: Tuned (benchmark `spectra`): three rings of frequencies, from low to high.
 _RINGS = tuple(np.isin(FREQUENCY, range(*ends)) for ends in ((_LOWEST, 5), (5, 8), (8, 15)))
 #: Tuned (benchmark `spectra`): a spectrum rises if a ring has under this fraction of the next one's
@@ -71,6 +68,14 @@ _STANDARD_ERRORS = 3.5
 #: Tuned (benchmark `cameras`): the fraction of lag 1 that must survive the high-pass. Of objects in
 #: white noise, under a half does.
 _MIN_SURVIVING_FRACTION = 0.6
+#: Tuned (benchmark `spectra`): a floor is level if its inner end has under so many times the power
+#: of its corner. Demosaiced images have 2.8 or more.
+_MAX_FLOOR_SLOPE = 2.0
+#: Tuned (benchmark `spectra`): a floor of up to so many times the variance of rounding is that.
+_ROUNDING_MARGIN = 4.0
+#: Tuned (benchmark `spectra`): it lies at least this factor under the low frequencies. A camera
+#: that smooths its noise before more is added has a floor at about 50.
+_MIN_FLOOR_DEPTH = 150.0
 #: Tuned (benchmark `cameras`): by how much the fitted variance may exceed that of the quiet pixels,
 #: as a fraction, for each unit of lag 1.
 _ALLOWED_EXCESS = 0.6
@@ -173,43 +178,42 @@ def _lag_1(spectra: Array) -> Array:
     return np.asarray(1 - differences / (2 * spectra.mean(axis=-1)))
 
 
-def _with_low_frequencies(power: Array, image_power: float = 0.0) -> Array:
-    """Replace the powers at the lowest frequencies by those that the noise is expected to have.
+def _with_low_frequencies(power: Array) -> Array:
+    """Limit the powers at the lowest frequencies to about the most that noise could have.
 
-    They are what the flat patches hold, less the image's share, whose mean over them is
-    `image_power`. Near frequency 0 any smooth spectrum is about a product of one function for each
-    axis. That bounds them from above, and gives the power of the patch's mean, which is unknown.
+    Near frequency 0 any smooth spectrum is about a product of one function for each axis. That
+    bounds them from above, and gives the power of the patch's mean, which is unknown.
     """
     rows, columns = power[_LOWEST:], power[:, _LOWEST:]
     product = np.outer(columns.sum(axis=1), rows.sum(axis=0)) / rows[:, _LOWEST:].sum()
-    at_least = np.minimum(power, power[_NEXT_TO_LOW].mean())
-    noise = np.maximum(np.minimum(power - image_power * _IMAGE_SPECTRUM, product), at_least)
-    filled = np.where(_MEASURED, power, noise)
+    limit = np.maximum(product, power[_NEXT_TO_LOW].mean())
+    filled = np.where(_MEASURED, power, np.minimum(power, limit))
     filled[0, 0] = min(product[0, 0], filled[0, 1] * filled[1, 0] / filled[1, 1])
-    return np.asarray(np.maximum(filled, _MIN_POWER * filled.mean()))
+    return np.asarray(np.maximum(filled, MIN_POWER * filled.mean()))
 
 
-def _image_power(patches: DctPatches, curve: VarianceCurve, power: Array) -> float:
-    """Estimate the image's mean power at the lowest frequencies of the flat patches' `power`.
-
-    The same coefficients at half and at a quarter of the size lie one and two octaves lower. Down
-    there the noise's power levels off, while an image's grows by a factor g of 4 or more in each
-    octave. So if the image has the power s, the two steps are d1 = s (g - 1) and d2 = g d1, and
-    s = d1² / (d2 - d1). Slower growth is partly the noise's, and gives s = (d2 - d1) / 9, as g = 4
-    would.
-    """
-    by_octave = [power[_LOW].mean()]
-    for halvings in (1, 2):
-        if min(patches.sources[0].shape) < 2 * SIZE:
-            return 0.0
+def _coarser_powers(patches: DctPatches, curve: VarianceCurve) -> list[Array]:
+    """Give `flat_power` at half and at a quarter of the size, as far as there are enough patches."""
+    powers: list[Array] = []
+    while len(powers) < 2 and min(patches.sources[0].shape) >= 2 * SIZE:
         patches = patches.halved()
         if len(patches.mean) < _MIN_FLAT_PATCHES:
-            return 0.0
-        by_octave.append(4**halvings * flat_power(patches, curve)[_LOW].mean())
-    first, second = np.diff(by_octave)
-    if not 0 < first < second:
-        return 0.0
-    return float(min(first**2 / (second - first), (second - first) / 9))
+            break
+        powers.append(flat_power(patches, curve))
+    return powers
+
+
+def _lies_on_white_floor(power: Array, rounding: float) -> bool:
+    """Tell whether a spectrum falls steeply to a floor that is level along its outer edges.
+
+    Whatever has smoothed noise has done so at all frequencies. So this is smooth, bright texture,
+    and the floor is the detector's noise, unless the power of `rounding` explains it.
+    """
+    edge = (power[_LOWEST:, -1] + power[-1, _LOWEST:]) / 2
+    is_level = edge[0] < _MAX_FLOOR_SLOPE * edge[-2:].mean()
+    floor = edge.mean()
+    is_deep = power[_LOW].mean() > _MIN_FLOOR_DEPTH * floor
+    return bool(is_level and is_deep and floor > _ROUNDING_MARGIN * rounding)
 
 
 def _has_quiet_pixels(pixels: Array, power: Array) -> bool:
@@ -263,7 +267,7 @@ def _along_both_axes(
 def _along_one_axis(power: Array, axis: int, band: Band) -> Correlation:
     """Give the spectrum along Y (axis 0) or X after the high-pass, as level along the other."""
     along = _marginals(power, _HIGH_PASS)[axis]
-    along = np.maximum(along / along.mean(), _MIN_POWER)
+    along = np.maximum(along / along.mean(), MIN_POWER)
     powers = np.broadcast_to(np.expand_dims(along, 1 - axis), (SIZE, SIZE))
     return Correlation(powers, float(1 / powers[band.measured.reshape(SIZE, SIZE)].mean()))
 
@@ -299,13 +303,15 @@ def _noise_in(
     white = Correlation(None, white_variance, is_doubtful=looks_correlated)
     if is_textured and not _MIN_SCATTER < _relative_scatter(spectrum) < _MAX_SCATTER:
         return white
-    surviving = np.maximum(high_pass_lag_1, 0).sum()
-    if looks_correlated and surviving < _MIN_SURVIVING_FRACTION * lag_1.sum():
+    survives = high_pass_lag_1 >= _MIN_SURVIVING_FRACTION * lag_1
+    rounding = patches.rounding_variance / np.median(spectrum.expected)
+    if looks_correlated and (not survives.any() or _lies_on_white_floor(power, rounding)):
         return white
 
     min_lag = max(_MIN_LAG_IN_TEXTURE if is_textured else _MIN_LAG, chance)
-    counts = np.abs(high_pass_lag_1) > min_lag
+    counts = (np.abs(high_pass_lag_1) > min_lag) & (survives | (not looks_correlated))
     falls = high_pass_lag_1.min() > max(_MIN_LAG, chance) and lag_1.max() >= min_lag
+    falls &= survives.all() or not looks_correlated
     unexplained, simplest = power, white
     if counts.sum() == 1 and not falls:
         # Each flat patch was divided by its variance, so dark ones counted as much as bright ones.
@@ -318,7 +324,7 @@ def _noise_in(
     if not (falls or is_sharpened or _has_hump(unexplained, chance, is_textured)):
         return simplest
 
-    power = _with_low_frequencies(spectrum.power, _image_power(patches, curve, spectrum.power))
+    power = without_texture(spectrum.power, _coarser_powers(patches, curve))
     if falls:
         return _along_both_axes(patches, flat, spectrum, power, curve.gain, band) or white
     return Correlation(power / power.mean(), float(power.mean()))

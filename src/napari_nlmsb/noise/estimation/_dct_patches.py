@@ -51,6 +51,8 @@ class DctPatches:
     grid_index: Array
     #: The plane that was transformed, and the one that gave the means if that is another.
     sources: tuple[Array, Array | None]
+    #: The variance that rounding has added to the plane, if that is known.
+    rounding_variance: float = 0.0
 
     def halved(self) -> "DctPatches":
         """Give the patches of the same plane at half size."""

@@ -49,10 +49,11 @@ def oversampled_axes(
     A bright specimen with smooth texture does so too. But it lies on a floor of white noise, and
     after an interpolation nothing adds such a floor, except rounding.
     """
-    power, correlation = fit.correlation.flat_power, fit.correlation
+    correlation = fit.correlation
+    is_rounding = bool(fit.curve(np.array(intensity)) < _ROUNDING_MARGIN * rounding_variance)
+    power = correlation.flat_power if is_rounding else correlation.powers
     if power is None:
         return False, False
-    is_rounding = bool(fit.curve(np.array(intensity)) < _ROUNDING_MARGIN * rounding_variance)
     limit = _COLOUR_EMPTY_BELOW if is_colour else _EMPTY_BELOW
     along_y, along_x = (
         bool((is_rounding or lag > 0) and p[4:, 1:4].mean() < limit * p[1:3, 1:4].mean())

@@ -170,6 +170,7 @@ def _patches_of(sample: CleanedSample, parallel_map: ParallelMap) -> DctPatches 
         return None
     tall_plane = sample.stack.reshape(-1, sample.stack.shape[2])
     patches = transform_patches(tall_plane, sample.pixel_count, parallel_map)
+    patches = replace(patches, rounding_variance=sample.rounding_variance)
     needed = max(_MIN_PATCHES, _MIN_COVERAGE * sample.pixel_count / SIZE**2)
     return patches if len(patches.mean) >= needed * patches.overlap else None
 
@@ -193,10 +194,10 @@ def _measure(
         fit = fit_noise(patches, sample.is_blocky)
     found = _Findings(fit, float(np.median(patches.mean)), stripes, has_patterns)
 
-    axes = oversampled_axes(fit, sample.rounding_variance, found.median_intensity, is_colour)
+    axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)
     if not (halvings_left and any(axes)):
         return found
-    coarse = _measure(sample.halved(axes), are_paired, is_colour, halvings_left - 1, parallel_map)
+    coarse = _measure(sample.halved(axes), are_paired, False, halvings_left - 1, parallel_map)
     if coarse is None or coarse.fit.correlation.is_doubtful:
         return found
     enlargement = confirmed_enlargement(patches, axes, coarse.fit.curve, coarse.enlargement)

@@ -39,7 +39,8 @@ def _difference_patches(sample: CleanedSample, parallel_map: ParallelMap) -> Dct
     width = first.shape[2]
     differences = ((first - second) * 0.5**0.5).reshape(-1, width)
     intensities = ((first + second) / 2).reshape(-1, width)
-    return transform_patches(differences, sample.pixel_count // 2, parallel_map, intensities)
+    patches = transform_patches(differences, sample.pixel_count // 2, parallel_map, intensities)
+    return replace(patches, rounding_variance=sample.rounding_variance)
 
 
 def _scene_cancels(patches: DctPatches, differences: DctPatches) -> bool:

@@ -20,6 +20,8 @@ from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): enough bins to show a bend, and few enough that each is well filled.
 _BINS = 16
+#: Tuned (benchmark `spectra`): the darkest bin is wider by so many sigmas of a patch's mean.
+_DARKEST_BIN_SIGMAS = 2.5
 #: Tuned (benchmark `cameras`): the fraction of a bin's patches that is used.
 _QUIET_FRACTION = 0.35
 #: Tuned (benchmark `cameras`): but at least so many independent ones, if the bin has them. They
@@ -130,10 +132,14 @@ class _Bins:
 def _quiet_patches_by_bin(patches: DctPatches, intensity: Array) -> list[Array]:
     """Give the indices of each bin's patches with the quietest neighbours.
 
-    The bins are even in the square root of the intensity above the lowest, and so finer there.
+    The bins are even in the square root of the intensity above the lowest, and so finer there. The
+    darkest patches are so partly by chance, and share one bin: apart, they would level the curve.
     """
-    low, span = intensity.min(), max(np.ptp(intensity), 1e-30)
-    bins = np.minimum(np.sqrt((intensity - low) / span) * _BINS, _BINS - 1).astype(int)
+    darkest = intensity.argmin()
+    sigma = np.sqrt(min(patches.surroundings[0, darkest], patches.ac_power[darkest])) / SIZE
+    low = min(intensity[darkest] + _DARKEST_BIN_SIGMAS * sigma, np.median(intensity))
+    span = max(intensity.max() - low, 1e-30)
+    bins = np.minimum(np.sqrt((intensity - low).clip(0) / span) * _BINS, _BINS - 1).astype(int)
     order = np.argsort(patches.surroundings[0], kind="stable")
     order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
     return [
