@@ -37,6 +37,10 @@ MOSTLY_TEXTURE = (
     "Little plain noise was found: the image may be already denoised, compressed, nearly "
     "clean or crowded with detail. Use the raw data if you have it, and check the residual."
 )
+MOSTLY_PATTERN = (
+    "A regular pattern, such as fringes or displaced scan lines, fills much of the finest detail. "
+    "It is kept, but the noise level is uncertain: check the residual."
+)
 SHARED_NOISE = (
     "The planes share most of their grain, which is therefore kept as detail. If they were "
     "averaged or interpolated, use the data from before that, or give the noise level yourself."

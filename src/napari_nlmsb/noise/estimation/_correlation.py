@@ -110,6 +110,17 @@ class Correlation:
         """Lag 1 along Y and X. It is 0 along an axis on which the noise is white."""
         return np.zeros(2) if self.powers is None else _lag_1(_marginals(self.powers)).round(6)
 
+    @property
+    def may_be_texture(self) -> bool:
+        """Whether it is doubtful, or falls to a white floor along one axis.
+
+        Noise that was interpolated along one axis does that too, so it is not doubted for it.
+        """
+        power = self.flat_power
+        if self.powers is None or power is None:
+            return self.is_doubtful
+        return _is_white_floor(power[-1], power) or _is_white_floor(power[:, -1], power)
+
 
 @dataclass(frozen=True)
 class _FlatSpectrum:
@@ -193,7 +204,7 @@ def _with_low_frequencies(power: Array) -> Array:
 
 
 def _coarser_powers(patches: DctPatches, curve: VarianceCurve) -> list[Array]:
-    """Give `flat_power` at half and at a quarter of the size, as far as there are enough patches."""
+    """Give `flat_power` at half and at a quarter of the size, as far as patches are enough."""
     powers: list[Array] = []
     while len(powers) < 2 and min(patches.sources[0].shape) >= 2 * SIZE:
         patches = patches.halved()
@@ -203,17 +214,14 @@ def _coarser_powers(patches: DctPatches, curve: VarianceCurve) -> list[Array]:
     return powers
 
 
-def _lies_on_white_floor(power: Array, rounding: float) -> bool:
-    """Tell whether a spectrum falls steeply to a floor that is level along its outer edges.
+def _is_white_floor(edge: Array, power: Array) -> bool:
+    """Tell whether an outer edge (SIZE,) of a spectrum is level, and far below the low frequencies.
 
     Whatever has smoothed noise has done so at all frequencies. So this is smooth, bright texture,
-    and the floor is the detector's noise, unless the power of `rounding` explains it.
+    and the floor is the noise of the detector, or of rounding.
     """
-    edge = (power[_LOWEST:, -1] + power[-1, _LOWEST:]) / 2
-    is_level = edge[0] < _MAX_FLOOR_SLOPE * edge[-2:].mean()
-    floor = edge.mean()
-    is_deep = power[_LOW].mean() > _MIN_FLOOR_DEPTH * floor
-    return bool(is_level and is_deep and floor > _ROUNDING_MARGIN * rounding)
+    is_level = edge[_LOWEST] < _MAX_FLOOR_SLOPE * edge[-2:].mean()
+    return bool(is_level and power[_LOW].mean() > _MIN_FLOOR_DEPTH * edge[_LOWEST:].mean())
 
 
 def _has_quiet_pixels(pixels: Array, power: Array) -> bool:
@@ -303,15 +311,19 @@ def _noise_in(
     white = Correlation(None, white_variance, is_doubtful=looks_correlated)
     if is_textured and not _MIN_SCATTER < _relative_scatter(spectrum) < _MAX_SCATTER:
         return white
-    survives = high_pass_lag_1 >= _MIN_SURVIVING_FRACTION * lag_1
+    # The correlation must survive the high-pass as a whole, and then along each axis.
+    lost = _MIN_SURVIVING_FRACTION * lag_1 - np.maximum(high_pass_lag_1, 0)
     rounding = patches.rounding_variance / np.median(spectrum.expected)
-    if looks_correlated and (not survives.any() or _lies_on_white_floor(power, rounding)):
+    is_rounded = power[-2:, -2:].mean() < _ROUNDING_MARGIN * rounding
+    has_floor = _is_white_floor((power[-1] + power[:, -1]) / 2, power) and not is_rounded
+    if looks_correlated and (lost.sum() > 0 or has_floor):
         return white
+    survives = (lost <= 0) | (not looks_correlated)
 
     min_lag = max(_MIN_LAG_IN_TEXTURE if is_textured else _MIN_LAG, chance)
-    counts = (np.abs(high_pass_lag_1) > min_lag) & (survives | (not looks_correlated))
+    counts = (np.abs(high_pass_lag_1) > min_lag) & survives
     falls = high_pass_lag_1.min() > max(_MIN_LAG, chance) and lag_1.max() >= min_lag
-    falls &= survives.all() or not looks_correlated
+    falls &= survives.all()
     unexplained, simplest = power, white
     if counts.sum() == 1 and not falls:
         # Each flat patch was divided by its variance, so dark ones counted as much as bright ones.

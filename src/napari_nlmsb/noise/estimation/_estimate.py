@@ -181,10 +181,11 @@ def _measure(
     is_colour: bool,
     halvings_left: int,
     parallel_map: ParallelMap,
+    has_broad_pattern: bool = False,
 ) -> _Findings | None:
     """Run steps 3 to 9 on a sample, at the size that it was recorded at. None if no patches fit."""
     cleaned = replace(sample, stack=sample.stack.copy())
-    has_patterns = remove_peaks(cleaned.crops)
+    has_patterns = remove_peaks(cleaned.crops, has_broad_pattern)
     stripes = _remove_stripes(cleaned, parallel_map)
     patches = _patches_of(cleaned, parallel_map)
     if patches is None:
@@ -192,6 +193,13 @@ def _measure(
     fit = fit_frame_pairs(cleaned, patches, parallel_map) if are_paired else None
     if fit is None:
         fit = fit_noise(patches, sample.is_blocky)
+    if has_patterns and fit.correlation.may_be_texture and not has_broad_pattern:
+        # What is left may be the pattern's flanks, so the noise is read further from its peaks.
+        return _measure(sample, are_paired, is_colour, 0, parallel_map, has_broad_pattern=True)
+    if has_patterns:
+        # What is left of a pattern would pass for outliers, and for noise that changes with place.
+        notes = tuple(_notes.MOSTLY_PATTERN if n == _notes.MOSTLY_TEXTURE else n for n in fit.notes)
+        fit = replace(fit, variance_map_parameters=(), tail=1.0, notes=notes)
     found = _Findings(fit, float(np.median(patches.mean)), stripes, has_patterns)
 
     axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)

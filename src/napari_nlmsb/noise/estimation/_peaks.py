@@ -107,7 +107,7 @@ def _tile_spectra(crops: Array) -> Array:
     return np.asarray(power[has_noise] / medians[has_noise, None, None])
 
 
-def _find_peaks(crops: Array) -> tuple[Array, Array] | None:
+def _find_peaks(crops: Array, is_broad: bool = False) -> tuple[Array, Array] | None:
     """Give a mask of the frequencies that a pattern takes up, and the noise's power at each."""
     if min(crops.shape[1:]) < SIDE or not len(spectra := _tile_spectra(crops)):
         return None
@@ -123,7 +123,7 @@ def _find_peaks(crops: Array) -> tuple[Array, Array] | None:
     if not is_peak.any():
         return None
     is_taken = stft.over_frequencies(np.maximum, is_peak)
-    if is_taken.mean() < _BROAD_FRACTION:
+    if not is_broad and is_taken.mean() < _BROAD_FRACTION:
         return stft.over_frequencies(np.maximum, is_taken), _background(quiet)
     # The flanks of so broad a pattern would pass for correlated noise. So the noise is taken to be
     # white, and is read only where the spectrum is lowest.
@@ -142,18 +142,19 @@ def _alternating_columns(crops: Array) -> Array:
     return np.asarray(signs * differences.mean(axis=(1, 2), keepdims=True) / 4)
 
 
-def remove_peaks(crops: Array) -> bool:
+def remove_peaks(crops: Array, is_broad: bool = False) -> bool:
     """Take a pattern out of float32 crops (crops, Y, X) in place, and tell if there was one.
 
     The frequencies that it takes up are filled with noise like that at the others: their fine
     detail is multiplied by random signs, which makes it white and keeps its strength at each place.
     NaN stays NaN. Lines that alternate exactly are a detector's doing, and are left as stripes.
+    If the pattern `is_broad`, it is taken to reach far beyond its peaks, however narrow those are.
     """
     if _find_peaks(crops) is None:
         return False
     alternating_rows = _alternating_columns(crops.swapaxes(1, 2)).swapaxes(1, 2)
     alternations = alternating_rows + _alternating_columns(crops)
-    if (found := _find_peaks(crops - alternations)) is None:
+    if (found := _find_peaks(crops - alternations, is_broad)) is None:
         return False
     # The masks are enlarged from the frequencies of a window to those of a whole crop.
     shape = crops.shape[1:]

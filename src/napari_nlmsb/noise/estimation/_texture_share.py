@@ -54,15 +54,14 @@ def _texture_range(by_size: Sequence[Array]) -> tuple[float, float]:
     Those frequencies lie an octave lower at half size, and two at a quarter. If texture has the
     power s and grows by a factor g in each octave, the two steps are d1 = s (g - 1) and d2 = g d1,
     so s = d1² / (d2 - d1). That is too little if the noise falls towards frequency 0. The most is
-    what the slowest growth of any image gives, g = 4: s = (d2 - d1) / 9.
+    what the slowest growth of any image gives, g = 4: s = d1 / 3, or s = (d2 - d1) / 9.
     """
     if len(by_size) < 3:
         return 0.0, 0.0
     first, second = np.diff([4**k * power[_LOW].mean() for k, power in enumerate(by_size)]).clip(0)
-    if second <= first:
-        return 0.0, 0.0
-    most = (second - first) / 9
-    return _LEAST_FACTOR * min(first**2 / (second - first), most), most
+    most = max(first / 3, (second - first) / 9)
+    by_growth = first**2 / (second - first) if second > first else 0.0
+    return _LEAST_FACTOR * min(by_growth, most), most
 
 
 def without_texture(power: Array, coarser: Sequence[Array]) -> Array:
