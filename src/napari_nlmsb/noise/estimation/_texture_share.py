@@ -45,6 +45,8 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.6, 3.0
 #: Tuned (benchmark `cameras`): the most power of a patch's mean, over that of the next frequencies,
 #: where there is no texture. Where there is, the factor is 1.
 _MAX_MEAN_POWER = 1.5
+#: Tuned (benchmark `cameras`): the most that noise grows by in an octave. FMD's widefield has 2.8.
+_MAX_NOISE_GROWTH = 3.2
 _ROUNDS = 8  # Limit: the texture's power has settled by then.
 
 
@@ -54,12 +56,14 @@ def _texture_range(by_size: Sequence[Array]) -> tuple[float, float]:
     Those frequencies lie an octave lower at half size, and two at a quarter. If texture has the
     power s and grows by a factor g in each octave, the two steps are d1 = s (g - 1) and d2 = g d1,
     so s = d1² / (d2 - d1). That is too little if the noise falls towards frequency 0. The most is
-    what the slowest growth of any image gives, g = 4: s = d1 / 3, or s = (d2 - d1) / 9.
+    what the slowest growth of any image gives, g = 4: s = (d2 - d1) / 9. Fibres stop growing in
+    the second octave, so what the first has grown by beyond any noise counts too.
     """
     if len(by_size) < 3:
         return 0.0, 0.0
-    first, second = np.diff([4**k * power[_LOW].mean() for k, power in enumerate(by_size)]).clip(0)
-    most = max(first / 3, (second - first) / 9)
+    powers = [4**k * power[_LOW].mean() for k, power in enumerate(by_size)]
+    first, second = np.diff(powers).clip(0)
+    most = max(0, (second - first) / 9, powers[1] - _MAX_NOISE_GROWTH * powers[0])
     by_growth = first**2 / (second - first) if second > first else 0.0
     return _LEAST_FACTOR * min(by_growth, most), most
 
