@@ -46,7 +46,6 @@ _MIN_DETAIL_POWER = 0.5
 #: Tuned (benchmark `spectra`): the least variance of a slab's coefficient, for a pixel's of 1. Lags
 #: are not measured well enough to tell less.
 _MIN_COEFFICIENT_VARIANCE = 0.1
-_LAG_POWERS = (1, 0.5)
 _COMPARED_PIXELS = 2**20  # Limit: about the pixels that are read to measure that correlation.
 _TILE_COPIES = 6  # Limit: the arrays of a tile's size that the filter and its caller hold.
 _CHUNK = 2048  # Limit: pixels that `_add_matmul` takes at a time, to stay in the cache.
@@ -91,8 +90,7 @@ def _filter_dct_along_z(
     depth = min(max_depth, length)
     starts = sorted({*range(0, length - depth, max(1, depth // 2)), length - depth})
     basis = fft.dct(np.eye(depth), axis=0, norm="ortho")
-    covariance = noise.covariance("Z", (depth,))
-    variances = np.max([np.diag(basis @ covariance**p @ basis.T) for p in _LAG_POWERS], axis=0)
+    variances = np.diag(basis @ noise.covariance("Z", (depth,)) @ basis.T)
     sigmas = np.sqrt(np.maximum(variances, _MIN_COEFFICIENT_VARIANCE))[:, None]
     forward = np.ascontiguousarray(basis / sigmas, np.float32)
     taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth)

@@ -27,6 +27,8 @@ _MIN_HALVED_VARIANCE = 1e-3
 _MEASURED_LAGS = 24
 #: Tuned (benchmark `cameras`): the rounds of deconvolution. More would sharpen the sampling error.
 _DECONVOLUTION_ROUNDS = 30
+#: Tuned (benchmark `spectra`): the powers of the lags along Z that bracket a rotated volume's.
+_LAG_EXPONENTS = np.array([3, 1, 0.5])
 
 
 def _midpoints(count: int) -> Array:
@@ -56,8 +58,8 @@ def _halving_matrix(taps: tuple[float, ...], lag_count: int) -> Array:
 class Autocorrelation:
     """The correlation of pixels (dz, dy, dx) apart: along_z[|dz|] · in_plane[|dy|, |dx|].
 
-    Both arrays begin with 1, and lags beyond their ends are 0. Instances are shared, and what is
-    computed from them is cached: do not write to the arrays.
+    Both arrays begin with 1, except as `with_lags_along_z` says, and lags beyond their ends are 0.
+    Instances are shared, and what is computed from them is cached: do not write to the arrays.
     """
 
     in_plane: Array
@@ -92,8 +94,17 @@ class Autocorrelation:
 
     @lru_cache(maxsize=64)  # noqa: B019 (The instances are cached anyway.)
     def with_lags_along_z(self, lags: tuple[float, ...]) -> Self:
-        """Give the same in a volume whose planes 1, 2, ... apart have these correlations."""
-        return replace(self, along_z=np.array((1.0, *lags))) if lags else self
+        """Give the same in a volume whose planes 1, 2, ... apart have about these correlations.
+
+        After a rotation they depend on the frequency within the plane, and `lags` is their mean.
+        Too little noise at any frequency would leave it in the result. So the spectrum along Z is
+        the greatest of those of weaker and stronger lags, and its variance is somewhat above 1.
+        """
+        if not lags:
+            return self
+        given, frequencies = np.array((1.0, *lags)), _midpoints(_FREQUENCIES)
+        power = (_cosines(frequencies, len(given)) @ given[:, None] ** _LAG_EXPONENTS).max(axis=1)
+        return replace(self, along_z=fft.dct(power)[:PATCH] / (2 * _FREQUENCIES))
 
     def lags(self, axis: str) -> Array:
         """Give the correlations at 1, 2, ... steps along an axis. Other axes than ZYX have none."""
@@ -167,7 +178,7 @@ class Autocorrelation:
         padded = np.pad(self.in_plane, ((0, len(dy)), (0, len(dx))))
         in_plane = padded[dy[:, None, :, None], dx[None, :, None, :]].reshape(len(dy) * len(dx), -1)
         across = [
-            np.pad((1, *self.lags(axis)), (0, lengths[axis]))[distances(axis)]
+            np.pad(self.along_z if axis == "Z" else np.ones(1), (0, lengths[axis]))[distances(axis)]
             for axis in axes
             if axis not in "YX"
         ]
