@@ -73,9 +73,9 @@ _MIN_SURVIVING_FRACTION = 0.6
 _MAX_FLOOR_SLOPE = 2.0
 #: Tuned (benchmark `spectra`): a floor of up to so many times the variance of rounding is that.
 _ROUNDING_MARGIN = 4.0
-#: Tuned (benchmark `spectra`): it lies at least this factor under the low frequencies. A camera
-#: that smooths its noise before more is added has a floor at about 50.
-_MIN_FLOOR_DEPTH = 150.0
+#: Tuned (benchmark `spectra`): it lies at least this factor under the spectrum's top. A camera
+#: that smooths its noise before more is added has a floor at about 70.
+_MIN_FLOOR_DEPTH = 140.0
 #: Tuned (benchmark `cameras`): by how much the fitted variance may exceed that of the quiet pixels,
 #: as a fraction, for each unit of lag 1.
 _ALLOWED_EXCESS = 0.6
@@ -215,13 +215,13 @@ def _coarser_powers(patches: DctPatches, curve: VarianceCurve) -> list[Array]:
 
 
 def _is_white_floor(edge: Array, power: Array) -> bool:
-    """Tell whether an outer edge (SIZE,) of a spectrum is level, and far below the low frequencies.
+    """Tell whether an outer edge (SIZE,) of a spectrum is level, and far below its top.
 
-    Whatever has smoothed noise has done so at all frequencies. So this is smooth, bright texture,
+    Whatever has smoothed noise has done so at all frequencies. So this is bright texture or a pattern,
     and the floor is the noise of the detector, or of rounding.
     """
     is_level = edge[_LOWEST] < _MAX_FLOOR_SLOPE * edge[-2:].mean()
-    return bool(is_level and power[_LOW].mean() > _MIN_FLOOR_DEPTH * edge[_LOWEST:].mean())
+    return bool(is_level and power.flat[1:].max() > _MIN_FLOOR_DEPTH * edge[_LOWEST:].mean())
 
 
 def _has_quiet_pixels(pixels: Array, power: Array) -> bool:
