@@ -58,13 +58,18 @@ def test_a_result_keeps_its_measured_model_whole(name):
 @pytest.mark.parametrize("name", RESULTS)
 @pytest.mark.parametrize(("release", "tolerance"), [("614a848", 0.2), ("aa301e4", 0.01)])
 def test_a_result_repeats_its_run_and_counts_as_done(release, tolerance, name, tmp_path):
-    """The first release's faint spots differ, as its recipes hold no check of the method."""
+    """The first release's faint spots differ, as its recipes hold no check of the method.
+
+    Both releases left more noise along the borders.
+    """
     folder = FOLDERS[release]
     raw, (result,) = tifffile.imread(folder / "raw.tif"), open_dataset(folder / name)
     arguments, then = load_recipe(folder / name), result.data[()]
     assert (arguments["strength"], arguments["cutoff"], len(arguments["noise"])) == (1.25, 0.5, 2)
     assert result.metadata.steps["X"] == (0.25, "µm")
-    assert rms(denoise(raw, **arguments), then) < tolerance * rms(raw, then)
+    change = denoise(raw, **arguments) - then
+    assert rms(change[..., 8:-8, 8:-8]) < tolerance * rms(raw, then)
+    assert rms(change) < max(tolerance, 0.025) * rms(raw, then)
     copy = shutil.copytree(folder, tmp_path / "copy")
     line = ["denoise", str(copy / "raw.tif"), "-o", str(copy / name), "--skip-existing"]
     if (release, name) == ("aa301e4", "result.tif"):

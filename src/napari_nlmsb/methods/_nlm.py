@@ -56,7 +56,8 @@ def build_operator(
     if settings["operator"] == "global":
         return GlobalOperator(guide, patch, h, add_progress)
     radius = level.geometry.radius(settings["search_radius"])
-    return WindowedOperator(guide, patch, h, radius, add_progress)
+    mirrored = smooth(guide, PILOT_STEPS) if mirrors_local_mean(level, settings) else None
+    return WindowedOperator(guide, patch, h, radius, add_progress, mirrored)
 
 
 def _stored_operator_filter(
@@ -111,9 +112,11 @@ def mirrors_local_mean(level: Level, settings: Mapping[str, Any]) -> bool:
 
     A mirrored patch holds a border pixel twice, and that pixel has only half a window to search. So
     its noise finds too few similar patches, and stays as a blob. At a pyramid's finer levels the
-    next coarser result replaces such blobs, but nothing replaces those of the coarsest.
+    next coarser result replaces such blobs, but nothing replaces those of the coarsest. The
+    methods that only serve for comparison, which have no `keep_flux`, mirror as the paper does.
     """
-    return "Y" in level.geometry.axes and level.halvings >= max(1, settings["scales"] - 1)
+    is_coarsest = level.halvings >= max(1, settings["scales"] - 1)
+    return is_coarsest and "Y" in level.geometry.axes and "keep_flux" in settings
 
 
 def windowed_filter(

@@ -98,8 +98,15 @@ class _Layout:
         region = (slice(p // 2, p // 2 + n) for p, n in zip(self.patch, self.shape, strict=True))
         return self._padded_view(x)[(slice(None), *region)]
 
-    def place_guide(self, guide: Array, out: Array) -> None:
-        """Write an image into the vectors `out`, with half a patch of mirrored border round it."""
+    def place_guide(self, guide: Array, out: Array, border_source: Array | None = None) -> None:
+        """Write an image into the vectors `out`, with half a patch of mirrored border round it.
+
+        The border mirrors `border_source`, if that is given.
+        """
+        if border_source is not None:
+            self.place_guide(border_source, out)
+            self.pixels(out)[...] = guide
+            return
         sides = zip(self.shape, self.patch, strict=True)
         mirrored = self._padded_view(out)[(slice(None), *(slice(n + p - 1) for n, p in sides))]
         if min(self.shape) < max(self.patch):  # The border may need several reflections.
@@ -194,7 +201,8 @@ class WindowedOperator(Operator):
     """The tapered operator of `guide`, which has shape (colours, ...), with all weights stored.
 
     `patch` and `radius` have an entry for each axis, and `h` is in the guide's units. Patch
-    distances are summed over the colours. Its precision is the guide's.
+    distances are summed over the colours. Its precision is the guide's. If another image of that
+    shape is given as `mirrored`, its mirror image fills the patches beyond the border.
     """
 
     def __init__(
@@ -204,13 +212,15 @@ class WindowedOperator(Operator):
         h: float,
         radius: Shape,
         add_progress: AddProgress = ignore_progress,
+        mirrored: Array | None = None,
     ) -> None:
         self.shape, self._dtype = guide.shape[1:], guide.dtype
         layout, window = _layout_and_window(self.shape, patch, radius, len(guide))
         self._layout, self._window = layout, window
         flat = aligned((len(guide), layout.length), guide.dtype)
         sums = layout.scratch(guide.dtype)
-        layout.place_guide(guide / h, flat)  # In units of h, a weight is exp(-0.5 d^2).
+        # In units of h, a weight is exp(-0.5 d^2).
+        layout.place_guide(guide / h, flat, None if mirrored is None else mirrored / h)
         self._ring = layout.ring(None)
         self._weights = layout.weights(self._ring, guide.dtype)
         for start in range(layout.margin, layout.length - layout.margin, layout.run):
@@ -254,8 +264,7 @@ def filter_in_window(
 
     `series` holds f's Chebyshev coefficients, and f(1) must be 1. The result is that of
     ``WindowedOperator(image, ...).apply(series, image)``, but it takes one pass through the image,
-    and only the weights near the wavefront are held. If another image of that shape is given as
-    `mirrored`, its mirror image fills the patches beyond the border, and not y's own.
+    and only the weights near the wavefront are held. `mirrored` is as for that class.
     """
     colours, products = len(image), len(series) - 1
     layout, window = _layout_and_window(image.shape[1:], patch, radius, colours)
@@ -271,9 +280,7 @@ def filter_in_window(
         (slice(None), *(slice(None, None, 1 + n // _MEAN_SAMPLES) for n in layout.shape))
     ]
     mean = sample.mean(axis=tuple(range(1, image.ndim)), keepdims=True)
-    layout.place_guide(image if mirrored is None else mirrored, guide)
-    if mirrored is not None:
-        layout.pixels(guide)[...] = image
+    layout.place_guide(image, guide, mirrored)
     np.subtract(image, mean, out=layout.pixels(y))
     np.multiply(y, float(series[-1]), out=vectors[0])  # The first vector of the recurrence.
     layout.pixels(inside[None])[...] = 1

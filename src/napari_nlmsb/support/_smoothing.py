@@ -71,7 +71,7 @@ def frequency_response(steps: Sequence[int], along_y: Array, along_x: Array) -> 
     Along one axis, a step s has the gain cos(π s f)².
     """
     by_axis = (np.prod(np.cos(np.pi * np.outer(steps, f)) ** 2, axis=0) for f in (along_y, along_x))
-    return np.outer(*by_axis)
+    return np.asarray(np.outer(*by_axis))
 
 
 @lru_cache(maxsize=64)

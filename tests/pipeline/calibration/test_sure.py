@@ -14,6 +14,7 @@ from napari_nlmsb.pipeline.block._band_correction import correct_bands
 from napari_nlmsb.pipeline.calibration import _sure
 from napari_nlmsb.pipeline.calibration._sure import _BOUNDS, _minimise, unit_probes
 from napari_nlmsb.support._parallel import serial_map
+from napari_nlmsb.support._smoothing import border_factors
 
 WEIGHTS = ((-1, 0.1, 0.64), (0.5, 0.2, 0.075), (-0.7, 0.6, 0.014), (0.3, 1, 0.0034))
 
@@ -49,7 +50,8 @@ def test_the_band_correction_matches_its_formula(shape):
         source, threshold = (3, 0.3) if k else (0, 0.8)
         power = band(result, source) ** 2 / (64 * variance_map * WEIGHTS[source][2])
         cells = sum(power[..., y::2, x::2] for y in (0, 1) for x in (0, 1)) / 4
-        power = smoothed(cells, 1, 2).repeat(2, axis=-1).repeat(2, axis=-2)
+        borders = border_factors(shape, (1, 2, 4)[:source], [2**source], 2)  # Has its own test.
+        power = smoothed(cells / borders, 1, 2).repeat(2, axis=-1).repeat(2, axis=-2)
         expected += detail_weight * band(result, k) / (
             1 + (power / threshold) ** 4
         ) + residual_weight * band(image - result, k)

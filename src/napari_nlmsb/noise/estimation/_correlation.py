@@ -217,8 +217,8 @@ def _coarser_powers(patches: DctPatches, curve: VarianceCurve) -> list[Array]:
 def _is_white_floor(edge: Array, power: Array) -> bool:
     """Tell whether an outer edge (SIZE,) of a spectrum is level, and far below its top.
 
-    Whatever has smoothed noise has done so at all frequencies. So this is bright texture or a pattern,
-    and the floor is the noise of the detector, or of rounding.
+    Whatever has smoothed noise has done so at all frequencies. So this is bright texture or a
+    pattern, and the floor is the noise of the detector, or of rounding.
     """
     is_level = edge[_LOWEST] < _MAX_FLOOR_SLOPE * edge[-2:].mean()
     return bool(is_level and power.flat[1:].max() > _MIN_FLOOR_DEPTH * edge[_LOWEST:].mean())

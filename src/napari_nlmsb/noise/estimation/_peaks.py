@@ -137,7 +137,7 @@ def _alternating_columns(crops: Array) -> Array:
 
     The second difference of a (-1)^x is 4 a (-1)^x, if it is indexed by its first pixel.
     """
-    signs = np.resize(np.float32([1, -1]), crops.shape[2])
+    signs = np.resize(np.array([1, -1], np.float32), crops.shape[2])
     differences = np.nan_to_num(np.diff(crops, 2)) * signs[:-2]
     return np.asarray(signs * differences.mean(axis=(1, 2), keepdims=True) / 4)
 
@@ -166,7 +166,7 @@ def remove_peaks(crops: Array, is_broad: bool = False) -> bool:
         return False
     power = np.minimum(power, _MAX_FILL * power[is_source].mean())
     amplitudes = (is_taken * np.sqrt(power / np.mean(power * is_source))).astype(np.float32)
-    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), shape)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), shape)
 
     is_usable = np.isfinite(crops)
     values = np.where(is_usable, crops - alternations, 0)

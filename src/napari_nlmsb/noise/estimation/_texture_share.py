@@ -42,6 +42,9 @@ _MIN_OF_GAUSSIAN = 0.6
 #: Tuned (benchmark `spectra`): the factors by which the texture's power may be under its lower
 #: estimate, and over its final one.
 _LEAST_FACTOR, _MOST_FACTOR = 0.6, 3.0
+#: Tuned (benchmark `spectra`): the coarser sizes alone prove no greater share to be texture. Their
+#: patches may find no room between the objects.
+_MAX_LEAST_SHARE = 0.3
 #: Tuned (benchmark `cameras`): the most power of a patch's mean, over that of the next frequencies,
 #: where there is no texture. Where there is, the factor is 1.
 _MAX_MEAN_POWER = 1.5
@@ -65,7 +68,7 @@ def _texture_range(by_size: Sequence[Array]) -> tuple[float, float]:
     first, second = np.diff(powers).clip(0)
     most = max(0, (second - first) / 9, powers[1] - _MAX_NOISE_GROWTH * powers[0])
     by_growth = first**2 / (second - first) if second > first else 0.0
-    return _LEAST_FACTOR * min(by_growth, most), most
+    return min(_LEAST_FACTOR * min(by_growth, most), _MAX_LEAST_SHARE * powers[0]), most
 
 
 def without_texture(power: Array, coarser: Sequence[Array]) -> Array:
@@ -75,7 +78,7 @@ def without_texture(power: Array, coarser: Sequence[Array]) -> Array:
     the anchors too, so it is taken off there before the Gaussian is fitted again.
     """
     least, most = _texture_range([power, *coarser])
-    texture = most
+    texture = least
     for _ in range(_ROUNDS):
         rest = power - texture * _TEXTURE
         noise = np.maximum(rest, _MIN_NOISE_SHARE * power)

@@ -125,12 +125,14 @@ def _patterns_in(
     def find_in_part(place: tuple[int, int, int]) -> None:
         plane, top, left = place
         part = plane, slice(top, top + _PART), slice(left, left + _PART)
-        padded = [slice(max(0, s.start - PATTERN_REACH), s.stop + PATTERN_REACH) for s in part[1:]]
-        marks = is_marked[plane, *(slice(s.start // STEP, s.stop // STEP + 1) for s in padded)]
-        if marks.any():
-            index = (plane, *padded)
+        rows, columns = (
+            slice(max(0, s.start - PATTERN_REACH), s.stop + PATTERN_REACH) for s in part[1:]
+        )
+        windows = [slice(s.start // STEP, s.stop // STEP + 1) for s in (rows, columns)]
+        if (marks := is_marked[plane, windows[0], windows[1]]).any():
+            index = plane, rows, columns
             pattern = _pattern(detail[index], variance_at(index), spectrum, marks, boost)
-            inner = pattern[top - padded[0].start :, left - padded[1].start :]
+            inner = pattern[top - rows.start :, left - columns.start :]
             patterns[part] = inner[:_PART, :_PART]
 
     starts = range(count), range(0, height, _PART), range(0, width, _PART)
@@ -169,7 +171,7 @@ def find_patterns(
     spectrum = _noise_spectrum(noise)
     # The pilot holds a part of a wave, the more the longer its period. That part is made up for.
     in_pilot = frequency_response(PILOT_STEPS, *FREQUENCIES)
-    boost = np.float32(1 / (1 - np.where(in_pilot < _MAX_IN_PILOT, in_pilot, 0)))
+    boost = 1 / (1 - np.where(in_pilot < _MAX_IN_PILOT, in_pilot, 0).astype(np.float32))
     patterns = _patterns_in(planes - pilot, variance_at, spectrum, everywhere, parallel_map, boost)
     return patterns.reshape(noisy.shape)
 
