@@ -62,5 +62,6 @@ def test_no_coefficient_along_z_gets_less_noise_than_the_lags_give_it(lags):
     exact = np.pad((1, *lags), (0, 4))[np.abs(steps[:, None] - steps)]
     ours = WHITE.with_lags_along_z(lags).covariance("Z", (4,))
     variances, at_least = (np.diag(basis @ covariance @ basis.T) for covariance in (ours, exact))
-    assert (variances >= at_least).all() and (np.diff(variances) < 0).all()
+    assert (variances >= at_least).all()
+    assert (np.diff(variances) < 0).all()
     assert variances.mean() < 1.5

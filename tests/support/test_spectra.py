@@ -41,4 +41,4 @@ def test_border_factors_match_the_dense_filter(steps, wider):
     expected, factors = variance / variance[17, 20], border_factors(shape, steps, wider, 1)
     np.testing.assert_allclose(factors[17], expected[17], rtol=1e-3)
     np.testing.assert_allclose(factors[:, 20], expected[:, 20], rtol=1e-3)
-    np.testing.assert_allclose(factors, expected, rtol=0.2)  # A band is not quite separable.
+    np.testing.assert_allclose(factors, expected, atol=0.2)  # A band is not quite separable.

@@ -53,7 +53,7 @@ from napari_nlmsb.noise.estimation._enlargement import (
 )
 from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise
 from napari_nlmsb.noise.estimation._frame_pairs import fit_frame_pairs
-from napari_nlmsb.noise.estimation._peaks import remove_peaks
+from napari_nlmsb.noise.estimation._peaks import has_slow_wave, remove_peaks
 from napari_nlmsb.noise.estimation._sample import CleanedSample, take_sample
 from napari_nlmsb.support._arrays import finite_values
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
@@ -200,6 +200,7 @@ def _measure(
         # What is left of a pattern would pass for outliers, and for noise that changes with place.
         notes = tuple(_notes.MOSTLY_PATTERN if n == _notes.MOSTLY_TEXTURE else n for n in fit.notes)
         fit = replace(fit, variance_map_parameters=(), tail=1.0, notes=notes)
+    has_patterns = has_patterns or has_slow_wave(cleaned.crops)
     found = _Findings(fit, float(np.median(patches.mean)), stripes, has_patterns)
 
     axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)

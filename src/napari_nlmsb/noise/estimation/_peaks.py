@@ -12,6 +12,7 @@ rest of the spectrum. What stands well above the background is a pattern.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from napari_nlmsb.support import _short_time_fourier as stft
@@ -46,6 +47,11 @@ _SIDE_LOBE = 0.04
 #: Tuned (benchmark `spectra`): the most power that fills a pattern's frequencies, over the mean of
 #: the fine detail. Where the background has more, it is mostly image.
 _MAX_FILL = 3.0
+
+_LARGE_SIDE, _LARGE_SQUARES = 128, 3  # Limit: the squares that are searched for slow waves.
+_SLOW_BAND = 0.1, 0.21  # Tuned (benchmark `spectra`): their frequencies, in cycles per pixel.
+#: Tuned (benchmark `spectra`): their peaks have so many times the power of all sides around them.
+_SLOW_PEAK_RATIO = 20.0
 
 _RADIUS = np.hypot(FREQUENCIES[0][:, None], FREQUENCIES[1])
 _IS_SEARCHED = _RADIUS > _LOWEST_FREQUENCY
@@ -90,12 +96,16 @@ def _background(power: Array) -> Array:
     return np.asarray(np.maximum(np.maximum(level, falling), ring_medians[_RING]))
 
 
+def _some_of(grid: Array, most: int) -> Array:
+    """Copy evenly spaced squares (n, side, side) from a grid (crops, rows, columns, side, side)."""
+    count = grid[..., 0, 0].size
+    chosen = np.linspace(0, count - 1, min(count, most)).astype(int)
+    return np.asarray(grid[np.unravel_index(chosen, grid.shape[:3])])
+
+
 def _tile_spectra(crops: Array) -> Array:
     """Give the power spectra (n, *spectrum) of some tiles, each relative to its own median."""
-    grid = stft.tiles(crops)
-    count = grid[..., 0, 0].size
-    chosen = np.linspace(0, count - 1, min(count, _MAX_TILES)).astype(int)
-    tiles = grid[np.unravel_index(chosen, grid.shape[:3])]
+    tiles = _some_of(stft.tiles(crops), _MAX_TILES)
     is_usable = np.isfinite(tiles)
     tiles[~is_usable] = 0
     counts = is_usable.sum(axis=(1, 2), keepdims=True, dtype=np.float32)
@@ -130,6 +140,34 @@ def _find_peaks(crops: Array, is_broad: bool = False) -> tuple[Array, Array] | N
     smoothed = stft.over_frequencies(np.add, power) / 9
     floor = np.quantile(smoothed, _FLOOR_QUANTILE)
     return _IS_SEARCHED & (smoothed > floor * (1 + error.min())), np.full_like(power, floor)
+
+
+def has_slow_wave(crops: Array) -> bool:
+    """Tell whether crops hold fringes so coarse that `remove_peaks` takes them for objects' shapes.
+
+    They leave the noise's measure alone, but filters weaken them. In a larger square their peak
+    stands higher, and is narrow. That of an edge or a fibre is a ridge that points to frequency 0.
+    """
+    side = min(_LARGE_SIDE, *crops.shape[1:])
+    if side < 2 * SIDE:
+        return False
+    grid = sliding_window_view(crops, (side, side), axis=(1, 2))[:, ::side, ::side]
+    squares = _some_of(grid, _LARGE_SQUARES)
+    taper = np.sin(np.pi * (np.arange(side, dtype=np.float32) + 0.5) / side) ** 2
+    radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
+    weights = radius**3 * (radius > _SLOW_BAND[0]) * (radius < _SLOW_BAND[1])  # To level an image.
+    for power in stft.power_of(fft.rfft2(np.nan_to_num(squares) * np.outer(taper, taper))):
+        row, column = np.unravel_index(np.argmax(power * weights), power.shape)
+        place = np.array([row - side * (2 * row > side), column])
+        along = place / np.hypot(*place)
+        across = along[::-1] * (1, -1)
+        # The mean power 4 to 6 steps away, in each of the four directions.
+        steps = np.multiply.outer([along, -along, across, -across], (4, 5, 6))
+        rows, columns = np.rint(place[:, None] + steps).astype(int).swapaxes(0, 1)
+        around = power[np.where(columns < 0, -rows, rows), np.abs(columns)].mean(axis=1)
+        if power[row, column] > _SLOW_PEAK_RATIO * around.max():
+            return True
+    return False
 
 
 def _alternating_columns(crops: Array) -> Array:

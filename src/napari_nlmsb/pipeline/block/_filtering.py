@@ -88,11 +88,6 @@ def filter_block(
         stages = noisy.pyramid.run(noisy.values, noisy.variance_map, parallel_map, add_progress)
     result = stages[-1]
 
-    # Keep patterns: waves that stand out of the residual are set aside, and added at the end.
-    patterns = noisy.lost_patterns(result, parallel_map)
-    if patterns is not None:
-        noisy = replace(noisy, values=noisy.values - patterns)
-
     # Correct: in each octave, damp weak detail or give back residual, as SURE has calibrated it.
     if any(noisy.band_weights):
         filtered, result = result, np.empty_like(result)
@@ -106,6 +101,11 @@ def filter_block(
                 result[colour],
                 parallel_map,
             )
+
+    # Keep patterns: waves that stand out of the residual are set aside, and added at the end.
+    patterns = noisy.lost_patterns(result, parallel_map)
+    if patterns is not None:
+        noisy = replace(noisy, values=noisy.values - patterns)
 
     # Refit: give spots and small cells the light that filtering has spread around them.
     if objects is None:
