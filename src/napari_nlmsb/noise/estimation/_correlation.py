@@ -309,7 +309,7 @@ def _noise_in(
     looks_correlated = bool(lag_1.max() > _MIN_LAG_IN_TEXTURE and high_pass_lag_1.max() > chance)
     white_variance = min(1.0, _MAX_OVER_FLAT * float(power.mean())) if is_textured else 1.0
     for edge in (power[-1], power[:, -1]):
-        if _is_white_floor(edge, power):  # White noise has no more than that anywhere.
+        if _is_white_floor(edge, spectrum.power):  # White noise has no more than that anywhere.
             white_variance = min(white_variance, _MAX_OVER_FLAT * float(edge[_LOWEST:].mean()))
     white = Correlation(None, white_variance, is_doubtful=looks_correlated)
     if is_textured and not _MIN_SCATTER < _relative_scatter(spectrum) < _MAX_SCATTER:
