@@ -166,6 +166,7 @@ class Autocorrelation:
         power = response**2 * self.spectrum(frequencies, frequencies)
         return float(power.mean()), float(np.square(power).mean() / power.mean() ** 2)
 
+    @lru_cache(maxsize=32)  # noqa: B019
     def covariance(self, axes: str, patch: Shape) -> Array:
         """Give the covariance between the values of a patch with these axes, in row-major order."""
         lengths = dict(zip(axes, patch, strict=True))

@@ -207,7 +207,7 @@ def _coarser_powers(patches: DctPatches, curve: VarianceCurve) -> list[Array]:
     """Give `flat_power` at half and at a quarter of the size, as far as patches are enough."""
     powers: list[Array] = []
     while len(powers) < 2 and min(patches.sources[0].shape) >= 2 * SIZE:
-        patches = patches.halved()
+        patches = patches.halved
         if len(patches.mean) < _MIN_FLAT_PATCHES:
             break
         powers.append(flat_power(patches, curve))

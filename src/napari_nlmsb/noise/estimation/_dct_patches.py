@@ -54,14 +54,15 @@ class DctPatches:
     #: The variance that rounding has added to the plane, if that is known.
     rounding_variance: float = 0.0
 
+    @cached_property
     def halved(self) -> "DctPatches":
-        """Give the patches of the same plane at half size."""
+        """The patches of the same plane at half size. They are as many as a rough figure needs."""
         plane, intensities = (
             None if source is None else halve_with_gaps(source, (True, True))
             for source in self.sources
         )
         assert plane is not None
-        return transform_patches(plane, int(np.isfinite(plane).sum()), serial_map, intensities)
+        return transform_patches(plane, 4 * int(np.isfinite(plane).sum()), serial_map, intensities)
 
     def neighbour_mean(self, *values: Array) -> Array:
         """Average quantities of shape (n,) over each patch's neighbours: (len(values), n).

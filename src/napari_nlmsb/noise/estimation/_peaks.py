@@ -48,7 +48,7 @@ _SIDE_LOBE = 0.04
 #: the fine detail. Where the background has more, it is mostly image.
 _MAX_FILL = 3.0
 
-_LARGE_SIDE, _LARGE_SQUARES = 128, 3  # Limit: the squares that are searched for slow waves.
+_LARGE_SIDE, _LARGE_SQUARES = 128, 2  # Limit: the squares that are searched for slow waves.
 _SLOW_BAND = 0.1, 0.21  # Tuned (benchmark `spectra`): their frequencies, in cycles per pixel.
 #: Tuned (benchmark `spectra`): their peaks have so many times the power of all sides around them.
 _SLOW_PEAK_RATIO = 20.0

@@ -133,18 +133,19 @@ def _stack_with_gaps(crops: list[Array]) -> Array:
 def _has_block_edges(plane: Array) -> bool | None:
     """Tell whether the steps along X are larger at every eighth pixel. None if one cannot say."""
     width = (plane.shape[1] - 1) // _JPEG_BLOCK * _JPEG_BLOCK + 1
-    steps = np.abs(np.diff(plane[::4, :width])).reshape(-1, _JPEG_BLOCK)  # (runs, phases)
-    steps = steps[np.isfinite(steps.sum(axis=1))]
-    if len(steps) <= _MIN_JPEG_RUNS:
+    steps = np.abs(np.diff(np.ascontiguousarray(plane[::4, :width]))).reshape(-1, _JPEG_BLOCK)
+    steps = np.ascontiguousarray(steps.T)  # (phases, runs), as sums along short rows are slow.
+    steps = steps.compress(np.isfinite(steps.sum(axis=0)), axis=1)
+    if (runs := steps.shape[1]) <= _MIN_JPEG_RUNS:
         return None
     # The cap and the square root make the straight edges of objects count little.
-    cap = np.quantile(steps[::5], 0.9)
+    cap = np.quantile(steps[:, ::5], 0.9)
     roots = np.sqrt(np.minimum(steps, cap))
-    by_phase = np.sort(roots.mean(axis=0))
+    by_phase = np.sort(roots.mean(axis=1))
     if not by_phase[0] > 0:
         return None
     # Among sparse counts most steps are 0, and the phases' means scatter widely by chance.
-    standard_error = np.sqrt(roots.var(axis=1, ddof=1).mean() / len(roots))
+    standard_error = np.sqrt(roots.var(axis=0, ddof=1).mean() / runs)
     usual = by_phase[_JPEG_BLOCK // 2]
     threshold = max(_BLOCKY_RATIO * usual, usual + _BLOCKY_STANDARD_ERRORS * standard_error)
     return bool(by_phase[-1] > threshold)

@@ -39,6 +39,8 @@ _SINGLE_LIMIT, _PLACES_LIMIT, _BROAD_LIMIT = 13.0, 4.8, 2.2
 #: Limit: the least power of the noise at any frequency, where white noise has 1. A window's own
 #: leakage is about as much.
 _MIN_NOISE_POWER = 0.02
+#: Tuned (benchmark `cameras`): the same for the screen. Hot pixels are white in any noise.
+_MIN_SCREENED_POWER = 0.1
 #: Tuned (benchmark `spectra`): frequencies of which the pilot holds a greater fraction, those with
 #: a period over 9 pixels, are mostly the shapes of objects. Filters keep them anyway.
 _MAX_IN_PILOT = 0.5
@@ -51,21 +53,25 @@ VarianceAt = Callable[[tuple[int | slice, ...]], Array]
 def _screen(residual: Array, variance: Array, spectrum: Array, parallel_map: ParallelMap) -> Array:
     """Mark the tiles (planes, rows, columns) whose residual does not look like the noise.
 
-    `variance` has a value for each tile.
+    `variance` has a value for each tile. Only every second one is screened, as on a chessboard: the
+    tiles around a marked one are searched too.
     """
     tiles = stft.tiles(residual)
-    planes, rows = (index.ravel() for index in np.indices(tiles.shape[:2]))
+    screened = np.nonzero(np.indices(tiles.shape[:3])[1:].sum(axis=0) % 2 == 0)
+    weights = 1 / np.maximum(spectrum, _MIN_SCREENED_POWER)
 
-    def screen_rows(some: slice) -> Array:
-        index = planes[some], rows[some]
+    def screen_some(some: slice) -> Array:
+        index = tuple(along_axis[some] for along_axis in screened)
         power = stft.power_of(stft.spectra(tiles[index]))
-        power /= spectrum
-        mean = power.mean(axis=(2, 3))
-        has_peak = power.max(axis=(2, 3)) > _SCREEN_PEAK * np.maximum(mean, variance[index])
+        power *= weights
+        mean = power.mean(axis=(1, 2))
+        has_peak = power.max(axis=(1, 2)) > _SCREEN_PEAK * np.maximum(mean, variance[index])
         return np.asarray(has_peak | (mean > _SCREEN_POWER * variance[index]))
 
-    strips = map_strips(parallel_map, screen_rows, len(rows), residual.size)
-    return np.concatenate(strips).reshape(tiles.shape[:3])
+    is_marked = np.zeros(tiles.shape[:3], bool)
+    strips = map_strips(parallel_map, screen_some, len(screened[0]), residual.size)
+    is_marked[screened] = np.concatenate(strips)
+    return is_marked
 
 
 def _wiener_gains(power: Array) -> Array:
