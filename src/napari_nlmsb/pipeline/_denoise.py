@@ -49,8 +49,8 @@ def denoise_array(
         # 5. Preprocess: normalise, inpaint bad pixels, reduce an enlarged image to its recorded
         #    size, set stripes and regular patterns aside, map the variance.
         # 6. Filter: run the method on each level of a pyramid, in variance-stabilised tiles.
-        # 7. Correct: give back the patterns that the result has lost, and reweight its frequency
-        #    bands as step 4 has found.
+        # 7. Correct: reweight the result's frequency bands as step 4 has found, and give back the
+        #    patterns that it has lost.
         # 8. Refit: give faint spots and cells back the light that filtering has spread.
         # 9. Restore: return to the user's size and units, with bad pixels as they were.
         # Only nlm-sb and sb-wiener have steps 4, 7 and 8: see `FilterSpec` for when they do.

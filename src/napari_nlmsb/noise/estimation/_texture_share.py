@@ -41,13 +41,13 @@ _MIN_NOISE_SHARE = 0.5
 _MIN_OF_GAUSSIAN = 0.6
 #: Tuned (benchmark `spectra`): the factors by which the texture's power may be under its lower
 #: estimate, and over its final one.
-_LEAST_FACTOR, _MOST_FACTOR = 0.6, 3.0
+_LEAST_FACTOR, _MOST_FACTOR = 0.8, 1.5
 #: Tuned (benchmark `spectra`): the coarser sizes alone prove no greater share to be texture. Their
 #: patches may find no room between the objects.
 _MAX_LEAST_SHARE = 0.3
-#: Tuned (benchmark `cameras`): the most power of a patch's mean, over that of the next frequencies,
-#: where there is no texture. Where there is, the factor is 1.
-_MAX_MEAN_POWER = 1.5
+#: Tuned (benchmark `cameras`): the most power of a patch's mean, over that of the next frequencies.
+#: It falls as the texture's share of the low frequencies rises: these are (shares, factors).
+_MAX_MEAN_POWER = (0.05, 0.11), (2.0, 1.0)
 #: Tuned (benchmark `cameras`): the most that noise grows by in an octave. FMD's widefield has 2.8.
 _MAX_NOISE_GROWTH = 3.2
 _ROUNDS = 8  # Limit: the texture's power has settled by then.
@@ -90,6 +90,7 @@ def without_texture(power: Array, coarser: Sequence[Array]) -> Array:
     at_most = np.maximum(gaussian, power - _MOST_FACTOR * texture * _TEXTURE)
     noise[_LOW] = np.clip(rest, at_least, at_most)[_LOW]
     # The power of the patch's mean cannot be measured. It follows from a product of the two axes.
-    limit = max(noise[0, 1], noise[1, 0]) * (1 if texture else _MAX_MEAN_POWER)
+    share = texture / power[_LOW].mean()
+    limit = max(noise[0, 1], noise[1, 0]) * np.interp(share, *_MAX_MEAN_POWER)
     noise[0, 0] = min(noise[0, 1] * noise[1, 0] / noise[1, 1], limit)
     return np.asarray(np.maximum(noise, MIN_POWER * noise.mean()))

@@ -6,7 +6,8 @@ the short-time Fourier domain. With P the power over that of the noise, the freq
 is beyond chance get the gain 1 - 1 / P, and all others 0. That is used in two ways:
 
 - If the sample has shown a pattern, `find_patterns` takes it out of the image before any filtering.
-  The rest is an ordinary image, in which patches match whatever their phase.
+  The rest is an ordinary image, in which patches match whatever their phase. A method that learns
+  patterns by itself, as the Wiener stage does, gets the image as it is.
 - The sample can miss a pattern that covers only a part of the image. So `lost_patterns` checks that
   the residual of every result looks like the noise, and gives back what plainly does not.
 """

@@ -24,7 +24,7 @@ from napari_nlmsb.support._types import Array, Shape
 _POWER_STEPS = (1, 2)
 #: Tuned (benchmark `spectra`): that power, over the noise's, at which fine detail begins to be
 #: kept. One more, and it has its full Wiener gain.
-_DETAIL_THRESHOLD = 2.0
+_DETAIL_THRESHOLD = 3.0
 
 
 @dataclass(frozen=True)
