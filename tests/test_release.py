@@ -19,10 +19,13 @@ from scenes import rms
 
 import napari_nlmsb
 from napari_nlmsb import denoise, load_recipe
+from napari_nlmsb.batch._provenance import _noise_asked
 from napari_nlmsb.cli import main
 from napari_nlmsb.files.formats._table import open_dataset
 from napari_nlmsb.methods._resolve import setting_names
 from napari_nlmsb.methods._table import METHODS
+from napari_nlmsb.pipeline._preparation import validate
+from napari_nlmsb.pipeline.planning._request import Request
 
 FIRST = Path(__file__).with_name("released")
 FOLDERS = {"614a848": FIRST, "aa301e4": FIRST / "aa301e4"}
@@ -45,6 +48,12 @@ def test_a_recipe_with_a_measured_model_repeats_its_run():
     arguments = load_recipe(folder / "recipe.json")
     assert all(model["measured"]["mixing"] for model in arguments["noise"])
     assert rms(denoise(raw, **arguments), then) < 0.01 * rms(raw, then)
+
+
+def test_a_given_model_has_the_digest_by_which_a_release_skips_its_results():
+    noise = load_recipe(FOLDERS["aa301e4"] / "recipe.json")["noise"]
+    _, plan = validate(np.zeros((2, 72, 80)), Request(axes="CYX", noise=noise))
+    assert _noise_asked(plan) == "0a6fe74cfc8853fc0e177d6dd76685f6894e63cf4599396c9c2cdb0c658ff5ee"
 
 
 @pytest.mark.parametrize("name", RESULTS)

@@ -52,12 +52,6 @@ def test_folders_are_mirrored_only_if_searched_or_needed():
 
 
 @pytest.mark.parametrize("output", ["b.ome.tif", "b.tif --format imagej", "b.zarr"])
-def test_a_given_model_has_the_digest_that_the_last_release_recorded():
-    arguments = load_recipe(Path(__file__).parents[1] / "released/aa301e4/recipe.json")
-    _, plan = validate(np.zeros((2, 72, 80)), Request(axes="CYX", noise=arguments["noise"]))
-    assert _noise_asked(plan) == "DIGEST"
-
-
 def test_only_the_same_result_is_skipped(output, capsys):
     write("day1/cell.tif")
     write("day2/cell.tif", counts((48, 48), 1))
