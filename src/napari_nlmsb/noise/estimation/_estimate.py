@@ -143,7 +143,7 @@ def _in_image_units(found: _Findings, sample: CleanedSample) -> NoiseModel:
         lags=lags,
         points=pairs(curve.measured),
         curve=() if curve.is_line else pairs(curve.fitted),
-        darkest=intensities[0],
+        darkest=max(intensities[0], curve.levelling_intensity * scale + origin),
         tail=round(fit.tail, 2),
         field=tuple(map(float, fit.variance_map_parameters)),
         is_doubtful=sample.is_blocky or fit.correlation.is_doubtful,

@@ -102,6 +102,13 @@ class VarianceCurve:
         """Whether the gain and the base describe the curve fully."""
         return bool(np.allclose(self.fitted, self.gain * self.intensity + self.base, atol=0))
 
+    @property
+    def levelling_intensity(self) -> float:
+        """Where a rising line reaches the least power that any bin has. No place has less noise."""
+        if not (self.gain and self.is_line):
+            return -np.inf
+        return float((self.measured.min() - self.base) / self.gain)
+
     def as_constant(self) -> Self:
         """Drop all dependence on intensity, and keep the median."""
         constant = np.full_like(self.fitted, np.median(self.fitted))
