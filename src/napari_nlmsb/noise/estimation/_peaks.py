@@ -157,6 +157,8 @@ def has_slow_wave(crops: Array) -> bool:
     radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
     weights = radius**3 * (radius > _SLOW_BAND[0]) * (radius < _SLOW_BAND[1])  # To level an image.
     for power in stft.power_of(fft.rfft2(np.nan_to_num(squares) * np.outer(taper, taper))):
+        if not power.any():
+            continue
         row, column = np.unravel_index(np.argmax(power * weights), power.shape)
         place = np.array([row - side * (2 * row > side), column])
         along = place / np.hypot(*place)

@@ -20,8 +20,9 @@ from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): enough bins to show a bend, and few enough that each is well filled.
 _BINS = 16
-#: Tuned (benchmark `spectra`): the darkest bin is wider by so many sigmas of a patch's mean.
-_DARKEST_BIN_SIGMAS = 2.5
+#: Tuned (benchmark `spectra`): a level line is in doubt if the brightest bins have so many times
+#: its power.
+_HIDDEN_RISE = 1.15
 #: Tuned (benchmark `cameras`): the fraction of a bin's patches that is used.
 _QUIET_FRACTION = 0.35
 #: Tuned (benchmark `cameras`): but at least so many independent ones, if the bin has them. They
@@ -139,14 +140,10 @@ class _Bins:
 def _quiet_patches_by_bin(patches: DctPatches, intensity: Array) -> list[Array]:
     """Give the indices of each bin's patches with the quietest neighbours.
 
-    The bins are even in the square root of the intensity above the lowest, and so finer there. The
-    darkest patches are so partly by chance, and share one bin: apart, they would level the curve.
+    The bins are even in the square root of the intensity above the lowest, and so finer there.
     """
-    darkest = intensity.argmin()
-    sigma = np.sqrt(min(patches.surroundings[0, darkest], patches.ac_power[darkest])) / SIZE
-    low = min(intensity[darkest] + _DARKEST_BIN_SIGMAS * sigma, np.median(intensity))
-    span = max(intensity.max() - low, 1e-30)
-    bins = np.minimum(np.sqrt((intensity - low).clip(0) / span) * _BINS, _BINS - 1).astype(int)
+    low, span = intensity.min(), max(np.ptp(intensity), 1e-30)
+    bins = np.minimum(np.sqrt((intensity - low) / span) * _BINS, _BINS - 1).astype(int)
     order = np.argsort(patches.surroundings[0], kind="stable")
     order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
     return [
@@ -252,6 +249,9 @@ def _fit_rising(bins: _Bins, evidence: float) -> VarianceCurve:
 def fit_curve(patches: DctPatches, band: Band, may_fall: bool = True) -> VarianceCurve:
     """Fit the power in a band against intensity.
 
+    In a very dim image the background's patches are darker or brighter by chance, and their many
+    level bins can hide a rise. So it is looked for again with the darker half as one intensity.
+
     If it does not rise and `may_fall`, it is tried as that of an inverted image: the fit is
     repeated against the negated intensity, and mirrored back.
     """
@@ -263,6 +263,9 @@ def fit_curve(patches: DctPatches, band: Band, may_fall: bool = True) -> Varianc
         return _fit_rising(bins, evidence)
 
     rising = fit_against(patches.mean, _RISE_EVIDENCE)
+    if not rising.gain and rising.measured[-3:].mean() > _HIDDEN_RISE * rising.base:
+        again = fit_against(np.maximum(patches.mean, np.median(patches.mean)), _RISE_EVIDENCE)
+        rising = again if again.gain else rising
     if rising.gain or not may_fall:
         return rising
     mirrored = fit_against(-patches.mean, _FALL_EVIDENCE)

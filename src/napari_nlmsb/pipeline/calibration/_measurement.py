@@ -67,6 +67,8 @@ def _depth_lags(sampler: Sampler, sample: Sample) -> list[tuple[float, ...]]:
     """Give each colour's correlation of the noise between planes. Empty if no colour has any."""
     if not sample.are_paired or sample.crops[0].shape[1] == 1:
         return []
+    if all(map(np.array_equal, sample.crops[::2], sample.crops[1::2])):  # The planes are copies.
+        return []
     firsts = evenly_spaced(min(_SCREENED_PAIRS, len(sample.crops) // 2), len(sample.crops) // 2)
     pairs = [np.stack(sample.crops[2 * k : 2 * k + 2], axis=1) for k in firsts]
     if not any(map(may_share_noise, zip(*pairs, strict=True))):

@@ -98,7 +98,10 @@ class Partition:
         if self.spec.is_movie:
             frame_layout = replace(self.layout, along_time=False)
             frame = Partition(frame_layout, self.spec.per_frame, self.models)
-            return movie_tiling(self.layout, frame.halo, frame.alignment, frame._polyphase_steps)
+            # With the grid of the Fourier windows too, blocks could start only very far apart.
+            steps = frame._polyphase_steps
+            alignment = tuple(np.multiply(frame.widest_pyramid.alignment(), steps).tolist())
+            return movie_tiling(self.layout, frame.halo, alignment, steps)
         most_pixels = _BLOCK_VALUES / self.layout.colours
         return split_until(
             self.spec.geometry.shape,
