@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb.methods._level import Level
+from napari_nlmsb.methods._soft_detail import soft_detail_filter
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.methods._tile_filter import TileFilter
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, scaled_progress, serial_map
@@ -71,7 +72,13 @@ class Pyramid:
             scales = min(scales + 1, finest.geometry.max_scales())
         while len(self.levels) < scales:
             self.levels.append(self.levels[-1].halved())
-        self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
+        self.stages = [
+            [
+                soft_detail_filter(level) if k < finest.first_filtered else stage(level, settings)
+                for k, level in enumerate(self.levels)
+            ]
+            for stage in method.stages
+        ]
 
     def run(
         self,
