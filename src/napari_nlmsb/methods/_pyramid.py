@@ -72,13 +72,9 @@ class Pyramid:
             scales = min(scales + 1, finest.geometry.max_scales())
         while len(self.levels) < scales:
             self.levels.append(self.levels[-1].halved())
-        self.stages = [
-            [
-                soft_detail_filter(level) if k < finest.first_filtered else stage(level, settings)
-                for k, level in enumerate(self.levels)
-            ]
-            for stage in method.stages
-        ]
+        self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
+        for tile_filters in self.stages if finest.first_filtered else ():
+            tile_filters[0] = soft_detail_filter(finest, tile_filters[0])
 
     def run(
         self,

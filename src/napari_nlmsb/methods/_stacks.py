@@ -179,7 +179,6 @@ def volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
             max(1, depth // 2),
             *(plane_filter.alignment or (1, 1))[-2:],
         ),
-        coarse_weight=plane_filter.coarse_weight,
         is_planar=True,
     )
 
