@@ -126,8 +126,6 @@ class ColourNoise:
     outlier_sigmas: float = 0.0
     #: The variance at this level, as a fraction of that at full size.
     variance_fraction: float = 1.0
-    #: Whether the image's top octave holds next to nothing else: see `_soft_detail.py`.
-    is_soft: bool = False
 
     def halved(self, axes: str) -> Self:
         """Give the noise that is left after some axes are halved."""
@@ -146,8 +144,6 @@ class Level:
     strength: float
     halvings: int = 0  # How many times the image was halved.
     depth_correlation: float = 1.0  # The correlation between the detail of neighbours along Z.
-    #: The halvings of the finest level that the method itself filters. It is 1 in a soft image.
-    first_filtered: int = 0
 
     def halved(self) -> Self:
         """Give the next level."""

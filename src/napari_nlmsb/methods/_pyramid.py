@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb.methods._level import Level
-from napari_nlmsb.methods._soft_detail import soft_detail_filter
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.methods._tile_filter import TileFilter
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, scaled_progress, serial_map
@@ -73,8 +72,6 @@ class Pyramid:
         while len(self.levels) < scales:
             self.levels.append(self.levels[-1].halved())
         self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
-        for tile_filters in self.stages if finest.first_filtered else ():
-            tile_filters[0] = soft_detail_filter(finest, tile_filters[0])
 
     def run(
         self,

@@ -147,7 +147,7 @@ def measure_depth_correlation(volumes: Array, level: Level, variance_map: Array 
     return float(((first_planes * next_planes).mean() - shared_noise) / signal_power)
 
 
-def volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
+def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
     """Make the filter for volumes, from one for a batch of planes. Axes before Z are separate."""
     geometry = level.geometry
     depth = next(
@@ -174,11 +174,7 @@ def volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
         halo=halo,
         memory=memory,
         cost=plane_filter.cost * min(2, depth),  # Where slabs overlap, a plane is in two.
-        alignment=(
-            *(1 for _ in no_halo),
-            max(1, depth // 2),
-            *(plane_filter.alignment or (1, 1))[-2:],
-        ),
+        alignment=(*(1 for _ in no_halo), max(1, depth // 2), 1, 1),
         is_planar=True,
     )
 
@@ -196,4 +192,4 @@ def stack_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
         radius = (FRAMES_SEARCHED, *(math.ceil(_MOVIE_RADIUS_FRACTION * r) for r in radius[1:]))
     mirrors_mean = mirrors_local_mean(level, settings)
     tile_filter = windowed_filter((1, *patch), h, radius, series_of(settings), mirrors_mean)
-    return volume_filter(level, tile_filter) if "Z" in geometry.axes else tile_filter
+    return _volume_filter(level, tile_filter) if "Z" in geometry.axes else tile_filter

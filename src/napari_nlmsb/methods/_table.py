@@ -184,7 +184,6 @@ _STACK_SB = (
     _WINDOW_SB
     | {name: _in_plane(_WINDOW_SB[name]) for name in ("search_radius", "kernel_width")}
     | _FLUX
-    | {"full_size": False}  # Unless the filter is changed: see `resolve_settings`.
 )
 _GLOBAL_SB = _GLOBAL | _response_defaults(0.5, 0.3, 8, _TIGHT_TOLERANCE)
 

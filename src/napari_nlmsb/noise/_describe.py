@@ -81,8 +81,6 @@ def _remarks(model: NoiseModel) -> list[str]:
         height, width = (_FRACTIONS[count] for count in artifacts.halvings)
         size = f"{width} size" if height == width else f"{height} height and {width} width"
         remarks.append(f"Pixels are interpolated, as after enlarging: it is denoised at {size}.")
-    if statistics_of(model).is_soft:
-        remarks.append("Its finest detail is all noise, so Fast and Best can work at half size.")
     if artifacts.has_patterns:
         remarks.append("It holds a regular pattern, which Fast and Best keep.")
     if statistics_of(model).depth_lags:

@@ -129,7 +129,6 @@ def colour_noise(
         vst,
         correlation_of(model, has_depth),
         0.0 if is_exempt or statistics.is_doubtful else _outlier_sigmas(model),
-        is_soft=statistics.is_soft,
     )
 
 

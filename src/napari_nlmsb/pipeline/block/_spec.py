@@ -9,7 +9,7 @@ from typing import Any
 from napari_nlmsb.methods._level import ColourNoise, Geometry, Level
 from napari_nlmsb.methods._resolve import resolve_settings
 from napari_nlmsb.methods._table import Method
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, is_noiseless, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, artifacts_of, is_noiseless
 from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent, polyphase_components
 from napari_nlmsb.support._types import Array
 
@@ -101,21 +101,9 @@ class FilterSpec:
             return f"{self.method.name} {axes}"
         return None
 
-    @property
-    def may_halve(self) -> bool:
-        """Whether a soft image is filtered at half size."""
-        return self.keeps_patterns and not self.settings["full_size"]
-
-    def weights_key(self, model: NoiseModel) -> str:
-        """Give the name of a model's band weights. They are fitted apart for half size."""
-        is_halved = self.may_halve and statistics_of(model).is_soft
-        return f"{self.calibration_key}{' at half size' if is_halved else ''}"
-
     def finest_level(self, noise: tuple[ColourNoise, ...]) -> Level:
         """Describe the pyramid's full-size level, for the colours that are filtered together."""
-        is_halved = self.may_halve and all(colour.is_soft for colour in noise)
-        geometry = replace(self.geometry, colours=len(noise))
-        return Level(geometry, noise, self.strength, first_filtered=int(is_halved))
+        return Level(replace(self.geometry, colours=len(noise)), noise, self.strength)
 
 
 def colour_groups(spec: FilterSpec, models: Sequence[NoiseModel]) -> list[list[int]]:

@@ -191,7 +191,7 @@ def _needs_calibration(spec: FilterSpec, model: NoiseModel) -> bool:
     return (
         model.measured is not None
         and not statistics_of(model).is_doubtful
-        and spec.weights_key(model) not in calibration_of(model).band_weights
+        and spec.calibration_key not in calibration_of(model).band_weights
     )
 
 
@@ -204,12 +204,12 @@ def calibrate_group(
     with its default settings and strength 1. Otherwise the correction would undo what the user has
     chosen. Colours whose sample is too small are left without weights.
     """
-    models = list(group.models)
-    if spec.calibration_key is None or not any(_needs_calibration(spec, model) for model in models):
+    models, key = list(group.models), spec.calibration_key
+    if key is None or not any(_needs_calibration(spec, model) for model in models):
         return group.models
     crops = sampler.with_depth(group.sample or sampler.read())
     of_the_axes = {name: spec.settings[name] for name in ("voxel_size", "along_time")}
-    chosen = check_settings(spec.method, {**of_the_axes, "full_size": not spec.may_halve})
+    chosen = check_settings(spec.method, of_the_axes)
     defaults = FilterSpec.with_defaults(spec.method, chosen, 1.0, spec.unit, models)
     for colours in colour_groups(defaults, models):
         colour_models = [models[colour] for colour in colours]
@@ -228,6 +228,5 @@ def calibrate_group(
             continue
         block, is_scored = _collage(defaults, images, colour_models, runner)
         for colour, weights in zip(colours, _fit_weights(block, is_scored, runner), strict=True):
-            key = defaults.weights_key(models[colour])
             models[colour] = with_band_weights(models[colour], key, weights)
     return tuple(models)

@@ -181,13 +181,11 @@ class Refinement:
         noise = tuple(replace(colour, vst=unit_noise) for colour in self._level.noise)
         geometry = replace(self._level.geometry, shape=(len(images), *shape))
         settings = {**spec.settings, "scales": min(spec.settings["scales"], geometry.max_scales())}
-        # A component has the light of all frames, and so finer detail than any one of them.
-        level = replace(self._level, geometry=geometry, noise=noise, first_filtered=0)
         noisy = FilterInput(
             spec,
             _by_colour(images, shape),
             None if variance_map is None else _by_colour(variance_map, shape),
-            Pyramid(spec.method, settings, level),
+            Pyramid(spec.method, settings, replace(self._level, geometry=geometry, noise=noise)),
             [band_weights_for(spec, model) for model in self._models],
         )
         objects = noisy.find_objects(runner.map, signs=(1, -1))
