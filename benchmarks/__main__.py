@@ -14,6 +14,7 @@ _USUAL = (
     "peers",
     "cameras",
     "spectra",
+    "sharp",
     "parts",
     "movies",
     "stacks",

@@ -327,6 +327,7 @@ def spectrum(
     method_settings: dict[str, Any] = dict(settings)
     threads = check_threads(method_settings.pop("threads", None))
     noise, strength = as_studied(method_settings, noise, strength)
+    method_settings["full_size"] = True  # The operator that is studied is that of the full size.
     request = Request(_METHOD, axes, noise, strength, method_settings)
     image, plan = validate(image, request)
     count = check_number("count", count, 1, whole=True)

@@ -120,7 +120,7 @@ def _resembles(
 
 def _comparable(request: Request, plan: Plan) -> dict[str, Any]:
     """Leave out what makes no difference to the pixels, or is compared by itself."""
-    lacking = {**COMMON_DEFAULTS, "keep_flux": False}  # In an older result.
+    lacking = {**COMMON_DEFAULTS, "keep_flux": False, "full_size": True}  # In an older result.
     settings = {**lacking, **(request.settings or {})}
     size: Any = settings["voxel_size"] or ()
     depth = size[0] / min(size[1:]) if len(size) == 3 and "Z" in plan.layout.joint_axes else 1

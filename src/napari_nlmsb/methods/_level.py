@@ -144,6 +144,8 @@ class Level:
     strength: float
     halvings: int = 0  # How many times the image was halved.
     depth_correlation: float = 1.0  # The correlation between the detail of neighbours along Z.
+    #: Whether the image is filtered from half size down, and at full size only where it is sharp.
+    is_soft: bool = False
 
     def halved(self) -> Self:
         """Give the next level."""

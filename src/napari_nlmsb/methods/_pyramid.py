@@ -2,11 +2,12 @@
 
 `Pyramid.run` first downsamples a block to every level. Then, for each stage of the method:
 
-1. `_filter_tile` takes each tile of each level. It stabilises the tile's variance, filters it, and
-   inverts the variance-stabilising transform.
+1. Each tile of each level is stabilised, filtered, and transformed back (`_tiles.py`).
 2. `Pyramid.merge` merges the levels' bands, so that coarse results supply the low frequencies of
    fine ones. If there are several levels, it also restores the noisy image's local means at the
    coarsest.
+3. In a soft image, those steps leave out the finest level. It gets the doubled result of the next,
+   and is filtered only where that has lost something (`_sharp_places.py`).
 
 Each level is stabilised for its own noise, and levels are merged in the block's own units.
 Coarse levels hold many photons in a pixel, so they set the brightness without the bias
@@ -15,46 +16,31 @@ that stabilising has at low counts.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_nlmsb.methods._level import Level
+from napari_nlmsb.methods._sharp_places import SharpPlaces
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.methods._tile_filter import TileFilter
+from napari_nlmsb.methods._tiles import LevelArrays, alignment, coarse_weight, tiling
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, scaled_progress, serial_map
-from napari_nlmsb.support._resample import add_doubled, halve, halved_shape
+from napari_nlmsb.support._resample import add_doubled, double, halve, halved_shape
 from napari_nlmsb.support._smoothing import smooth
-from napari_nlmsb.support._tiling import Piece, Tiling, region_shape, split_until
+from napari_nlmsb.support._tiling import Piece, region_shape
 from napari_nlmsb.support._types import Array, Shape
 
-#: Tuned (benchmark `speed`): the most pixels that a tile should have, with its halo. It gives
-#: enough tiles for all threads, each narrow enough for the cache. `_tiling` may leave larger ones.
-_TILE_PIXELS = 310**2
-_MAX_TILE_BYTES = 200e6  # Limit: each thread holds a tile, so wide searches get smaller ones.
 _RESAMPLING_REACH = 6  # Derived: half the taps of `_resample.py`'s filters, in coarse pixels.
-#: Tuned (benchmark `cameras`): the correlation between neighbours' noise from which on the coarser
-#: level alone gives the low band.
-_STRONG_CORRELATION = 0.5
 #: Tuned (benchmark `flux`): the steps of the smoothing that defines a local mean. Together they
 #: have a sigma of 3.9 pixels of the coarsest level.
 _LOCAL_MEAN_STEPS = (1, 2, 3, 4)
-_ALL_COLOURS = slice(None)
+#: Tuned (no benchmark): the nanoseconds for each pixel of a soft image's finest level, as in
+#: `TileFilter.cost`.
+_SOFT_COST = 10.0
 
-
-@dataclass(frozen=True)
-class _Tile:
-    """The work on one tile. The arrays are the whole level's, with shape (colours, ...)."""
-
-    piece: Piece
-    level: Level
-    tile_filter: TileFilter
-    noisy: Array
-    variance_map: Array | None
-    previous: Array | None  # The result of the stage before, if there is one.
-    out: Array
-    add_progress: AddProgress
+_Tile = tuple[float, int, Piece]  # Its cost, the index of its level, and its place there.
 
 
 class Pyramid:
@@ -72,6 +58,9 @@ class Pyramid:
         while len(self.levels) < scales:
             self.levels.append(self.levels[-1].halved())
         self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
+        #: The finest level that is filtered as a whole.
+        self._first = int(finest.is_soft)
+        self._sharp_places = [SharpPlaces(finest, stage, settings) for stage in method.stages]
 
     def run(
         self,
@@ -79,44 +68,60 @@ class Pyramid:
         variance_map: Array | None,
         parallel_map: ParallelMap,
         add_progress: AddProgress,
+        stabilised: Array | None = None,
+        with_sharp_places: bool = True,
     ) -> list[Array]:
         """Denoise a float32 block of shape (colours, ...), and give each stage's result.
 
         `variance_map`, if there is one, is a factor on the noise's variance at each pixel.
+        `stabilised`, if it is given, is filled with the block as the finest level stabilises it.
+        Without `with_sharp_places`, a soft image's result is only the doubled one.
         """
         noisy = self.downsample(block, parallel_map)
         variance_maps = self.variance_maps(variance_map, parallel_map)
-        pieces = [_pieces_by_cost(tile_filters, noisy) for tile_filters in self.stages]
-        total_cost = sum(cost for of_stage in pieces for _, _, cost in of_stage)
+        tiles = [self._tiles(tile_filters, noisy) for tile_filters in self.stages]
+        soft_cost = _SOFT_COST * block[0].size * self._first
+        total_cost = sum(soft_cost + sum(cost for cost, _, _ in of_stage) for of_stage in tiles)
+
+        def filter_tile(stage: int, levels: list[LevelArrays], tile: _Tile) -> None:
+            cost, k, piece = tile
+            progress = scaled_progress(add_progress, cost / total_cost)
+            levels[k].filter_tile(self.levels[k], self.stages[stage][k], piece, progress)
 
         stage_results = []
         previous: list[Array] | None = None
         for stage, tile_filters in enumerate(self.stages):
             results = [np.empty_like(image) for image in noisy]
-            tiles = [
-                _Tile(
-                    piece=piece,
-                    level=self.levels[k],
-                    tile_filter=tile_filters[k],
-                    noisy=noisy[k],
-                    variance_map=variance_maps[k],
-                    previous=None if previous is None else previous[k],
-                    out=results[k],
-                    add_progress=scaled_progress(add_progress, cost / total_cost),
+            levels = [
+                LevelArrays(
+                    noisy[k],
+                    variance_maps[k],
+                    None if previous is None else previous[k],
+                    results[k],
+                    stabilised if stage == k == 0 else None,
                 )
-                for k, piece, cost in pieces[stage]
+                for k in range(len(noisy))
             ]
             # Levels that cannot be cut run one at a time: each may need much of the memory, and
             # BLAS already uses the cores.
-            if tile_filters[0].halo is None:
-                for tile in tiles:
-                    _filter_tile(tile)
-            else:
-                parallel_map(_filter_tile, tiles)
+            tile_map = serial_map if tile_filters[0].halo is None else parallel_map
+            tile_map(partial(filter_tile, stage, levels), tiles[stage])
             self.merge(stage, results, noisy[-1], parallel_map)
+            if self._first and with_sharp_places:
+                progress = scaled_progress(add_progress, soft_cost / total_cost)
+                self._sharp_places[stage].restore(levels[0], parallel_map, progress)
             stage_results.append(results[0])
             previous = results
         return stage_results
+
+    def _tiles(self, tile_filters: list[TileFilter], images: list[Array]) -> list[_Tile]:
+        """Cut the levels for one stage. The costliest come first, so that threads end together."""
+        tiles = [
+            (tile_filters[k].cost * math.prod(region_shape(piece.padded)), k, piece)
+            for k in range(self._first, len(images))
+            for piece in tiling(tile_filters[k], images[k].shape[1:]).pieces()
+        ]
+        return sorted(tiles, key=lambda tile: -tile[0])
 
     def downsample(self, block: Array, parallel_map: ParallelMap = serial_map) -> list[Array]:
         """Downsample a block of shape (colours, ...) to every level. The first is the block."""
@@ -151,18 +156,22 @@ class Pyramid:
         2. The coarsest result gets the local means of the noisy image. A lone level gets them only
            if `_is_small_and_biased`.
         3. From coarse to fine, each result's low band is replaced by the result after it.
+
+        In a soft image results[0] is not read, and becomes results[1], doubled.
         """
-        low_bands = []
-        for k, tile_filter in enumerate(self.stages[stage][:-1]):
-            low_bands.append(halve(results[k], results[k + 1].shape[1:], parallel_map))
-            coarse_weight = _coarse_weight(tile_filter, self.levels[k])
-            results[k + 1] += (1 - coarse_weight) * (low_bands[k] - results[k + 1])
+        low_bands = {}
+        for k in range(self._first, len(results) - 1):
+            low_bands[k] = halve(results[k], results[k + 1].shape[1:], parallel_map)
+            weight = coarse_weight(self.stages[stage][k], self.levels[k])
+            results[k + 1] += (1 - weight) * (low_bands[k] - results[k + 1])
 
         if len(self.levels) > 1 or self._is_small_and_biased:
             self._restore_local_means(results[-1], coarsest)
 
-        for k in reversed(range(len(low_bands))):
+        for k in reversed(low_bands):
             add_doubled(results[k + 1] - low_bands[k], results[k], parallel_map)
+        if self._first:
+            double(results[1], results[0], parallel_map)
 
     def _restore_local_means(self, result: Array, noisy: Array) -> None:
         """Add the smoothed residual, noisy - result, to a result in place."""
@@ -219,7 +228,7 @@ class Pyramid:
         """
         pixel_sizes = self._pixel_sizes()
         alignments = [
-            pixel_size * _alignment(tile_filter, len(pixel_size))
+            pixel_size * alignment(tile_filter, len(pixel_size))
             for tile_filters in self.stages
             for tile_filter, pixel_size in zip(tile_filters, pixel_sizes, strict=True)
         ]
@@ -229,7 +238,7 @@ class Pyramid:
         """Give the most bytes that any tile of a block takes, and advice on how to lower them."""
         return max(
             (
-                tile_filter.memory(_tiling(tile_filter, level_shape).largest_padded_shape()),
+                tile_filter.memory(tiling(tile_filter, level_shape).largest_padded_shape()),
                 tile_filter.remedy,
             )
             for tile_filters in self.stages
@@ -247,93 +256,3 @@ class Pyramid:
         for level in self.levels[:-1]:
             shapes.append(halved_shape(shapes[-1], level.geometry.halved_axes()))
         return shapes
-
-
-def _filter_tile(tile: _Tile) -> None:
-    """Stabilise a tile with its halo, filter it, invert the transform, and store its core."""
-    padded = (_ALL_COLOURS, *tile.piece.padded)
-    variance_map = None if tile.variance_map is None else tile.variance_map[padded]
-    linearisation = tile.level.stabilise(tile.noisy[padded], variance_map)
-    stabilised = linearisation.z
-    previous = stabilised if tile.previous is None else linearisation.forward(tile.previous[padded])
-
-    filtered = tile.tile_filter.run(stabilised, previous, tile.add_progress)
-
-    result = linearisation.inverse(filtered)
-    tile.out[(_ALL_COLOURS, *tile.piece.core)] = result[(_ALL_COLOURS, *tile.piece.inner)]
-
-
-def _coarse_weight(tile_filter: TileFilter, level: Level) -> float:
-    """Give the weight of the next coarser result in a level's low band.
-
-    It rises linearly from the filter's own weight to 1 with the correlation of the noise, since
-    a fine level takes correlated noise for detail.
-    """
-    ramp = min(1.0, max(0.0, level.correlation() / _STRONG_CORRELATION))
-    return tile_filter.coarse_weight + (1 - tile_filter.coarse_weight) * ramp
-
-
-def _pieces_by_cost(
-    tile_filters: list[TileFilter], images: list[Array]
-) -> list[tuple[int, Piece, float]]:
-    """Cut every level for one stage, and list each tile's (level index, piece, cost).
-
-    The costliest come first, so that the threads finish at about the same time.
-    """
-    pieces = [
-        (k, piece, tile_filter.cost * math.prod(region_shape(piece.padded)))
-        for k, tile_filter in enumerate(tile_filters)
-        for piece in _tiling(tile_filter, images[k].shape[1:]).pieces()
-    ]
-    return sorted(pieces, key=lambda entry: -entry[2])
-
-
-def _alignment(tile_filter: TileFilter, ndim: int) -> Shape:
-    return (1,) * ndim if tile_filter.alignment is None else tile_filter.alignment
-
-
-def _tiling(tile_filter: TileFilter, shape: Shape) -> Tiling:
-    """Cut a level into tiles that suit the cache, unless halos would then be most of the work.
-
-    Tiles that would take too much memory are cut further, whatever their halos cost.
-    """
-    halo, align = tile_filter.halo, _alignment(tile_filter, len(shape))
-    if halo is not None and len(shape) > 2 and (tile_filter.is_planar or halo[0] == 0):
-        return _stack_tiling(tile_filter, shape, halo, align)
-
-    def suits_cache(tile: Shape) -> bool:
-        return math.prod(tile) <= _TILE_PIXELS
-
-    def fits_memory(tile: Shape) -> bool:
-        return tile_filter.memory(tile) <= _MAX_TILE_BYTES
-
-    # The last argument is the shortest core that a cut may leave, in halos.
-    tiling = split_until(shape, halo, align, suits_cache, 8)
-    if tiling.largest_padded_shape() == shape and not suits_cache(
-        shape
-    ):  # Make work for a second thread.
-        tiling = split_until(shape, halo, align, lambda tile: tile != shape, 4)
-    if not fits_memory(tiling.largest_padded_shape()):
-        tiling = split_until(shape, halo, align, fits_memory, 1)
-    return tiling
-
-
-def _stack_tiling(tile_filter: TileFilter, shape: Shape, halo: Shape, align: Shape) -> Tiling:
-    """Cut a stack whose filter works mostly within slices, with a short halo or none across them.
-
-    A slice is cut into tiles as it would be alone. The first axis is cut only after that.
-    """
-    slice_filter = replace(
-        tile_filter,
-        halo=halo[1:],
-        alignment=align[1:],
-        memory=lambda tile: tile_filter.memory((1, *tile)),
-    )
-    slice_tiling = _tiling(slice_filter, shape[1:])
-    slice_tile = slice_tiling.largest_padded_shape()
-    if halo[0] > 0:  # Each cut costs a halo, so cut only to save memory.
-        count = math.ceil(tile_filter.memory((shape[0], *slice_tile)) / _MAX_TILE_BYTES)
-    else:  # The slices are independent. Small ones are bundled up to the size of a tile.
-        slices_per_tile = max(1, _TILE_PIXELS // math.prod(slice_tile))
-        count = -(-shape[0] // slices_per_tile)
-    return Tiling(shape, halo, align, (min(count, shape[0]), *slice_tiling.counts))

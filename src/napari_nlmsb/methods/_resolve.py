@@ -85,12 +85,16 @@ def resolve_settings(
     """Fill the result of `check_settings` with the defaults for an image.
 
     Defaults are evaluated in the order of the method's table, so a rule can read earlier ones.
-    `scales` is lowered to what the image has room for.
+    `scales` is lowered to what the image has room for. A filter that is not the default one runs at
+    full size unless told otherwise, where its settings in pixels have their full effect.
     """
-    resolved = dict(chosen)
-    for name, default in {**COMMON_DEFAULTS, **method.defaults[chosen.get("operator")]}.items():
-        if name not in resolved:
-            resolved[name] = default(geometry, resolved) if callable(default) else default
+    resolved, defaults = dict(chosen), method.defaults[chosen.get("operator")]
+    is_changed = False
+    for name, rule in {**COMMON_DEFAULTS, **defaults}.items():
+        default = rule(geometry, resolved) if callable(rule) else rule
+        is_of_filter = name in defaults and name not in ("keep_flux", "full_size")
+        is_changed |= resolved.setdefault(name, default) != default and is_of_filter
+    resolved["full_size"] = chosen.get("full_size", is_changed or "full_size" not in defaults)
     resolved["scales"] = min(resolved["scales"], geometry.max_scales())
     return {name: resolved[name] for name in setting_names(method)}
 

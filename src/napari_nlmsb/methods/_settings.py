@@ -239,6 +239,15 @@ class Settings(TypedDict, total=False):
             "smooth.",
         ),
     ]
+    full_size: Annotated[
+        bool | None,
+        Setting(
+            "Always filter at full size",
+            "Otherwise an image whose finest detail is all noise is filtered at half size, which "
+            "is faster, and keeps its few sharp places. It turns on by itself when you change a "
+            "setting of the filter.",
+        ),
+    ]
     voxel_size: Annotated[
         Sequence[float] | None,
         Setting(

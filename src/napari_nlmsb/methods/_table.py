@@ -134,6 +134,8 @@ def _wiener_patch_size(geometry: Geometry, settings: Mapping[str, Any]) -> int:
 #: Tuned (benchmark `peers`): the error of the series on the windowed operator. A closer series
 #: changes no result visibly.
 _LOOSE_TOLERANCE = 2e-2
+#: Tuned (benchmark `parts`): the same for `nlm-sb` and `sb-wiener`. By default that is 5 terms.
+_CORRECTED_TOLERANCE = 5e-2
 _TIGHT_TOLERANCE = 1e-3  # Tuned (benchmark `paper`): the same on the global and graph operators.
 
 #: The settings that every method takes. They are about the image, and the pipeline reads them.
@@ -183,7 +185,9 @@ _WINDOW_SB = _WINDOW | _response_defaults(1.0, 0.45, 4, _LOOSE_TOLERANCE)
 _STACK_SB = (
     _WINDOW_SB
     | {name: _in_plane(_WINDOW_SB[name]) for name in ("search_radius", "kernel_width")}
+    | {"terms": _terms_rule(_CORRECTED_TOLERANCE)}
     | _FLUX
+    | {"full_size": False}  # Unless the filter is changed: see `resolve_settings`.
 )
 _GLOBAL_SB = _GLOBAL | _response_defaults(0.5, 0.3, 8, _TIGHT_TOLERANCE)
 

@@ -93,9 +93,8 @@ def _cost(grouping: Grouping, colours: int) -> float:
 def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     """Make the passes, with the first stage's result as their first guide."""
     geometry = level.geometry
-    is_repeated = (
-        settings["passes"] > 1 and level.halvings == 0
-    )  # Coarse levels gain nothing by it.
+    # Only the finest level that is filtered as a whole gains by several passes.
+    is_repeated = settings["passes"] > 1 and level.halvings == int(level.is_soft)
     passes = _PASSES[: settings["passes"]] if is_repeated else (_SINGLE_PASS,)
     groupings = [_grouping(geometry, settings, wiener_pass) for wiener_pass in passes]
     costs = [_cost(grouping, geometry.colours) for grouping in groupings]

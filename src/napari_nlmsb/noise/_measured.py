@@ -53,6 +53,8 @@ class NoiseStatistics:
     spectrum: tuple[float, ...] = ()
     #: The noise's correlation between planes that are 1, 2, ... apart. It is used along Z.
     depth_lags: tuple[float, ...] = ()
+    #: Whether the image's top octave holds next to nothing but this noise.
+    is_soft: bool = False
 
     @property
     def variance_map_parameters(self) -> tuple[float, ...]:
@@ -149,7 +151,8 @@ class Measured(MethodCalibration, PlaneGroups, Artifacts, NoiseStatistics):
 
 #: Format: the findings that recipes of versions 1 and 2 lack.
 SINCE_VERSION_3 = (
-    "lags", "spectrum", "depth_lags", "has_patterns", "halvings", "kept_variance", "detail_variance"
+    "lags", "spectrum", "depth_lags", "is_soft", "has_patterns", "halvings", "kept_variance",
+    "detail_variance",
 )  # fmt: skip
 
 _DAMAGED = (
@@ -220,6 +223,7 @@ _READERS = {
     "spectrum": _list_of(_number(1e-9, 64), 0, 64),
     "depth_lags": _list_of(_number(0, 1)),
     "has_patterns": _FLAG,
+    "is_soft": _FLAG,
     "signature": _list_of(_number(), 0, 4),
     "planes_differ": _FLAG,
     "others": _list_of(lambda model: model),

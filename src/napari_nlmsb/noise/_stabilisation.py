@@ -41,17 +41,25 @@ from napari_nlmsb.support._types import Array
 #: Tuned (benchmark `cameras`): the steps of `smooth` that make the pilot. They amount to a Gaussian
 #: of sigma 1.7 pixels, which averages an area of 4π sigma², or some 40 pixels.
 PILOT_STEPS = (1, 1, 2)
+#: Derived: the pixels that stabilising reads to each side. It smooths for the pilot, compares
+#: outliers with their neighbours, and smooths what it cuts from them. The wider smoothing under a
+#: variance map is not counted.
+STABILISING_REACH = 2 * sum(PILOT_STEPS) + 1
 #: Tuned (benchmark `cameras`): the further steps that make the background from the pilot. They are
 #: wider than a patch, which then sees a level background.
 _BACKGROUND_STEPS = (4, 8)
 
-# F is tabulated against the fourth root of intensity, and so finely where it is dark.
-#: Limit: the table's rows. The last ends some (4096 / 48)⁴ = 50 million sigmas from the origin.
-_TABLE_ROWS = 4096
-#: Limit: rows for each unit of the fourth root. The first rows span 4 / 48 of the origin's sigma.
-_ROWS_PER_ROOT = 48
-#: Derived: where each row begins and ends, as a distance from the origin in the origin's sigmas.
-_ROW_EDGES = (1 + np.arange(_TABLE_ROWS + 1) / _ROWS_PER_ROOT) ** 4 - 1
+# F is tabulated against u = 1 + (the distance from the table's origin, in the origin's sigmas). Each
+# octave of u is cut into equal rows, so the leading bits of u as a float32 are its row's number.
+_ROW_BITS = 6  # Limit: 64 rows in an octave. Sigma changes by under 1% within one.
+_TABLE_ROWS = 26 << _ROW_BITS  # Limit: the last row ends 2^26 = 67 million sigmas from the origin.
+_ROW_SHIFT = 23 - _ROW_BITS  # Format: a float32 has 23 bits after its exponent.
+_FIRST_ROW_BITS = 127 << _ROW_BITS  # Format: the leading bits of 1.0.
+#: Derived: u - 1 where each row begins and ends.
+_ROW_EDGES = (
+    (np.arange(_TABLE_ROWS + 1, dtype=np.int32) + _FIRST_ROW_BITS << _ROW_SHIFT).view(np.float32)
+).astype(float) - 1
+_LARGEST_U = _ROW_EDGES[-2:].mean()  # Derived: it lies in the last row.
 
 #: Tuned (benchmark `cameras`): how many sigmas a pixel may stand from its neighbours before it is
 #: limited as an outlier.
@@ -64,19 +72,19 @@ _SPOT_ALLOWANCE = 3.0
 
 @kernel
 def _look_up_tangents(
-    pilot: Array, origin: float, divisor: float, table: Array, out: Array
+    pilot: Array, origin: float, divisor: float, table: Array, out: Array, bits: Array
 ) -> None:
     """Write the slope and the offset of F's tangent at each of n intensities into `out` (2, n).
 
-    The row of `table` is found by inverting the formula of `_ROW_EDGES`. The first loop parks the
-    row numbers in `slopes`, which keeps the arithmetic apart from the scattered reads.
+    The first loop parks u in the slopes, which keeps the arithmetic apart from the scattered reads.
+    `bits` views those same floats as unsigned integers.
     """
     f32, slopes, offsets = np.float32, out[0], out[1]
     for i in range(len(pilot)):
-        root = np.sqrt(np.sqrt(f32(1) + max((pilot[i] - f32(origin)) * f32(1 / divisor), f32(0))))
-        slopes[i] = min((root - f32(1)) * f32(_ROWS_PER_ROOT), f32(_TABLE_ROWS - 1))
+        u = f32(1) + (pilot[i] - f32(origin)) * f32(1 / divisor)
+        slopes[i] = (u if u < f32(_LARGEST_U) else f32(_LARGEST_U)) if u > f32(1) else f32(1)
     for i in range(len(pilot)):
-        row = np.uint32(slopes[i])
+        row = np.uint64((bits[i] >> _ROW_SHIFT) - _FIRST_ROW_BITS)
         slopes[i], offsets[i] = table[row, 0], table[row, 1]
 
 
@@ -168,7 +176,8 @@ class StabilisingTransform:
             tangents[...] = self.table.T
         else:
             intensities = as_planes(pilot).reshape(-1)
-            _look_up_tangents(intensities, self.origin, self.divisor, self.table, tangents)
+            bits = tangents[0].view(np.uint32)
+            _look_up_tangents(intensities, self.origin, self.divisor, self.table, tangents, bits)
         return tangents.reshape(2, *pilot.shape)
 
     def linearise(
@@ -249,7 +258,8 @@ class Linearisation:
 
     def forward(self, values: Array) -> Array:
         """Put another image of the same scene, such as a result, into the units of z."""
-        return np.asarray(values * self.slope + self.offset)
+        z = values * self.slope
+        return np.asarray(np.add(z, self.offset, out=z))
 
     def inverse(self, z: Array) -> Array:
         """Bring an image from the units of z back to intensities: (z - offset) / slope."""

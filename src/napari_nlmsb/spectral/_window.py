@@ -19,9 +19,9 @@ from napari_nlmsb.spectral._operator import Operator, mirror
 from napari_nlmsb.spectral._window_kernels import (
     SearchWindow,
     Stream,
+    add_product,
     advance_stream,
-    fill_weights,
-    weigh,
+    store_weights,
 )
 from napari_nlmsb.support._parallel import AddProgress, ignore_progress
 from napari_nlmsb.support._simd import LANES, WIDE, aligned
@@ -34,6 +34,7 @@ _WEIGHTS_PER_LINE = 16  # Derived: the float32 values in a cache line of 64 byte
 #: Limit: the work in one call of a kernel. It leaves some tens of milliseconds between chances
 #: to cancel.
 _WEIGHTS_PER_CALL = 1e8
+_DECAY = 0.5 * math.log2(math.e)  # Derived: with d in units of h, a weight is 2^(-this d^2).
 _MEAN_SAMPLES = 12  # Limit: the pixels along each axis from which a rough mean is taken.
 _VECTORS_HELD = 16  # Limit: the vectors of an image's size that a memory estimate allows for.
 
@@ -58,14 +59,15 @@ class _Layout:
         #: The padded shape. Rows are whole SIMD vectors, so a shift between rows stays aligned.
         self.padded = (*padded[:-1], _round_up(padded[-1], LANES))
         self.strides = np.array([math.prod(self.padded[k + 1 :]) for k in range(len(shape))])
-        #: How far a kernel reads along a row, beyond either end of a run.
-        self.edge = _round_up(max(1, self.reach[-1], patch[-1] // 2), LANES)
-        longest_shift = int(self.strides[:-1] @ np.array(self.reach[:-1], int)) + self.edge
+        #: How far a patch reaches along a row, beyond either end of a run.
+        self.edge = _round_up(patch[-1] // 2, LANES)
+        along_row = _round_up(max(1, self.reach[-1]), LANES)
+        longest_shift = int(self.strides[:-1] @ np.array(self.reach[:-1], int)) + along_row
         #: The number of runs that the longest shift spans.
         self.lag = math.ceil(longest_shift / _LONGEST_RUN)
         #: The length of a run, and the number of runs.
         self.run = _round_up(max(math.ceil(longest_shift / self.lag), _LONGEST_RUN // 2), WIDE)
-        self.run_count = math.ceil(math.prod(self.padded) / self.run)
+        self.run_count = math.ceil((LANES + math.prod(self.padded)) / self.run)
         #: The zeros at either end, which take every read beyond the first and the last run.
         half_patch = int(self.strides @ patch) // 2
         self.margin = _round_up(longest_shift + self.edge + half_patch, WIDE) + WIDE
@@ -73,25 +75,23 @@ class _Layout:
         #: The shifts whose weights are stored: half of the window, without its centre.
         self.shift_count = math.prod(2 * r + 1 for r in self.reach) // 2
 
-    def ring(self, products: int | None) -> int:
-        """Give the length, in pixels, of the ring buffer of weights.
+    def weights_shape(self, products: int | None) -> Shape:
+        """Give the shape (slots, shifts, a little over a run) of the array of weights.
 
         When so many products with W are computed in one pass over the image, each trails the one
         before by `lag` runs (see the diagram in `_window_kernels.py`), and only the weights between
-        the first and the last are needed. None asks for the weights of all runs.
+        the first and the last are needed. None asks for the weights of all runs. A row is an odd
+        number of cache lines long, so that the rows fall on different cache sets.
         """
-        # A run also reads the weights of the `lag` runs before it. For the first runs that wraps
-        # around to the ring's end, which therefore has so many more runs, of zeros.
-        runs = self.run_count + self.lag
+        slots = self.run_count
         if products is not None:
-            runs = min(runs, products * self.lag + 1)
-        return self.run * runs
+            slots = min(slots, (products - 1) * self.lag + 1)
+        return slots, self.shift_count, (self.run // _WEIGHTS_PER_LINE | 1) * _WEIGHTS_PER_LINE
 
     def _padded_view(self, x: Array) -> Array:
         """View vectors of shape (colours, length) as padded images, without the margins."""
-        return x[:, self.margin : self.margin + math.prod(self.padded)].reshape(
-            len(x), *self.padded
-        )
+        start = self.margin + LANES  # The first run's pairs may begin only so far into it.
+        return x[:, start : start + math.prod(self.padded)].reshape(len(x), *self.padded)
 
     def pixels(self, x: Array) -> Array:
         """View the image's pixels in vectors of shape (colours, length), as (colours, *shape)."""
@@ -118,47 +118,23 @@ class _Layout:
             for from_end in (lines, lines[::-1]):
                 from_end[:half] = from_end[half : 2 * half][::-1]
 
-    def weights(self, ring: int, dtype: np.dtype[np.floating]) -> Array:
-        """Allocate the ring buffer: a row for each shift, and a last one that stays zero.
-
-        A row is an odd number of cache lines long, so that the rows fall on different cache sets.
-        """
-        lines = math.ceil((ring + self.run + self.edge) / _WEIGHTS_PER_LINE) | 1
-        return aligned((self.shift_count + 1, lines * _WEIGHTS_PER_LINE), dtype)
-
     def scratch(self, dtype: np.dtype[np.floating]) -> Array:
-        """Allocate the sums of one run, with room for what the kernels write beyond its ends."""
-        return aligned((self.run + 4 * self.edge + WIDE,), dtype)
+        """Allocate the squared differences of one run, with room for the patches at its ends."""
+        return aligned((self.run + 2 * self.edge + WIDE,), dtype)
 
 
-def _sweeps(shifts: Array, column_shifts: Array, edge: int) -> tuple[Array, Array]:
-    """Group the terms of W x in fours, as the `terms` and `sum_offsets` of a `SearchWindow`.
+def _in_groups(offsets: Array) -> tuple[Array, int]:
+    """Sort shifts (count, axes) so that groups of four come first. Also count those in groups.
 
-    A *sweep* goes once through a run, and adds one such group of four terms to its sums.
-
-    Each stored shift s, with weights w, adds two terms to (W x)[i]: the forward w[i] x[i + s], and
-    by symmetry the backward w[i - s] x[i - s]. `column_shifts` are the parts of the shifts along
-    the last axis.
-
-    Four backward terms with one column shift are read at aligned indices, where loads are twice as
-    fast, and only their sum is moved by the column shift. All other terms are read unaligned.
+    The shifts of a group are equal along the last axis, and each leads to another row.
     """
-    aligned_terms: list[tuple[int, int, int]] = []
-    aligned_offsets: list[int] = []
-    other_terms = [(k, 0, shift) for k, shift in enumerate(shifts)]
-    for column_shift in np.unique(column_shifts):
-        rows = np.flatnonzero(column_shifts == column_shift)[::-1]
-        grouped = len(rows) // 4 * 4
-        # A sweep is `edge` longer than a run, so it covers the run from any offset in [-edge, 0].
-        offset = column_shift - edge if column_shift > 0 else column_shift
-        aligned_terms += [(k, offset - shifts[k], offset - shifts[k]) for k in rows[:grouped]]
-        aligned_offsets += [offset] * (grouped // 4)
-        other_terms += [(k, -shifts[k], -shifts[k]) for k in rows[grouped:]]
-    zero_term = (len(shifts), 0, 0)  # The last row of weights holds zeros.
-    other_terms += [zero_term] * (-len(other_terms) % 4)
-    terms = np.array(other_terms + aligned_terms, np.int64).reshape(-1, 4, 3)
-    sum_offsets = np.array([0] * (len(other_terms) // 4) + aligned_offsets, np.int64)
-    return terms, sum_offsets
+    leaves_row = offsets[:, :-1].any(axis=1)
+    grouped: list[int] = []
+    for column in np.unique(offsets[:, -1]):
+        members = np.flatnonzero(leaves_row & (offsets[:, -1] == column))
+        grouped += members[: len(members) // 4 * 4].tolist()
+    others = np.setdiff1d(np.arange(len(offsets)), grouped)
+    return offsets[np.append(grouped, others).astype(int)], len(grouped)
 
 
 @lru_cache(maxsize=64)
@@ -168,17 +144,15 @@ def _layout_and_window(
     """Give the flat layout of an image, and its search window as the kernels take it."""
     layout = _Layout(shape, patch, radius)
     offsets = np.indices([2 * r + 1 for r in layout.reach]).reshape(len(shape), -1).T - layout.reach
-    half = offsets[len(offsets) // 2 + 1 :]  # Those after the centre, with shape (shifts, axes).
-    shifts = half @ layout.strides
-    terms, sum_offsets = _sweeps(shifts, half[:, -1], layout.edge)
+    half, grouped = _in_groups(offsets[len(offsets) // 2 + 1 :])  # Those after the centre.
+    firsts = -half[:, -1] % LANES
     # For each row of a patch: its colour, and its offset along every axis but the last.
     rows = np.indices((colours, *patch[:-1])).reshape(len(shape), -1).T
     rows -= [0, *(p // 2 for p in patch[:-1])]
     return layout, SearchWindow(
-        shifts=shifts,
-        tapers=np.prod(1 - np.abs(half) / (np.array(radius) + 1), axis=1),
-        terms=terms,
-        sum_offsets=sum_offsets,
+        pairs=np.column_stack([firsts, firsts + half @ layout.strides]),
+        log_tapers=np.log2(1 - np.abs(half) / (np.array(radius) + 1)).sum(axis=1),
+        grouped=grouped,
         patch_rows=rows @ [layout.length, *layout.strides[:-1]],
         patch_width=patch[-1],
         edge=layout.edge,
@@ -193,8 +167,7 @@ def window_bytes(
 ) -> int:
     """Give the bytes of a `WindowedOperator`, or with `products` those of `filter_in_window`."""
     layout = _Layout(shape, patch, radius)
-    weights = (layout.ring(products) + layout.run) * layout.shift_count
-    return itemsize * (weights + _VECTORS_HELD * layout.length)
+    return itemsize * (math.prod(layout.weights_shape(products)) + _VECTORS_HELD * layout.length)
 
 
 class WindowedOperator(Operator):
@@ -218,13 +191,11 @@ class WindowedOperator(Operator):
         layout, window = _layout_and_window(self.shape, patch, radius, len(guide))
         self._layout, self._window = layout, window
         flat = aligned((len(guide), layout.length), guide.dtype)
-        sums = layout.scratch(guide.dtype)
-        # In units of h, a weight is exp(-0.5 d^2).
+        scratch = layout.scratch(guide.dtype)
         layout.place_guide(guide / h, flat, None if mirrored is None else mirrored / h)
-        self._ring = layout.ring(None)
-        self._weights = layout.weights(self._ring, guide.dtype)
-        for start in range(layout.margin, layout.length - layout.margin, layout.run):
-            fill_weights(window, flat, 0.5, start, self._ring, sums, self._weights)
+        self._weights = aligned(layout.weights_shape(None), guide.dtype)
+        for run in range(layout.run_count):
+            store_weights(window, flat, _DECAY, run, scratch, self._weights)
             add_progress(1 / layout.run_count)
         inside = self.pack(np.ones((1, *self.shape)))
         self.degree = np.maximum(self._weigh(inside), 1)  # The floor acts only in the padding.
@@ -241,8 +212,8 @@ class WindowedOperator(Operator):
     def _weigh(self, x: Array) -> Array:
         """Give W x. Its values in the padding are arbitrary."""
         out = aligned(x.shape, self._dtype)
-        x = np.ascontiguousarray(x, self._dtype)
-        weigh(self._window, self._weights, self._ring, x, self._layout.scratch(self._dtype), out)
+        out[...] = x  # W's diagonal is 1.
+        add_product(self._window, self._weights, np.ascontiguousarray(x, self._dtype), out)
         return out
 
     def product(self, x: Array) -> Array:
@@ -268,11 +239,10 @@ def filter_in_window(
     """
     colours, products = len(image), len(series) - 1
     layout, window = _layout_and_window(image.shape[1:], patch, radius, colours)
-    memory = aligned((4 * colours + 2, layout.length), image.dtype)
-    guide = memory[:colours]
-    y = memory[colours : 2 * colours]
-    vectors = memory[2 * colours : -2].reshape(2, colours, -1)
-    inside, inverse_degree = memory[-2:]
+    memory = aligned((5 * colours + 2, layout.length), image.dtype)
+    inside, inverse_degree = memory[:1], memory[1:2]
+    images = memory[2:].reshape(5, colours, -1)
+    (guide, y, sums), vectors = images[:3], images[3:]
 
     # f(A) keeps constants, so the mean is taken out, lest an offset use up float32's digits. Any
     # constant near the mean will do.
@@ -283,10 +253,10 @@ def filter_in_window(
     layout.place_guide(image, guide, mirrored)
     np.subtract(image, mean, out=layout.pixels(y))
     np.multiply(y, float(series[-1]), out=vectors[0])  # The first vector of the recurrence.
-    layout.pixels(inside[None])[...] = 1
-    ring = layout.ring(products)
-    weights = layout.weights(ring, image.dtype)
-    stream = Stream(guide, inside, y, vectors, inverse_degree, weights, layout.scratch(image.dtype))
+    layout.pixels(inside)[...] = 1
+    weights = aligned(layout.weights_shape(products), image.dtype, np.empty)
+    scratch = layout.scratch(image.dtype)
+    stream = Stream(guide, inside, y, vectors, inverse_degree, sums, weights, scratch)
 
     turns = layout.run_count + (products - 1) * layout.lag
     work_per_turn = (
@@ -295,6 +265,6 @@ def filter_in_window(
     turns_per_call = max(1, int(_WEIGHTS_PER_CALL / work_per_turn))
     for first in range(0, turns, turns_per_call):
         last = min(first + turns_per_call, turns)
-        advance_stream(window, stream, 0.5 / h**2, series, layout.lag, ring, (first, last))
+        advance_stream(window, stream, _DECAY / h**2, series, layout.lag, first, last)
         add_progress((last - first) / turns)
     return np.asarray(layout.pixels(vectors[products % 2]) + mean)

@@ -1,162 +1,165 @@
 """Kernels of the windowed operator, on the flat layout of `_window`.
 
 They know no axes: a neighbour is a constant shift of the flat index, so that one kernel serves
-signals, planes and volumes. Pixels are processed in *runs*: stretches of the flat vector that are
-short enough for the first-level cache. The weights are kept in a ring buffer of `ring` pixels.
-
-W is symmetric, so only half of the window is stored: weights[k, (i - margin) % ring] joins
-pixel i to pixel i + shifts[k]. Each weights[k] goes on past the ring with a copy of its
-start, so that a run is never split, and one more, the last, holds zeros. Weights to pixels outside
-the image are arbitrary, as every vector that they multiply is zero there.
-
-A vector is the image's rows end to end, each padded so that no shift reaches the next::
+signals, planes and volumes. A vector is the image's rows end to end, each padded so that no shift
+reaches the next. It is processed in *runs*: stretches that are short enough for the cache::
 
     | margin | row 0 . . | row 1 . . | row 2 . . | ...              | margin |
              |<-- run 0 -->|<-- run 1 -->|<-- run 2 -->| ...
 
+W is symmetric, so only half of the window is stored, and each weight is read once for both of its
+pixels: the weight w of the pair (i, i + s) adds w x[i + s] to (W x)[i], and w x[i] to (W x)[i + s].
+A run's pairs thus add to the sums of that run and of the next `lag` runs, and complete its own.
+Weights to pixels outside the image are arbitrary, as every vector that they multiply is zero there.
+
+Vectors load and store twice as fast at multiples of LANES. So a run's pairs for the shift s begin
+up to LANES - 1 pixels into the run, where i + s is such a multiple.
+
 A Chebyshev series needs several products with W, each of the one before. They are made in a single
 pass over the image. In turn t, the weights of run t are computed, and product 1 is made there. Each
 later product is made `lag` runs behind the one before it, which is far enough for all that it reads
-to be ready. The ring holds only the runs that some product still needs. With three products and a
-lag of one run it holds four, and in turn 5 it is::
+to be ready. A ring buffer holds the weights of the runs that some product still needs. With four
+products and a lag of one run, in turn 5 it is::
 
-    shift 0   |  run 4   |   run 5   |   run 2   |   run 3   | copy of the start |
-    shift 1   |  run 4   |   run 5   |   run 2   |   run 3   | copy of the start |
-    zeros     |          |           |           |           |                   |
-               product 2   filled now,  read back   product 3
-                           product 1    by product 3
+    |   run 4   |   run 5    |   run 2   |   run 3   |
+      product 2   filled now,  product 4   product 3
+                  product 1
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._simd import LANES, WIDE, load, load_wide, minimum, splat_wide, store
+from napari_nlmsb.support._jit import kernel, subroutine
+from napari_nlmsb.support._simd import (
+    LANES,
+    WIDE,
+    exp2,
+    load,
+    load_wide,
+    maximum,
+    splat_wide,
+    store,
+)
 from napari_nlmsb.support._types import Array
+
+_LEAST_EXPONENT = -46.0  # Limit: 2^-46 keeps weights clear of denormal numbers, which are slow.
 
 
 class SearchWindow(NamedTuple):
     """The stored half of a search window, and the layout's sizes. Offsets are flat indices."""
 
-    shifts: Array  # The offset of each neighbour that comes after the centre.
-    tapers: Array  # The factor on each shift's weights.
-    #: W x is summed in sweeps through a run, each of which adds four terms to every sum. The shape
-    #: is (sweeps, 4, 3): each term's row of weights, offset of the weight, and offset in x.
-    terms: Array
-    sum_offsets: Array  # For each sweep, the offset of the sums that it adds to.
+    #: (shifts, 2): the offsets of i and of i + s from a run's start, for each shift's first pair.
+    pairs: Array
+    log_tapers: Array  # The base-2 logarithm of the factor on each shift's weights.
+    #: So many of the shifts come in fours that share their i, and end in different rows.
+    grouped: int
     patch_rows: Array  # The offsets of the centres of a patch's rows, in all colours. Aligned.
     patch_width: int
-    edge: int  # A multiple of LANES that covers any shift along a row, and half a patch.
+    edge: int  # A multiple of LANES that covers half a patch along a row.
     run: int  # The pixels in a run: a multiple of WIDE.
     margin: int  # The number of zeros before the first run, and after the last.
     length: int  # Of one colour's vector, with both margins.
 
 
-@kernel
-def fill_weights(
+@subroutine
+def _fill_weights(
     window: SearchWindow,
     guide: Array,
     decay: float,
     start: int,
-    ring: int,
     scratch: Array,
     weights: Array,
+    slot: int,
 ) -> None:
-    """Set the weights of the run at `start` to taper * exp(-decay d^2), for every shift.
+    """Set weights[slot], of shape (shifts, run), to taper * 2^(-decay d^2) for the run at `start`.
 
     d^2 is the squared distance between two patches of `guide`, which has shape (colours, length).
     It is summed separably: over a patch's rows and colours into `scratch`, and then along the row.
-
-    exp(-t) is computed as p(t / 32)^32, by five squarings of the Taylor polynomial p of degree 5.
-    Its absolute error is about 1e-8, apart from rounding. t is capped at 32, so no weight is 0.
     """
     edge, run, patch_rows = window.edge, window.run, window.patch_rows
-    one, factor = splat_wide(scratch, 1), splat_wide(scratch, decay / 32)
-    c2, c3 = splat_wide(scratch, 1 / 2), splat_wide(scratch, 1 / 6)
-    c4, c5 = splat_wide(scratch, 1 / 24), splat_wide(scratch, 1 / 120)
-    slot = (start - window.margin) % ring
-    for k in range(len(window.shifts)):
-        shift, taper = window.shifts[k], splat_wide(scratch, window.tapers[k])
+    factor, least = splat_wide(scratch, decay), splat_wide(scratch, _LEAST_EXPONENT)
+    for k in range(len(window.pairs)):
+        first, second = start - edge + window.pairs[k, 0], start - edge + window.pairs[k, 1]
         for i in range(0, run + 2 * edge, WIDE):
             squares = splat_wide(scratch, 0)
             for r in range(len(patch_rows)):
-                at = start - edge + i + patch_rows[r]
-                d = load_wide(guide, at) - load_wide(guide, at + shift)
+                at = i + patch_rows[r]
+                d = load_wide(guide, first + at) - load_wide(guide, second + at)
                 squares += d * d
             store(scratch, i, squares)
-        at = k * weights.shape[1] + slot
+        at = (slot * weights.shape[1] + k) * weights.shape[2]
+        log_taper = splat_wide(scratch, window.log_tapers[k])
         for i in range(0, run, WIDE):
             distance = load_wide(scratch, edge + i)
             for tap in range(1, window.patch_width // 2 + 1):
                 distance += load_wide(scratch, edge + i - tap) + load_wide(scratch, edge + i + tap)
-            # The cap keeps weights clear of denormal numbers, which are very slow.
-            u = minimum(distance * factor, one)
-            w = one - u * (one - u * (c2 - u * (c3 - u * (c4 - u * c5))))
-            for _ in range(5):
-                w = w * w
-            store(weights, at + i, w * taper)
-        # Repeat the start of the ring after its end.
-        for i in range(at, at + min(run, run + edge - slot), LANES):
-            store(weights, i + ring, load(weights, i))
+            store(weights, at + i, exp2(maximum(log_taper - distance * factor, least)))
 
 
-@kernel
-def _weigh(
-    window: SearchWindow, weights: Array, start: int, ring: int, x: Array, sums: Array
+@subroutine
+def _add_pairs(
+    window: SearchWindow, weights: Array, slot: int, start: int, x: Array, sums: Array
 ) -> None:
-    """Set sums[2 edge : 2 edge + run] to the run of W x at `start`, for one colour's vector x.
+    """Add both terms of each pair of a run to `sums`, which gathers (W - I) x.
 
-    The other entries of `sums` are scratch. In each sweep a, b, c and d index the weights of the
-    four terms, and p, q, r and s their values in x.
+    `start` is the run's flat index in x and in `sums`. In a group of four shifts, a, b, c and d are
+    their weights, and p, q, r and s the indices of their second pixels.
     """
-    run, terms, row_length = window.run, window.terms, weights.shape[1]
-    slot = (start - window.margin) % ring
-    for i in range(0, run, WIDE):  # W's diagonal is 1.
-        store(sums, 2 * window.edge + i, load_wide(x, start + i))
-    for n in range(len(terms)):
-        a, b = slot + terms[n, 0, 1], slot + terms[n, 1, 1]
-        c, d = slot + terms[n, 2, 1], slot + terms[n, 3, 1]
-        # A negative slot wraps round to the end of the ring.
-        a, b = (
-            a + ring * (a < 0) + row_length * terms[n, 0, 0],
-            b + ring * (b < 0) + row_length * terms[n, 1, 0],
-        )
-        c, d = (
-            c + ring * (c < 0) + row_length * terms[n, 2, 0],
-            d + ring * (d < 0) + row_length * terms[n, 3, 0],
-        )
-        p, q = start + terms[n, 0, 2], start + terms[n, 1, 2]
-        r, s = start + terms[n, 2, 2], start + terms[n, 3, 2]
-        at = 2 * window.edge + window.sum_offsets[n]
-        for i in range(0, run + window.edge, LANES):
-            total = load(sums, at + i) + load(weights, a + i) * load(x, p + i)
-            total += load(weights, b + i) * load(x, q + i)
-            total += load(weights, c + i) * load(x, r + i)
-            store(sums, at + i, total + load(weights, d + i) * load(x, s + i))
+    run, pairs, step = window.run, window.pairs, weights.shape[2]
+    for k in range(0, window.grouped, 4):
+        at, own = (slot * weights.shape[1] + k) * step, start + pairs[k, 0]
+        p, q = start + pairs[k, 1], start + pairs[k + 1, 1]
+        r, s = start + pairs[k + 2, 1], start + pairs[k + 3, 1]
+        for i in range(0, run, LANES):
+            a, b = load(weights, at + i), load(weights, at + step + i)
+            c, d = load(weights, at + 2 * step + i), load(weights, at + 3 * step + i)
+            total = load(sums, own + i) + a * load(x, p + i) + b * load(x, q + i)
+            value = load(x, own + i)
+            store(sums, own + i, total + c * load(x, r + i) + d * load(x, s + i))
+            store(sums, p + i, load(sums, p + i) + a * value)
+            store(sums, q + i, load(sums, q + i) + b * value)
+            store(sums, r + i, load(sums, r + i) + c * value)
+            store(sums, s + i, load(sums, s + i) + d * value)
+    # The two terms of any other shift go in turn, since they may add to nearly the same pixels.
+    for term in range(2 * window.grouped, 2 * len(pairs)):
+        k, side = term >> 1, term & 1
+        at = (slot * weights.shape[1] + k) * step
+        p, q = start + pairs[k, side], start + pairs[k, 1 - side]
+        for i in range(0, run, WIDE):
+            total = load_wide(sums, p + i) + load_wide(weights, at + i) * load_wide(x, q + i)
+            store(sums, p + i, total)
 
 
 @kernel
-def weigh(
-    window: SearchWindow, weights: Array, ring: int, x: Array, sums: Array, out: Array
+def store_weights(
+    window: SearchWindow, guide: Array, decay: float, run: int, scratch: Array, weights: Array
 ) -> None:
-    """Set `out` to W x, both of shape (colours, length). The ring must hold all weights."""
-    for start in range(window.margin, window.length - window.margin, window.run):
+    """Compute the weights of one run, into an array that has a slot for every run."""
+    _fill_weights(window, guide, decay, window.margin + run * window.run, scratch, weights, run)
+
+
+@kernel
+def add_product(window: SearchWindow, weights: Array, x: Array, sums: Array) -> None:
+    """Add (W - I) x to `sums`, both of shape (colours, length), from the weights of all runs."""
+    for run in range(len(weights)):
         for colour in range(len(x)):
-            _weigh(window, weights, start, ring, x[colour], sums)
-            at = colour * window.length + start
-            for i in range(0, window.run, WIDE):
-                store(out, at + i, load_wide(sums, 2 * window.edge + i))
+            start = colour * window.length + window.margin + run * window.run
+            _add_pairs(window, weights, run, start, x, sums)
 
 
 class Stream(NamedTuple):
     """The arrays of `advance_stream`. Images and vectors are in the flat layout."""
 
     guide: Array  # The image whose patches are compared, with shape (colours, length).
-    inside: Array  # 1 on the image's pixels, and 0 in the padding.
+    inside: Array  # (1, length): 1 on the image's pixels, and 0 in the padding.
     y: Array  # The image that is filtered, with shape (colours, length).
     vectors: Array  # The two latest vectors of Clenshaw's recurrence, each like y.
-    inverse_degree: Array  # 1 / (W's row sum) on the image's pixels, and 0 in the padding.
-    weights: Array  # The ring buffer.
-    sums: Array  # Scratch for one run.
+    #: (1, length): it gathers W's row sums, and each complete run is replaced by their reciprocals
+    #: on the image's pixels, and by 0 in the padding.
+    inverse_degree: Array
+    #: Like y. It gathers all products, since each clears a run before the next one reaches it.
+    sums: Array
+    weights: Array  # The ring buffer, of shape (slots, shifts, run).
+    scratch: Array
 
 
 @kernel
@@ -166,55 +169,38 @@ def advance_stream(
     decay: float,
     series: Array,
     lag: int,
-    ring: int,
-    turns: Any,
+    first_turn: int,
+    last_turn: int,
 ) -> None:
-    """Run Clenshaw's recurrence as a wavefront through the image, for the turns in range(*turns).
+    """Run Clenshaw's recurrence as a wavefront through the image, for a range of turns.
 
     Each product computes b_k = m (2A - I) b_(k+1) - b_(k+2) + series[k] y, and overwrites b_(k+2)
     with it. The multiplier m is 2, or 1 for k = 0. Before the first turn, stream.vectors must hold
-    series[-1] y and zeros. After the last, b_0 is in stream.vectors[degree % 2].
-
-    `degree` is the polynomial's, len(series) - 1, and so the number of products. `inverse_degree`
-    is unrelated: it is the diagonal of D^-1, the reciprocals of W's row sums, and is filled here.
-
-    In each turn one run gets its weights and its row sums, and each product does one run. A product
-    stays `lag` runs behind the one before it, so that all the neighbours it reads are ready. So
-    weights are used up while they are still in the cache.
+    series[-1] y and zeros, and the sums zeros. After the last, b_0 is in vectors[products % 2].
     """
-    run, y, sums, inverse_degree, weights = (
-        window.run,
-        stream.y,
-        stream.sums,
-        stream.inverse_degree,
-        stream.weights,
-    )
-    first, stop, degree = window.margin, window.length - window.margin, len(series) - 1
-    one, offset = splat_wide(y, 1), 2 * window.edge
-    for turn in range(turns[0], turns[1]):
-        start = first + turn * run
-        if start < stop:
-            fill_weights(window, stream.guide, decay, start, ring, sums, weights)
-            _weigh(window, weights, start, ring, stream.inside, sums)
-            for i in range(0, run, WIDE):
-                inside = load_wide(stream.inside, start + i)
-                # In the padding, 1 is added to the divisor to avoid 0 / 0.
-                store(
-                    inverse_degree, start + i, inside / (load_wide(sums, offset + i) + one - inside)
-                )
-        for n in range(degree):
-            if first <= start < stop:
-                multiplier = splat_wide(y, 1 + (n < degree - 1))
-                coefficient = splat_wide(y, series[degree - 1 - n])
-                for colour in range(len(y)):
-                    x, out = stream.vectors[n % 2, colour], stream.vectors[1 - n % 2, colour]
-                    _weigh(window, weights, start, ring, x, sums)
-                    for i in range(start, start + run, WIDE):
-                        product = load_wide(inverse_degree, i) * load_wide(sums, offset + i - start)
-                        value = multiplier * (product + product - load_wide(x, i)) - load_wide(
-                            out, i
-                        )
-                        store(
-                            out, i, value + coefficient * load_wide(y, colour * window.length + i)
-                        )
-            start -= lag * run
+    run, y, sums, weights = window.run, stream.y, stream.sums, stream.weights
+    inverse_degree, products = stream.inverse_degree, len(series) - 1
+    zero, one = splat_wide(y, 0), splat_wide(y, 1)
+    for turn in range(first_turn, last_turn):
+        for n in range(products):
+            number = turn - n * lag
+            start, slot = window.margin + number * run, number % len(weights)
+            if number < 0 or start >= window.length - window.margin:
+                continue
+            if n == 0:
+                _fill_weights(window, stream.guide, decay, start, stream.scratch, weights, slot)
+                _add_pairs(window, weights, slot, start, stream.inside, inverse_degree)
+                for i in range(start, start + run, WIDE):
+                    degree = load_wide(inverse_degree, i) + one
+                    store(inverse_degree, i, load_wide(stream.inside, i) / degree)
+            multiplier = splat_wide(y, 1 + (n < products - 1))
+            coefficient = splat_wide(y, series[products - 1 - n])
+            x, out = stream.vectors[n & 1], stream.vectors[1 - (n & 1)]
+            for colour in range(0, y.size, window.length):
+                _add_pairs(window, weights, slot, colour + start, x, sums)
+                for i in range(colour + start, colour + start + run, WIDE):
+                    own = load_wide(x, i)
+                    product = load_wide(inverse_degree, i - colour) * (own + load_wide(sums, i))
+                    value = multiplier * (product + product - own) - load_wide(out, i)
+                    store(out, i, value + coefficient * load_wide(y, i))
+                    store(sums, i, zero)

@@ -7,6 +7,7 @@ float32 (planes, Y, X), and their cells are (planes, ceil(Y / CELL), ceil(X / CE
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -110,6 +111,17 @@ def cell_means(fine: Array, coarse: Array | None = None, *, is_squared: bool = T
     else:
         _add_cells(fine, coarse, 1.0, is_squared, cells)
     return cells
+
+
+def plain_cell_means(values: Array) -> Array:
+    """Give each cell's mean of an array (..., Y, X), as `cell_means` does but with no kernel.
+
+    A run on a plane needs no other sums of cells, and so has one kernel less to compile.
+    """
+    if any(overhangs := [-length % CELL for length in values.shape[-2:]]):
+        values = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(0, n) for n in overhangs], "edge")
+    rows = reduce(np.add, (values[..., k::CELL, :] for k in range(CELL)))
+    return np.asarray(reduce(np.add, (rows[..., k::CELL] for k in range(CELL))) / CELL**2)
 
 
 def restore_local_means(result: Array, source: Array, steps: Sequence[int]) -> None:

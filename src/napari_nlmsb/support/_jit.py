@@ -33,6 +33,14 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
+def subroutine(function: _Function) -> _Function:
+    """Compile a function that only kernels in its own file call. A call from Python would crash.
+
+    It needs no code to convert Python's arguments, and is cached as a part of its callers.
+    """
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def inlined(function: _Function) -> _Function:
     """Compile `function` as a part of each kernel that calls it, with that kernel's constants.
 

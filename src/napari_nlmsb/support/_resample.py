@@ -130,8 +130,8 @@ def _add_resampled_rows(
                 target[i] += doubled[i]
 
 
-def _add_resampled_planes(source: Array, out: Array, parallel_map: ParallelMap) -> None:
-    """Add source to out, both contiguous with three axes, resampling the last two."""
+def _resample_planes(source: Array, out: Array, parallel_map: ParallelMap, adds: bool) -> None:
+    """Resample the last two of three axes into `out`, or add them to it. Both are contiguous."""
     width = source.shape[2]
     table = _tap_table(source.shape[1], out.shape[1])
     # If the width is kept, the kernel reads no taps, but still needs an array of their type.
@@ -139,6 +139,8 @@ def _add_resampled_planes(source: Array, out: Array, parallel_map: ParallelMap) 
     border = _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width)
 
     def work(rows: slice) -> None:
+        if not adds:
+            out.reshape(-1, out.shape[2])[rows] = 0
         _add_resampled_rows(source, *table, taps, border, (rows.start, rows.stop), out)
 
     map_strips(parallel_map, work, len(out) * out.shape[1], max(source.size, out.size))
@@ -157,11 +159,10 @@ def _resample_depth(image: Array, shape: Shape, parallel_map: ParallelMap) -> Ar
     """
     if len(shape) < 3 or image.shape[-3] == shape[-3]:
         return image
-    out = np.zeros((*image.shape[:-3], shape[-3], *image.shape[-2:]), np.float32)
+    out = np.empty((*image.shape[:-3], shape[-3], *image.shape[-2:]), np.float32)
     area = math.prod(image.shape[-2:])
-    _add_resampled_planes(
-        image.reshape(-1, image.shape[-3], area), out.reshape(-1, shape[-3], area), parallel_map
-    )
+    rows = image.reshape(-1, image.shape[-3], area)
+    _resample_planes(rows, out.reshape(-1, shape[-3], area), parallel_map, adds=False)
     return out
 
 
@@ -189,8 +190,8 @@ def halve(image: Array, shape: Shape, parallel_map: ParallelMap = serial_map) ->
     Each axis of `shape` is the image's own, or half of it, rounded up.
     """
     image = _pad_to_even(image, shape)
-    out = np.zeros((*image.shape[: -len(shape[-2:])], *shape[-2:]), np.float32)
-    _add_resampled_planes(_as_planes(image), _as_planes(out), parallel_map)
+    out = np.empty((*image.shape[: -len(shape[-2:])], *shape[-2:]), np.float32)
+    _resample_planes(_as_planes(image), _as_planes(out), parallel_map, adds=False)
     return _resample_depth(out, shape, parallel_map)
 
 
@@ -208,13 +209,17 @@ def halve_with_gaps(planes: Array, halved: tuple[bool, bool]) -> Array:
     return np.asarray(means.reshape(*planes.shape[:-2], *shape))
 
 
-def add_doubled(coarse: Array, fine: Array, parallel_map: ParallelMap = serial_map) -> None:
-    """Upsample `coarse`, and add it in place to `fine`, which must be contiguous.
+def double(
+    coarse: Array, fine: Array, parallel_map: ParallelMap = serial_map, adds: bool = False
+) -> None:
+    """Upsample `coarse` into `fine`, which must be contiguous, or add it there.
 
     Both have shape (colours, ...). Only frequencies below `_DOUBLING_CUTOFF` are passed.
     """
-    _add_resampled_planes(
-        _as_planes(_resample_depth(coarse, fine.shape[1:], parallel_map)),
-        _as_planes(fine),
-        parallel_map,
-    )
+    planes = _as_planes(_resample_depth(coarse, fine.shape[1:], parallel_map))
+    _resample_planes(planes, _as_planes(fine), parallel_map, adds)
+
+
+def add_doubled(coarse: Array, fine: Array, parallel_map: ParallelMap = serial_map) -> None:
+    """Add `coarse` to `fine` in place, as `double` upsamples it."""
+    double(coarse, fine, parallel_map, adds=True)

@@ -39,10 +39,10 @@ _CACHE_LINE_BYTES = 64  # Format: the cache line of x86-64 processors.
 _FASTMATH_FLAGS = ("contract",)  # A product and a sum may become one fused multiply-add.
 
 
-def aligned(shape: Shape, dtype: Any = np.float32) -> Array:
-    """Allocate zeros that start on a cache line, where vectors load twice as fast."""
+def aligned(shape: Shape, dtype: Any = np.float32, allocate: Any = np.zeros) -> Array:
+    """Allocate zeros, or with `np.empty` anything, from a cache line on, where loads are fast."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
+    memory = allocate(size + _CACHE_LINE_BYTES, np.uint8)
     start = -memory.__array_interface__["data"][0] % _CACHE_LINE_BYTES
     return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
 
@@ -216,6 +216,54 @@ def sqrt(typing: Any, value: Any) -> Any:
         name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
         kind = ir.FunctionType(args[0].type, [args[0].type])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return value(value), emit
+
+
+@intrinsic
+def sum_lanes(typing: Any, value: Any) -> Any:
+    """Add up the lanes of a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = args[0]
+        while (half := sums.type.count // 2) > 0:
+            low, high = (_shuffle(builder, sums, sums, range(k, k + half)) for k in (0, half))
+            sums = builder.fadd(low, high)
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return value.dtype(value), emit
+
+
+def _exp2_polynomial(degree: int) -> list[float]:
+    """Give the coefficients, highest first, of 2^f at the Chebyshev nodes of 0 <= f <= 1."""
+    series = np.polynomial.Chebyshev.interpolate(np.exp2, degree, domain=[0, 1])
+    return list(series.convert(kind=np.polynomial.Polynomial).coef[::-1])
+
+
+@intrinsic
+def exp2(typing: Any, value: Any) -> Any:
+    """Give 2^t in each lane, for t between -126 and 127.
+
+    With t = n + f for a whole n, a polynomial gives 2^f, and n is added to its exponent's bits. The
+    relative error is under 4e-6 in float32, and under 1e-10 in float64.
+    """
+    bits = value.dtype.bitwidth
+    degree, mantissa_bits = (4, 23) if bits == 32 else (7, 52)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floats, integers = args[0].type, ir.VectorType(ir.IntType(bits), value.lanes)
+        floor = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(floats, [floats]), f"llvm.floor.v{value.lanes}f{bits}"
+        )
+        whole = builder.call(floor, args)
+        fraction = builder.fsub(args[0], whole)
+        power, *coefficients = (floats([float(c)] * value.lanes) for c in _exp2_polynomial(degree))
+        for coefficient in coefficients:
+            product = builder.fmul(power, fraction, flags=_FASTMATH_FLAGS)
+            power = builder.fadd(product, coefficient, flags=_FASTMATH_FLAGS)
+        shift = integers([mantissa_bits] * value.lanes)
+        exponent = builder.shl(builder.fptosi(whole, integers), shift)
+        return builder.bitcast(builder.add(builder.bitcast(power, integers), exponent), floats)
 
     return value(value), emit
 

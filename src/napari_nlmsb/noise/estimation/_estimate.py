@@ -55,6 +55,7 @@ from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise
 from napari_nlmsb.noise.estimation._frame_pairs import fit_frame_pairs
 from napari_nlmsb.noise.estimation._peaks import has_slow_wave, remove_peaks
 from napari_nlmsb.noise.estimation._sample import CleanedSample, take_sample
+from napari_nlmsb.noise.estimation._softness import has_soft_detail
 from napari_nlmsb.support._arrays import finite_values
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._types import Array
@@ -103,6 +104,7 @@ class _Findings:
     median_intensity: float
     stripes: tuple[bool, bool]
     has_patterns: bool
+    is_soft: bool
     enlargement: Enlargement = field(default_factory=Enlargement)
 
 
@@ -148,6 +150,7 @@ def _in_image_units(found: _Findings, sample: CleanedSample) -> NoiseModel:
         field=tuple(map(float, fit.variance_map_parameters)),
         is_doubtful=sample.is_blocky or fit.correlation.is_doubtful,
         spectrum=spectrum,
+        is_soft=found.is_soft and not any(enlargement.halvings),
         has_patterns=found.has_patterns,
         stripes=found.stripes,
         halvings=enlargement.halvings,
@@ -201,7 +204,8 @@ def _measure(
         notes = tuple(_notes.MOSTLY_PATTERN if n == _notes.MOSTLY_TEXTURE else n for n in fit.notes)
         fit = replace(fit, variance_map_parameters=(), tail=1.0, notes=notes)
     has_patterns = has_patterns or has_slow_wave(cleaned.crops)
-    found = _Findings(fit, float(np.median(patches.mean)), stripes, has_patterns)
+    is_soft = not (has_patterns or sample.is_blocky) and has_soft_detail(patches, fit)
+    found = _Findings(fit, float(np.median(patches.mean)), stripes, has_patterns, is_soft)
 
     axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)
     if not (halvings_left and any(axes)):

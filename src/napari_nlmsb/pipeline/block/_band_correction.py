@@ -164,7 +164,7 @@ def band_weights_for(spec: FilterSpec, model: NoiseModel) -> BandWeights:
     """
     if spec.calibration_key is None:
         return ()
-    rows = calibration_of(model).band_weights.get(spec.calibration_key, ())
+    rows = calibration_of(model).band_weights.get(spec.weights_key(model), ())
     variance_factor = spec.strength**2
     return tuple(
         (detail * min(1, variance_factor), residual / max(1, variance_factor), noise_power)

@@ -1,21 +1,19 @@
-"""Searching a volume, or a set of separate planes, for blobs: stabilising it, and detecting.
+"""Searching a stabilised volume, or a set of separate planes, for blobs.
 
-`_blobs.py` detects in planes whose noise has variance 1. This file makes such planes from noisy
-values, smooths a volume along Z to each depth that a blob may have, and divides the work into
-tiles.
+`_blobs.py` detects in planes whose noise has variance 1. This file smooths a volume along Z to each
+depth that a blob may have, and divides the work into tiles.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.noise._stabilisation import OUTLIER_THRESHOLD, PILOT_STEPS, Linearisation
+from napari_nlmsb.noise._stabilisation import PILOT_STEPS
 from napari_nlmsb.pipeline.block._blobs import (
     BLOB_REACH,
     DEPTH,
@@ -32,13 +30,6 @@ from napari_nlmsb.support._types import Array, Shape
 #: It removes whatever is narrower.
 _OPENING_SIDE = 13
 _DEPTH_TRUNCATION = 2.2  # Tuned (benchmark `flux`): in sigmas, where the Gaussian along Z ends.
-#: Derived: the threshold and the largest cut for outliers. The cut is in effect unlimited, since a
-#: single pixel is no blob, however far out it lies.
-_OUTLIER_LIMITS = (OUTLIER_THRESHOLD, 1e9)
-#: Derived: the pixels that stabilising reads to each side. It smooths for the pilot, compares
-#: outliers with their neighbours, and smooths what it cuts from them. The wider smoothing that
-#: `linearise` does under a variance map is not counted.
-_STABILISING_REACH = 2 * sum(PILOT_STEPS) + 1
 _TILE_PIXELS = 640**2  # Limit: a tile's size in one plane, with its halo, which is a small part.
 _MIN_CORE_IN_HALOS = 4  # Limit: with a shorter core, too much time would go to a tile's halo.
 _TASK_PIXELS = 2**16  # Limit: small planes go to a thread together, up to so many pixels.
@@ -84,7 +75,7 @@ def _smooth_along_z(z: Array, planes: slice, sigma: float, noise: Autocorrelatio
     The weights are scaled so that the noise keeps its variance.
     """
     if sigma == 0:
-        return np.ascontiguousarray(z[planes])
+        return z[planes]
     out = np.zeros_like(z[planes], order="C")
     reach = round(_DEPTH_TRUNCATION * sigma)
     for k, plane in enumerate(out, planes.start):
@@ -116,44 +107,20 @@ def _background(planes: Array, sign: int) -> Array:
 
 
 class BlobSearch:
-    """Stabilises one colour's noisy values (planes, Y, X), and detects their blobs.
+    """Detects the blobs in one colour's stabilised values z (planes, Y, X).
 
-    Attributes
-    ----------
-    stabilised : Linearisation
-        The values with noise of variance 1, and the slope and offset at every pixel.
-    blobs : array
-        The list of blobs, with the columns of `_blobs.py`.
+    `blobs` is their list, with the columns of `_blobs.py`.
     """
 
     def __init__(
-        self,
-        noise: ColourNoise,
-        noisy: Array,
-        variance_map: Array | None,
-        criteria: BlobCriteria,
-        parallel_map: ParallelMap,
+        self, noise: ColourNoise, z: Array, criteria: BlobCriteria, parallel_map: ParallelMap
     ) -> None:
         self.noise = noise
         self.criteria = criteria
-        self._parallel_map = parallel_map
-        self._tiles = _tiles(noisy.shape)
-        self.stabilised = Linearisation(*np.empty((3, *noisy.shape), np.float32))
-        parallel_map(partial(self._stabilise_tile, noisy, variance_map), self._tiles)
-        self.blobs = self._detect(self.stabilised.z)
-
-    def _stabilise_tile(self, noisy: Array, variance_map: Array | None, tile: _Tile) -> None:
-        """Fill in the core of one tile in `stabilised`."""
-        piece = add_halo(tile.piece.core, (_STABILISING_REACH,) * 2, (1, 1), noisy.shape[1:])
-        padded = (tile.planes, *piece.padded)
-        padded_map = None if variance_map is None else variance_map[padded]
-        outliers = _OUTLIER_LIMITS if self.noise.outlier_sigmas else None
-        part = self.noise.vst.linearise(noisy[padded], 1, padded_map, outliers)
-        whole = self.stabilised
-        pairs = ((whole.z, part.z), (whole.slope, part.slope), (whole.offset, part.offset))
-        for target, values in pairs:
-            per_pixel = np.broadcast_to(values, part.z.shape)
-            target[tile.planes, *piece.core] = per_pixel[:, *piece.inner]
+        self._z = z
+        self.parallel_map = parallel_map
+        self._tiles = _tiles(z.shape)
+        self.blobs = self._detect(z)
 
     def _detect(self, z: Array) -> Array:
         """List the blobs of a stabilised image, over all tiles and depths."""
@@ -173,12 +140,14 @@ class BlobSearch:
             return blobs
 
         tasks = itertools.product(self._tiles, depths)
-        blobs = np.concatenate(self._parallel_map(detect_in_tile, tasks))
+        blobs = np.concatenate(self.parallel_map(detect_in_tile, tasks))
         if self.criteria.is_volume:  # An object is detected in several planes, at several depths.
             return suppress_duplicates(blobs, is_volume=True)
         return blobs
 
-    def with_blobs_beside_edges(self, result: Array) -> Array:
+    def with_blobs_beside_edges(
+        self, result: Array, noisy: Array, variance_map: Array | None
+    ) -> Array:
         """Give `blobs`, and those that appear once a result's background is subtracted.
 
         A bright edge raises the wide Gaussian of the detector, and so hides the spots beside it.
@@ -186,16 +155,19 @@ class BlobSearch:
         that opening (a top-hat transform) shows them. The criteria must have a single sign.
         """
         (sign,) = self.criteria.signs
-        z = self.stabilised.z
-        stabilised_result = self.stabilised.forward(result)
-        top_hat = np.empty_like(stabilised_result)
+        z = self._z
+        top_hat = np.empty_like(z)
 
         def subtract_background(tile: _Tile) -> None:
-            piece = add_halo(tile.piece.core, (_OPENING_SIDE,) * 2, (1, 1), z.shape[1:])
-            background = _background(stabilised_result[tile.planes, *piece.padded], sign)
-            core = (tile.planes, *piece.core)
-            top_hat[core] = z[core] - background[:, *piece.inner]
+            reach = _OPENING_SIDE + sum(PILOT_STEPS)
+            piece = add_halo(tile.piece.core, (reach, reach), (1, 1), z.shape[1:])
+            core, padded = (tile.planes, *piece.core), (tile.planes, *piece.padded)
+            padded_map = None if variance_map is None else variance_map[padded]
+            line = self.noise.vst.linearise(noisy[padded], 1, padded_map, None)
+            top_hat[core] = (
+                z[core] - _background(line.forward(result[padded]), sign)[:, *piece.inner]
+            )
 
-        self._parallel_map(subtract_background, self._tiles)
+        self.parallel_map(subtract_background, self._tiles)
         blobs = np.vstack([self.blobs, self._detect(top_hat)])
         return suppress_duplicates(blobs, self.criteria.is_volume)

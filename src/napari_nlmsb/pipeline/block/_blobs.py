@@ -12,15 +12,17 @@ A list of blobs is a float64 array, with a row for each and the columns that are
 import itertools
 import math
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
-from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._jit import kernel, subroutine
+from napari_nlmsb.support._simd import LANES, count_bits, less_mask, load, splat
 from napari_nlmsb.support._smoothing import smooth_into
-from napari_nlmsb.support._types import Array
+from napari_nlmsb.support._types import Array, Shape
 
 # Format: the columns of a list of blobs.
 Z = 0  # The index of the plane.
@@ -64,90 +66,92 @@ _PLANES_PER_WIDTH = 1.2  # Tuned (benchmark `flux`): what counts as one width al
 _SEPARATE_PLANES_PER_WIDTH = 0.1
 
 
-@kernel
-def _parabola_peak(before: float, at: float, after: float) -> tuple[float, float]:
-    """Fit a parabola to samples at -1, 0 and 1. Give its peak's place, and its rise above `at`."""
-    offset = (before - after) / (2 * (before + after - 2 * at) - 1e-9)  # Never a division by 0.
-    return offset, (after - before) * offset / 4
+@subroutine
+def _score(space: Array, index: int, to_background: int, gain: Any) -> Any:
+    """Give the vector of scores from a flat index of the scale space on."""
+    return (load(space, index) - load(space, index + to_background)) * gain
 
 
 @kernel
-def _mark_peaks(above: Array, row: Array, below: Array, floor: Any, marks: Array) -> int:
-    """Mark and count the values of a row that exceed `floor` and their eight neighbours.
+def _list_maxima(space: Array, shape: Shape, gains: Array, floors: Array, out: Array) -> int:
+    """List the scores that exceed their 8 neighbours. Count them all, even if `out` is too short.
 
-    `marks[x]` is for `row[x + 1]`, as the row's ends are left out. Of equal neighbours, only the
-    first in reading order is a peak. The views are shifted so that one index serves them all.
+    `space` is the flat scale space, and `shape` is its (scales, pixels of all planes, X). `out` gets
+    flat indices into it, among which are some on the planes' borders. For each scale, `gains` turns
+    the response into a score (of dark blobs, if it is negative), and `floors` is the lowest score of
+    interest. Of equal neighbours, only the first in reading order is a maximum.
     """
-    north, north_east = above[1:], above[2:]
-    south, south_east = below[1:], below[2:]
-    centre, east = row[1:], row[2:]
-    count = np.int32(0)
-    for x in range(len(marks)):
-        earlier = max(max(above[x], north[x]), max(north_east[x], max(row[x], floor)))
-        marks[x] = (centre[x] > earlier) & (
-            centre[x] >= max(max(below[x], south[x]), max(south_east[x], east[x]))
-        )
-        count += marks[x]
-    return int(count)
-
-
-@kernel
-def _list_peaks(z: Array, space: Array, gains: Array, floors: Array, out: Array) -> int:
-    """Write the maxima of the score into `out`. Count them all, even if `out` is too short.
-
-    `z` is (planes, Y, X), and `space` its scale space (scales, planes, Y, X). For each scale,
-    `gains` turns the response into a score (of dark blobs, if it is negative), and `floors` is the
-    lowest score of interest. A row of `out` is (plane, y, x, scale, score), of which the last four
-    are refined by parabolas.
-    """
-    count = 0
-    height, width = space.shape[2:]
-    last = len(gains) - 1
-    rows = np.empty((3, width), np.float32)  # A ring buffer: no whole image of scores is stored.
-    marks = np.empty(max(width - 2, 0), np.int32)
-    for k, s in np.ndindex(space.shape[1], last + 1):
-        fine, background, gain = space[s, k], space[s + _TO_BACKGROUND, k], gains[s]
-        for y in range(-1, height - 1):
-            above, row, below = rows[(y + 2) % 3], rows[(y + 3) % 3], rows[(y + 1) % 3]
-            fine_row, background_row = fine[y + 1], background[y + 1]
-            for x in range(width):
-                below[x] = (fine_row[x] - background_row[x]) * gain
-            marked = _mark_peaks(above, row, below, floors[s], marks) if y > 0 else 0
-            x = 0
-            for _ in range(marked):
-                while not marks[x]:
-                    x += 1
-                x += 1  # This is the marked pixel, and also the next mark to look at.
-                score = row[x]
-                lo, hi = max(s - 1, 0), min(s + 1, last)
-                finer = (space[lo, k, y, x] - space[lo + _TO_BACKGROUND, k, y, x]) * gains[lo]
-                wider = (space[hi, k, y, x] - space[hi + _TO_BACKGROUND, k, y, x]) * gains[hi]
-                if s == 0:  # The finer scale is the pixel itself.
-                    finer = (z[k, y, x] - background[y, x]) * np.sign(gain) * _SINGLE_PIXEL_FACTOR
-                if finer > score or (hi > s and wider > score):
-                    continue
-                dy, rise_y = _parabola_peak(above[x], score, below[x])
-                dx, rise_x = _parabola_peak(row[x - 1], score, row[x + 1])
-                ds, rise_s = _parabola_peak(finer, score, wider) if lo < s < hi else (0.0, 0.0)
+    _, size, width = shape
+    count, far = 0, _TO_BACKGROUND * size
+    for s in range(len(gains)):
+        gain, floor, stop = splat(gains[s]), splat(floors[s]), (s + 1) * size - width - 1
+        for i in range(s * size + width + 1, stop, LANES):
+            score = _score(space, i, far, gain)
+            bits = less_mask(floor, score)
+            for k in range(4 if bits else 0):
+                step = width + k - 1 if k < 3 else 1
+                bits &= less_mask(_score(space, i - step, far, gain), score)
+                bits &= ~less_mask(score, _score(space, i + step, far, gain))
+            while bits:
+                index = i + count_bits((bits & -bits) - 1)  # The lane of the lowest set bit.
                 if count < len(out):
-                    out[count, 0], out[count, 1], out[count, 2] = k, y + dy, x + dx
-                    out[count, 3], out[count, 4] = s + ds, score + rise_y + rise_x + rise_s
-                count += 1
+                    out[count] = index
+                count += index < stop
+                bits &= bits - 1
     return count
 
 
 def _scale_space(z: Array) -> Array:
-    """Smooth planes to each scale, and give (scales, planes, Y, X)."""
-    space = np.empty((len(_STEPS_BETWEEN), *z.shape), np.float32)
-    previous = z
-    for smoothed, steps in zip(space, _STEPS_BETWEEN, strict=True):
-        smooth_into(previous, steps[0], smoothed)
-        for step in steps[1:]:
-            smooth_into(smoothed.copy(), step, smoothed)
-        previous = smoothed
-    return space
+    """Give planes and their smoothings to each scale, end to end, with room for one more vector."""
+    flat = np.empty((1 + len(_STEPS_BETWEEN)) * z.size + LANES, np.float32)
+    flat[-LANES:] = 0
+    space = flat[:-LANES].reshape(-1, *z.shape)
+    space[0] = z
+    for k, steps in enumerate(_STEPS_BETWEEN):
+        source = space[k]
+        if len(steps) == 2:  # The last scale is still free, and holds what lies in between.
+            smooth_into(source, steps[0], space[-1])
+            source = space[-1]
+        smooth_into(source, steps[-1], space[k + 1])
+    return flat
 
 
+def _peaks(space: Array, shape: Shape, gains: Array, floors: Array) -> Array:
+    """Give the maxima of the score over Y, X and scale, as (plane, y, x, scale, score) by peak.
+
+    `space` is the `_scale_space` of planes of that `shape`. The last four rows are refined by
+    parabolas. See `_list_maxima` for the other arguments.
+    """
+    size, (_, height, width) = math.prod(shape), shape
+    found = np.empty(size // _PIXELS_PER_PEAK + 1, np.intp)
+    search = partial(_list_maxima, space[size:], (len(gains), size, width), gains, floors)
+    if (count := search(found)) > len(found):
+        search(found := np.empty(count, np.intp))
+    places = np.array(np.unravel_index(found[:count], (len(gains), *shape)))
+    is_inside = (places[2] % (height - 1) > 0) & (places[3] % (width - 1) > 0)
+    (scale, plane, y, x), index = places[:, is_inside], found[:count][is_inside] + size
+
+    # The scores before and after each maximum along Y, X and scale: (2, 3, peaks). The scale that
+    # is finer than the first is the pixel itself, and the last has none that is wider.
+    is_first, is_last, far = scale == 0, scale == len(gains) - 1, _TO_BACKGROUND * size
+    at = (space[index] - space[index + far]) * gains[scale]
+    beside = index + np.multiply.outer((-1, 1), (width, 1, size))[..., None]
+    beside[1, 2, is_last] -= size
+    background = space[beside + far]
+    background[0, 2, is_first] = space[index[is_first] + far]
+    all_gains = np.r_[np.sign(gains[0]) * _SINGLE_PIXEL_FACTOR, gains, gains[-1]].astype("f4")
+    scale_beside = 1 + scale + np.multiply.outer((-1, 1), (0, 0, 1))[..., None]
+    before, after = (space[beside] - background) * all_gains[scale_beside]
+
+    # A parabola through each three samples. The 1e-9 keeps its denominator from 0.
+    offsets = (before - after) / np.minimum(2 * (before + after - 2 * at), -1e-9)
+    offsets[2, is_first | is_last] = 0
+    score = at + ((after - before) * offsets).sum(axis=0) / 4
+    peaks = np.vstack([plane, np.add((y, x, scale), offsets), score])
+    return peaks[:, np.maximum(before[2], after[2]) <= at]
+
+
+@lru_cache(maxsize=64)
 def _response_variances(correlation: Autocorrelation) -> Array:
     """Give the variance of each scale's response to unit noise with this correlation."""
     variances = []
@@ -173,7 +177,7 @@ def find_blobs(
     Parameters
     ----------
     z : array
-        Contiguous float32 planes (planes, Y, X), whose noise has variance 1.
+        Planes (planes, Y, X), whose noise has variance 1.
     correlation : Autocorrelation
         That of the noise.
     signs : sequence of int
@@ -184,20 +188,16 @@ def find_blobs(
         How often the caller searches each pixel, over all signs and depths. More searches would
         give more false blobs, so they raise the threshold.
     """
+    if min(z.shape[1:]) < 3:  # No pixel has all its neighbours.
+        return np.empty((0, VARIANCE_FACTOR + 1))
     space = _scale_space(z)
     variances = _response_variances(correlation)
     white_variances = _response_variances(WHITE)
     floors = (_SAMPLED_FRACTION * (_threshold(_WIDTHS, searches) + min_excess)).astype("f4")
-    peaks_by_sign = []
-    for sign in signs:
-        gains = (sign / np.sqrt(variances)).astype("f4")
-        peaks = np.empty((z.size // _PIXELS_PER_PEAK, 5))
-        count = _list_peaks(z, space, gains, floors, peaks)
-        if count > len(peaks):
-            peaks = np.empty((count, 5))
-            _list_peaks(z, space, gains, floors, peaks)
-        peaks_by_sign.append(peaks[:count])
-    plane, y, x, scale, score = np.concatenate(peaks_by_sign).T
+    gains = (variances**-0.5).astype("f4")
+    plane, y, x, scale, score = np.hstack(
+        [_peaks(space, z.shape, s * gains, floors) for s in signs]
+    )
     width = np.interp(scale, range(len(_WIDTHS)), _WIDTHS)
     variance_factor = np.interp(scale, range(len(_WIDTHS)), variances / white_variances)
     # Borders are mirrored, so a filter at a distance d from one sees some noise twice. That raises

@@ -51,7 +51,7 @@ class Block:
     @cached_property
     def level(self) -> Level:
         """The block as the finest level of a pyramid."""
-        level = self.spec.finest_level(self.noise)
+        level = self.spec.finest_level(self.noise, self.spec.halves(self.models))
         if self.values.ndim - 1 > len(level.geometry.axes):
             level = level.batched(self.values.shape[1])
         if not self.spec.adapts_to_depth:

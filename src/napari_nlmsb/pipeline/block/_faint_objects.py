@@ -1,14 +1,14 @@
 """Keeping the light of faint objects, which denoising spreads over the background around them.
 
-There are five steps. The first two need only the noisy image, and run when `FaintObjects` is made.
-The others run in its `refit`, which can serve many results of that image. With `keep_flux`, `refit`
-may also repeat step 2, to find blobs beside the edges that the result shows.
+There are four steps. The first needs only the noisy image, stabilised so that its noise has variance
+1, and runs when `FaintObjects` is made. The others run in its `refit`, which can serve many results
+of that image. With `keep_flux`, `refit` may also repeat step 1, to find blobs beside the edges that
+the result shows.
 
-1. Stabilise the noisy image, so that its noise has variance 1 (`_blob_search.py`).
-2. Detect its blobs: spots and small cells (`_blob_search.py` and `_blobs.py`).
-3. Weigh each blob, by how surely it is real and how much a fit would help (`_weights`).
-4. Refit: add to the result a weighted fit to the residual at each blob (`_refit.py`).
-5. Restore the local means that the result had before, so that the light which the blobs gain is
+1. Detect the image's blobs: spots and small cells (`_blob_search.py` and `_blobs.py`).
+2. Weigh each blob, by how surely it is real and how much a fit would help (`_weights`).
+3. Refit: add to the result a weighted fit to the residual at each blob (`_refit.py`).
+4. Restore the local means that the result had before, so that the light which the blobs gain is
    taken from the background around them.
 
 With `keep_flux`, every blob that stands out of the noise is refitted. Without it, a blob must stand
@@ -26,8 +26,9 @@ from napari_nlmsb.pipeline.block._blob_search import BlobCriteria, BlobSearch
 from napari_nlmsb.pipeline.block._blobs import EXCESS, VARIANCE_FACTOR, WIDTH
 from napari_nlmsb.pipeline.block._refit import refit
 from napari_nlmsb.pipeline.block._spec import FilterSpec
-from napari_nlmsb.support._cells import restore_local_means
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
+from napari_nlmsb.support._resample import add_doubled, double, halved_shape
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
 
@@ -98,21 +99,27 @@ def _weights(blobs: Array, result: Array, vst: StabilisingTransform, keep_flux: 
     return np.asarray(weights)
 
 
-def _significant_drops(blobs: Array, slopes: Array) -> Array:
+def _significant_drops(
+    blobs: Array, result: Array, vst: StabilisingTransform, variance_map: Array | None
+) -> Array:
     """Give `_SIGNIFICANT_DROP` for each blob, in squared intensities.
 
-    The variance is that at the blob's centre, times its factor for correlated noise. `slopes` are
-    1 / sigma at each pixel.
+    The variance is that at the blob's centre, times its factor for correlated noise.
     """
     centres = tuple(blobs[:, :3].round().astype(int).T)
-    return np.asarray(_SIGNIFICANT_DROP * blobs[:, VARIANCE_FACTOR] / slopes[centres] ** 2)
+    variance = blobs[:, VARIANCE_FACTOR] / vst.tangents(result[centres])[0] ** 2
+    if variance_map is not None:
+        variance *= variance_map[centres]
+    return np.asarray(_SIGNIFICANT_DROP * variance)
 
 
-def _refit_stack(search: BlobSearch, result: Array, noisy: Array, keep_flux: bool) -> None:
-    """Run steps 3 to 5 on the result of one stack, (planes, Y, X), in place."""
+def _refit_stack(
+    search: BlobSearch, result: Array, noisy: Array, variance_map: Array | None, keep_flux: bool
+) -> None:
+    """Run steps 2 to 4 on the result of one stack, (planes, Y, X), in place."""
     blobs = search.blobs
     if keep_flux and len(search.criteria.signs) == 1:
-        blobs = search.with_blobs_beside_edges(result)
+        blobs = search.with_blobs_beside_edges(result, noisy, variance_map)
     if len(blobs) == 0:
         return
     # The widest are fitted first. Sorting makes a copy, so the search keeps its own widths.
@@ -123,15 +130,16 @@ def _refit_stack(search: BlobSearch, result: Array, noisy: Array, keep_flux: boo
     if keep_flux:
         min_drops = np.zeros(len(blobs))
     else:
-        min_drops = _significant_drops(blobs, search.stabilised.slope)
+        min_drops = _significant_drops(blobs, result, search.noise.vst, variance_map)
 
-    before = result.copy()
-    refit(result, noisy, blobs, weights, min_drops)
-    restore_local_means(result, before, _LOCAL_MEAN_STEPS)
+    added = smooth(refit(result, noisy, blobs, weights, min_drops), _LOCAL_MEAN_STEPS)
+    at_half_size = np.empty(halved_shape(result.shape, (False, True, True)), np.float32)
+    double(-added, at_half_size)  # A cell is 4 pixels wide.
+    add_doubled(at_half_size, result, search.parallel_map)
 
 
 class FaintObjects:
-    """The blobs of a block's noisy values, which are (colours, ..., Y, X).
+    """The blobs of a block's stabilised values z, which are (colours, ..., Y, X).
 
     Each colour is searched by itself, in *stacks* of shape (planes, Y, X). A stack is one volume,
     or else all the colour's planes, which are then searched separately.
@@ -145,7 +153,7 @@ class FaintObjects:
         self,
         spec: FilterSpec,
         level: Level,
-        noisy: Array,
+        z: Array,
         variance_map: Array | None,
         parallel_map: ParallelMap = serial_map,
         signs: Sequence[int] = (),
@@ -155,25 +163,23 @@ class FaintObjects:
             return
         self._keep_flux: bool = spec.settings["keep_flux"]
         sensitivity = _KEEP_FLUX if self._keep_flux else _DEFAULT
-        z_length = noisy.shape[-3] if level.geometry.axes.endswith("ZYX") else 1
+        z_length = z.shape[-3] if level.geometry.axes.endswith("ZYX") else 1
         depths = [depth for depth in sensitivity.depths if 2 * depth < z_length - 1]
         # The shape is (colours, stacks, planes, Y, X).
         if any(depths):
-            self._shape = (len(noisy), -1, z_length, *noisy.shape[-2:])
+            self._shape = (len(z), -1, z_length, *z.shape[-2:])
         else:
             depths = [0]
-            self._shape = (len(noisy), 1, -1, *noisy.shape[-2:])
+            self._shape = (len(z), 1, -1, *z.shape[-2:])
 
-        stacks = np.ascontiguousarray(noisy).reshape(self._shape)
-        maps = None if variance_map is None else variance_map.reshape(self._shape)
+        stacks = z.reshape(self._shape)
+        self._maps = None if variance_map is None else variance_map.reshape(self._shape)
         for colour, stack in np.ndindex(stacks.shape[:2]):
             noise = level.noise[colour]
             noisier_side = 1 if noise.vst.divisor > 0 else -1
             criteria = BlobCriteria(sensitivity.min_excess, depths, signs or (noisier_side,))
-            stack_map = None if maps is None else maps[colour, stack]
-            self._searches[colour, stack] = BlobSearch(
-                noise, stacks[colour, stack], stack_map, criteria, parallel_map
-            )
+            search = BlobSearch(noise, stacks[colour, stack], criteria, parallel_map)
+            self._searches[colour, stack] = search
 
     def refit(self, result: Array, noisy: Array) -> None:
         """Give the objects their light in a contiguous result of `noisy`, in place."""
@@ -182,4 +188,7 @@ class FaintObjects:
         result_stacks = result.reshape(self._shape)
         noisy_stacks = np.ascontiguousarray(noisy).reshape(self._shape)
         for index, search in self._searches.items():
-            _refit_stack(search, result_stacks[index], noisy_stacks[index], self._keep_flux)
+            stack_map = None if self._maps is None else self._maps[index]
+            _refit_stack(
+                search, result_stacks[index], noisy_stacks[index], stack_map, self._keep_flux
+            )

@@ -62,11 +62,16 @@ class FilterInput:
         return patterns
 
     def find_objects(
-        self, parallel_map: ParallelMap = serial_map, signs: Sequence[int] = ()
+        self,
+        z: Array | None = None,
+        parallel_map: ParallelMap = serial_map,
+        signs: Sequence[int] = (),
     ) -> FaintObjects:
-        """Detect the spots and small cells that are to be refitted."""
+        """Detect the spots and small cells that are to be refitted. `z` is the stabilised block."""
         level = self.pyramid.levels[0]
-        return FaintObjects(self.spec, level, self.values, self.variance_map, parallel_map, signs)
+        if z is None:
+            z = level.stabilise(self.values, self.variance_map).z
+        return FaintObjects(self.spec, level, z, self.variance_map, parallel_map, signs)
 
 
 def filter_block(
@@ -76,17 +81,20 @@ def filter_block(
     *,
     stages: Sequence[Array] | None = None,
     objects: FaintObjects | None = None,
+    signs: Sequence[int] = (),
 ) -> list[Array]:
     """Filter, correct and refit. Give the result of each of the method's stages.
 
     Only the last stage is corrected and refitted. A caller that already has the pyramid's
-    `stages`, or has found the `objects`, passes them in. The last of the `stages` may be
-    overwritten.
+    `stages` and has found the `objects` passes them in. The last of the `stages` may be
+    overwritten. `signs` are those of `FaintObjects`.
     """
     # Filter: run the method on each level of the pyramid, in stabilised tiles, and merge them.
+    z = None
     if stages is None:
-        stages = noisy.pyramid.run(noisy.values, noisy.variance_map, parallel_map, add_progress)
-    result = stages[-1]
+        z = np.empty_like(noisy.values) if noisy.spec.refits_objects else None
+        stages = noisy.pyramid.run(noisy.values, noisy.variance_map, parallel_map, add_progress, z)
+    *stages, result = stages
 
     # Correct: in each octave, damp weak detail or give back residual, as SURE has calibrated it.
     if any(noisy.band_weights):
@@ -101,16 +109,21 @@ def filter_block(
                 result[colour],
                 parallel_map,
             )
+        del filtered
 
     # Keep patterns: waves that stand out of the residual are set aside, and added at the end.
     patterns = noisy.lost_patterns(result, parallel_map)
     if patterns is not None:
         noisy = replace(noisy, values=noisy.values - patterns)
+        if z is not None:
+            precision = map(inverse_variance, noisy.noise, result, noisy.variance_maps())
+            z -= patterns * np.sqrt(list(precision))
 
     # Refit: give spots and small cells the light that filtering has spread around them.
-    if objects is None:
-        objects = noisy.find_objects(parallel_map)
-    objects.refit(result, noisy.values)
+    if z is not None:
+        objects = noisy.find_objects(z, parallel_map, signs)
+    if objects is not None:
+        objects.refit(result, noisy.values)
     if patterns is not None:
         result += patterns
-    return [*stages[:-1], result]
+    return [*stages, result]

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
-from napari_nlmsb.support._resample import add_doubled, halve, halved_shape
+from napari_nlmsb.support._resample import double, halve, halved_shape
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
@@ -57,8 +57,8 @@ class Resizing:
         """Bring an image (..., y, x) of the recorded size to the full one."""
         planes = np.ascontiguousarray(image, np.float32).reshape(-1, *self.sizes[-1])
         for size in self.sizes[-2::-1]:
-            planes, coarse = np.zeros((len(planes), *size), np.float32), planes
-            add_doubled(coarse, planes, parallel_map)
+            planes, coarse = np.empty((len(planes), *size), np.float32), planes
+            double(coarse, planes, parallel_map)
         return planes.reshape(*image.shape[:-2], *self.sizes[0])
 
 

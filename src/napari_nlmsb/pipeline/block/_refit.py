@@ -10,18 +10,23 @@ blob gains the noise of two numbers, and not that of all its pixels. Both Gaussi
 and are held as one profile for each axis.
 """
 
+import math
+
 import numpy as np
 
-from napari_nlmsb.pipeline.block._blobs import DEPTH, WIDTH, X, Y, Z
+from napari_nlmsb.pipeline.block._blobs import DEPTH, WIDTH
+from napari_nlmsb.support._cells import CELL
 from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._simd import LANES, load, splat, store, sum_lanes
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `flux`): the sigma of h over that of g. The light that a blob loses lands
 #: within about so many of its widths.
 _WIDTH_RATIO = 2
 _TRUNCATION = 2.8  # Tuned (benchmark `flux`): where the fit ends, in sigmas of h.
-#: Tuned (benchmark `flux`): the `_explained_variance` from which a blob counts as isolated in
-#: part, and in full.
+_AT_TRUNCATION = math.exp(-0.5 * _TRUNCATION**2)  # Derived: the value of h there.
+#: Tuned (benchmark `flux`): the squared correlation between g and the result from which a blob
+#: counts as isolated in part, and in full. It is near 1 for one alone on a level background.
 _ISOLATED = (0.6, 0.8)
 #: Derived: the sigma along Z of a blob in a single plane. Its profiles end within 0.56 planes.
 _MIN_DEPTH = 0.1
@@ -30,113 +35,109 @@ _RIDGE = 1.001
 
 
 @kernel
-def _profiles(centre: float, sigma: float, length: int) -> tuple[int, Array]:
-    """Sample g and h along an axis of some length. Give the first index, and the values (2, n).
+def _fit_in_turn(
+    result: Array, noisy: Array, boxes: Array, shapes: Array, factors: Array, profiles: Array,
+    added: Array,
+) -> None:  # fmt: skip
+    """Do the work of `refit`. Names of two letters are inner products: rg is <r, g>.
 
-    `sigma` is that of g. h is lowered by its value at the truncation, so that it ends with no step.
+    For each blob and axis, `boxes` holds where its profiles start, their length, and the part of it
+    from and to which they are not 0. `shapes` holds its centre and the sigma of h. `factors` has
+    each blob's weight and least drop. `profiles` (axes, 3, length) is scratch for g, for h, and for
+    the mask of that part.
     """
-    reach = _TRUNCATION * _WIDTH_RATIO * sigma
-    start, stop = max(0, int(np.ceil(centre - reach))), min(length, int(centre + reach) + 1)
-    out = np.empty((2, stop - start), np.float32)
-    # With h(d) = exp(c d^2), the ratio h(d + 1) / h(d) is exp(c (2d + 1)), and changes by exp(2c)
-    # from one sample to the next. So the loop needs no exponential. g is a power of h.
-    c = -0.5 / (_WIDTH_RATIO * sigma) ** 2
-    wide = np.exp(c * (start - centre) ** 2)
-    ratio = np.exp(c * (2 * (start - centre) + 1))
-    ratio_change = np.exp(2 * c)
-    at_truncation = np.exp(-0.5 * _TRUNCATION**2)
-    for i in range(stop - start):
-        out[0, i], out[1, i] = wide ** (_WIDTH_RATIO**2), wide - at_truncation
-        wide, ratio = wide * ratio, ratio * ratio_change
-    return start, out
+    height, width, length = result.shape[1], result.shape[2], profiles.shape[2]
+    for n in range(len(boxes)):
+        gg = gh = hh = g_total = count = 1.0
+        for axis in range(3):
+            own_gg = own_gh = own_hh = own_total = 0.0
+            for i in range(boxes[n, axis, 1]):
+                distance = (boxes[n, axis, 0] + i - shapes[n, axis, 0]) / shapes[n, axis, 1]
+                mask = boxes[n, axis, 2] <= i < boxes[n, axis, 3]
+                wide = math.exp(-0.5 * distance * distance)
+                # h is lowered by its value at the truncation, so that it ends with no step.
+                g, h = wide ** (_WIDTH_RATIO**2) * mask, (wide - _AT_TRUNCATION) * mask
+                profiles[axis, 0, i], profiles[axis, 1, i], profiles[axis, 2, i] = g, h, mask
+                own_gg, own_gh, own_hh = own_gg + g * g, own_gh + g * h, own_hh + h * h
+                own_total += g
+            gg, gh, hh, g_total = gg * own_gg, gh * own_gh, hh * own_hh, g_total * own_total
+            count *= boxes[n, axis, 3] - boxes[n, axis, 2]
+        hh *= _RIDGE
+        z0, y0, x0 = boxes[n, 0, 0], boxes[n, 1, 0], boxes[n, 2, 0]
+
+        # v is the result less one of its values, so that float32 loses no digits to an offset.
+        origin = splat(result[z0, y0, x0 + boxes[n, 2, 2]])
+        r_g = r_h = v_g = v_v = v_total = splat(0)
+        for k in range(boxes[n, 0, 1]):
+            for y in range(boxes[n, 1, 1]):
+                row = ((z0 + k) * height + y0 + y) * width + x0
+                g_row = splat(profiles[0, 0, k] * profiles[1, 0, y])
+                h_row = splat(profiles[0, 1, k] * profiles[1, 1, y])
+                for x in range(0, boxes[n, 2, 1], LANES):
+                    r = load(noisy, row + x) - load(result, row + x)
+                    v = (load(result, row + x) - origin) * load(profiles, 8 * length + x)
+                    gs = g_row * load(profiles, 6 * length + x)
+                    r_g, r_h = r_g + r * gs, r_h + r * h_row * load(profiles, 7 * length + x)
+                    v_g, v_v, v_total = v_g + v * gs, v_v + v * v, v_total + v
+
+        # Solve the normal equations. The fit lowers the sum of squares by alpha rg + beta rh.
+        rg, rh, mean = sum_lanes(r_g), sum_lanes(r_h), sum_lanes(v_total) / count
+        alpha = (hh * rg - gh * rh) / (gg * hh - gh * gh)
+        beta = (gg * rh - gh * rg) / (gg * hh - gh * gh)
+        by_drop = (alpha * rg + beta * rh) / factors[n, 1] - 1 if factors[n, 1] else 1.0
+        # R^2 between g and the result. The 1e-30 makes it 0 in a constant box.
+        scatters = (gg - g_total * g_total / count) * (sum_lanes(v_v) - mean * mean * count)
+        explained = (sum_lanes(v_g) - mean * g_total) ** 2 / (scatters + 1e-30)
+        by_isolation = (explained - _ISOLATED[0]) / (_ISOLATED[1] - _ISOLATED[0])
+        weight = factors[n, 0] * min(max(by_drop, by_isolation), 1.0)
+
+        for k in range(boxes[n, 0, 1] if weight > 0 else 0):
+            for y in range(boxes[n, 1, 1]):
+                row = ((z0 + k) * height + y0 + y) * width + x0
+                cell_row = ((z0 + k) * added.shape[1] + (y0 + y) // CELL) * added.shape[2] + x0
+                g_row = splat(weight * alpha * profiles[0, 0, k] * profiles[1, 0, y])
+                h_row = splat(weight * beta * profiles[0, 1, k] * profiles[1, 1, y])
+                for x in range(0, boxes[n, 2, 1], LANES):
+                    fit = g_row * load(profiles, 6 * length + x)
+                    fit += h_row * load(profiles, 7 * length + x)
+                    store(result, row + x, load(result, row + x) + fit)
+                    store(added, cell_row + x, load(added, cell_row + x) + fit)
 
 
-@kernel
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for x in range(len(a)):
-        total += a[x] * b[x]
-    return total
-
-
-@kernel
-def _explained_variance(
-    result: Array, z0: int, y0: int, x0: int, g_z: Array, g_y: Array, g_x: Array
-) -> float:
-    """Give the squared correlation (R^2) between a Gaussian and the result, in the Gaussian's box.
-
-    The box starts at (z0, y0, x0). R^2 is near 1 for a blob that is alone on a level background.
-    """
-    total = squares = product = 0.0  # The sums of v, v^2 and v g, for the result's values v.
-    origin = result[z0, y0, x0]  # It is subtracted, so that float32 loses no digits to an offset.
-    for k in range(len(g_z)):
-        for y in range(len(g_y)):
-            row = result[z0 + k, y0 + y, x0:]
-            row_total, row_squares, row_product = np.float32(0), np.float32(0), np.float32(0)
-            for x in range(len(g_x)):
-                value = row[x] - origin
-                row_total = row_total + value
-                row_squares = row_squares + value * value
-                row_product = row_product + value * g_x[x]
-            total = total + float(row_total)
-            squares = squares + float(row_squares)
-            product = product + row_product * g_z[k] * g_y[y]
-    count = len(g_z) * len(g_y) * len(g_x)
-    g_total = g_z.sum() * g_y.sum() * g_x.sum()
-    g_scatter = _dot(g_z, g_z) * _dot(g_y, g_y) * _dot(g_x, g_x) - g_total**2 / count
-    return float(  # The 1e-30 makes it 0 in a constant box.
-        (product - total * g_total / count) ** 2
-        / (g_scatter * (squares - total**2 / count) + 1e-30)
-    )
-
-
-@kernel
-def refit(result: Array, noisy: Array, blobs: Array, weights: Array, min_drops: Array) -> None:
+def refit(result: Array, noisy: Array, blobs: Array, weights: Array, min_drops: Array) -> Array:
     """Fit each blob in turn, and add its fit to `result`, times its weight and its confidence.
 
-    The images are (planes, Y, X), and later blobs see the fits of earlier ones.
+    The images are contiguous float32 (planes, Y, X), and later blobs see the fits of earlier ones.
+    Give the mean of what was added in each cell of `support/_cells.py`.
 
     The confidence is there because, in a crowd, two Gaussians describe little and only add their
     noise. It rises from 0 to 1 as the fit lowers the sum of squares by one to two times the blob's
     entry in `min_drops`, or as the blob is isolated, whichever gives more. It is 1 if that entry
     is 0.
     """
-    for n in range(len(blobs)):
-        # Row 0 of each profile belongs to g, and row 1 to h.
-        z0, along_z = _profiles(blobs[n, Z], max(blobs[n, DEPTH], _MIN_DEPTH), result.shape[0])
-        y0, along_y = _profiles(blobs[n, Y], blobs[n, WIDTH], result.shape[1])
-        x0, along_x = _profiles(blobs[n, X], blobs[n, WIDTH], result.shape[2])
-        g_x, h_x = along_x[0], along_x[1]
+    count, height, width = result.shape
+    centres = blobs[:, :3]
+    sigmas = _WIDTH_RATIO * np.maximum(blobs[:, [DEPTH, WIDTH, WIDTH]], _MIN_DEPTH)
+    firsts = np.maximum(np.ceil(centres - _TRUNCATION * sigmas), 0).astype(int)
+    stops = np.minimum((centres + _TRUNCATION * sigmas).astype(int) + 1, result.shape)
+    # Along X a profile is whole vectors, which must lie within a row. So it may start early, and
+    # planes that are narrower still are widened.
+    lengths = stops - firsts
+    lengths[:, 2] += -lengths[:, 2] % LANES
+    margin = ((0, 0), (0, 0), (0, max(0, lengths[:, 2].max() - width)))
+    wide = [np.pad(image, margin) if margin[2][1] else image for image in (result, noisy)]
+    starts = np.minimum(firsts, wide[0].shape - lengths)
 
-        # Solve the normal equations. Names of two letters are inner products: rg is <r, g>.
-        rg, rh = 0.0, 0.0
-        for k in range(along_z.shape[1]):
-            for y in range(along_y.shape[1]):
-                noisy_row, result_row = noisy[z0 + k, y0 + y, x0:], result[z0 + k, y0 + y, x0:]
-                row_rg = row_rh = np.float32(0)
-                for x in range(len(g_x)):
-                    row_rg += (noisy_row[x] - result_row[x]) * g_x[x]
-                    row_rh += (noisy_row[x] - result_row[x]) * h_x[x]
-                rg = rg + row_rg * along_z[0, k] * along_y[0, y]
-                rh = rh + row_rh * along_z[1, k] * along_y[1, y]
-        gg = _dot(along_z[0], along_z[0]) * _dot(along_y[0], along_y[0]) * _dot(g_x, g_x)
-        gh = _dot(along_z[0], along_z[1]) * _dot(along_y[0], along_y[1]) * _dot(g_x, h_x)
-        hh = _dot(along_z[1], along_z[1]) * _dot(along_y[1], along_y[1]) * _dot(h_x, h_x) * _RIDGE
-        alpha = (hh * rg - gh * rh) / (gg * hh - gh * gh)
-        beta = (gg * rh - gh * rg) / (gg * hh - gh * gh)
-
-        # The fit lowers the sum of squares by alpha rg + beta rh.
-        confidence = (alpha * rg + beta * rh) / min_drops[n] - 1 if min_drops[n] else 1.0
-        if confidence < 1:
-            explained = _explained_variance(result, z0, y0, x0, along_z[0], along_y[0], g_x)
-            confidence = max(confidence, (explained - _ISOLATED[0]) / (_ISOLATED[1] - _ISOLATED[0]))
-        weight = weights[n] * min(confidence, 1.0)
-
-        # Add the fit, unless its weight is 0 or less.
-        for k in range(along_z.shape[1] if weight > 0 else 0):
-            for y in range(along_y.shape[1]):
-                result_row = result[z0 + k, y0 + y, x0:]
-                g_height = np.float32(weight * alpha * along_z[0, k] * along_y[0, y])
-                h_height = np.float32(weight * beta * along_z[1, k] * along_y[1, y])
-                for x in range(len(g_x)):
-                    result_row[x] += g_height * g_x[x] + h_height * h_x[x]
+    added = np.zeros((count, -(-height // CELL), -(-wide[0].shape[2] // CELL) * CELL), np.float32)
+    _fit_in_turn(
+        *wide,
+        np.ascontiguousarray(np.stack([starts, lengths, firsts - starts, stops - starts], axis=2)),
+        np.ascontiguousarray(np.stack([centres, sigmas], axis=2)),
+        np.column_stack([weights, min_drops]),
+        np.empty((3, 3, lengths.max()), np.float32),
+        added,
+    )
+    if wide[0] is not result:
+        result[...] = wide[0][..., :width]
+    sums = sum(added[..., x::CELL] for x in range(CELL))
+    return np.asarray(sums)[..., : -(-width // CELL)] / CELL**2

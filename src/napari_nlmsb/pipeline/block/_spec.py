@@ -9,12 +9,14 @@ from typing import Any
 from napari_nlmsb.methods._level import ColourNoise, Geometry, Level
 from napari_nlmsb.methods._resolve import resolve_settings
 from napari_nlmsb.methods._table import Method
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, is_noiseless
+from napari_nlmsb.noise._model import NoiseModel, artifacts_of, is_noiseless, statistics_of
 from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent, polyphase_components
 from napari_nlmsb.support._types import Array
 
 #: Limit: below this strength nothing would change, and patch distances would overflow.
 _LEAST_STRENGTH = 1e-4
+#: Limit: a lower strength is meant to keep some fine grain, which half size does not have.
+_LEAST_HALVED_STRENGTH = 0.8
 #: Tuned (benchmark `cameras`): colours whose noise differs by more than this factor go apart.
 _SIMILAR_NOISE = 2.0
 
@@ -101,9 +103,24 @@ class FilterSpec:
             return f"{self.method.name} {axes}"
         return None
 
-    def finest_level(self, noise: tuple[ColourNoise, ...]) -> Level:
+    def halves(self, models: Sequence[NoiseModel]) -> bool:
+        """Tell whether colours with these models are filtered from half size down."""
+        return (
+            self.keeps_patterns
+            and not self.settings["full_size"]
+            and self.strength >= _LEAST_HALVED_STRENGTH
+            and all(self.geometry.halved_axes()[-2:])
+            and all(statistics_of(model).is_soft for model in models)
+        )
+
+    def weights_key(self, model: NoiseModel) -> str:
+        """Give the name of a model's band weights. They are fitted apart for half size."""
+        return f"{self.calibration_key}{' at half size' if self.halves([model]) else ''}"
+
+    def finest_level(self, noise: tuple[ColourNoise, ...], is_soft: bool = False) -> Level:
         """Describe the pyramid's full-size level, for the colours that are filtered together."""
-        return Level(replace(self.geometry, colours=len(noise)), noise, self.strength)
+        geometry = replace(self.geometry, colours=len(noise))
+        return Level(geometry, noise, self.strength, is_soft=is_soft)
 
 
 def colour_groups(spec: FilterSpec, models: Sequence[NoiseModel]) -> list[list[int]]:

@@ -60,6 +60,10 @@ _CORRELATED_MODEL_ERRORS = np.array([0.005, 0.1, 0.005, 0.1, 0.01, 0.2, 0.05, 0.
 #: Tuned (benchmark `cameras`): for each band, the range of the weight on weak detail (from removing
 #: it to raising it by half), and of the weight on the residual (from none of it to all).
 _BOUNDS = ((-1.0, 0.5), (0.0, 1.0)) * BANDS
+#: Tuned (benchmark `sharp`): a factor on the noise's power in the finest band of a soft image. Half
+#: size has little of it, so detail there counts as weak only when it is so much fainter. Otherwise a
+#: weight that was fitted on soft places would blur the sharp ones.
+_SOFT_FINE_POWER = 0.1
 _MOST_SWEEPS = 60  # Limit: of the coordinate descent.
 _SETTLED = 1e-4  # Derived: weights are stored to four decimals, so the descent stops there.
 
@@ -157,10 +161,15 @@ def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWei
     unit_noise = unit_probes(noisy.values.shape[1:], block.noise)
     probes = unit_noise * np.sqrt(noisy.variance())
     noise_powers = [band_powers(colour) for colour in unit_noise]
+    for powers in noise_powers if block.level.is_soft else ():
+        powers[0] *= _SOFT_FINE_POWER
 
     def residuals_and_terms(y: Array) -> list[tuple[Array, Array]]:
         """Run the method. Give each colour's y - x (pixels,) and its t_k (2 BANDS, pixels)."""
-        x = noisy.pyramid.run(y, noisy.variance_map, runner.map, runner.check_for_cancel)[-1]
+        # The collage's seams would pass for sharp places, of which a soft image has next to none.
+        x = noisy.pyramid.run(
+            y, noisy.variance_map, runner.map, runner.check_for_cancel, with_sharp_places=False
+        )[-1]
         by_colour = []
         for colour, variance_map in enumerate(noisy.variance_maps()):
             precision = inverse_variance(block.noise[colour], x[colour], variance_map)
@@ -191,7 +200,7 @@ def _needs_calibration(spec: FilterSpec, model: NoiseModel) -> bool:
     return (
         model.measured is not None
         and not statistics_of(model).is_doubtful
-        and spec.calibration_key not in calibration_of(model).band_weights
+        and spec.weights_key(model) not in calibration_of(model).band_weights
     )
 
 
@@ -204,12 +213,13 @@ def calibrate_group(
     with its default settings and strength 1. Otherwise the correction would undo what the user has
     chosen. Colours whose sample is too small are left without weights.
     """
-    models, key = list(group.models), spec.calibration_key
-    if key is None or not any(_needs_calibration(spec, model) for model in models):
+    models = list(group.models)
+    if spec.calibration_key is None or not any(_needs_calibration(spec, model) for model in models):
         return group.models
     crops = sampler.with_depth(group.sample or sampler.read())
     of_the_axes = {name: spec.settings[name] for name in ("voxel_size", "along_time")}
-    chosen = check_settings(spec.method, of_the_axes)
+    is_halved = any(spec.halves([model]) for model in models)
+    chosen = check_settings(spec.method, {**of_the_axes, "full_size": not is_halved})
     defaults = FilterSpec.with_defaults(spec.method, chosen, 1.0, spec.unit, models)
     for colours in colour_groups(defaults, models):
         colour_models = [models[colour] for colour in colours]
@@ -228,5 +238,6 @@ def calibrate_group(
             continue
         block, is_scored = _collage(defaults, images, colour_models, runner)
         for colour, weights in zip(colours, _fit_weights(block, is_scored, runner), strict=True):
+            key = defaults.weights_key(models[colour])
             models[colour] = with_band_weights(models[colour], key, weights)
     return tuple(models)

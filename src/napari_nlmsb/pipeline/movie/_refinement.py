@@ -181,15 +181,16 @@ class Refinement:
         noise = tuple(replace(colour, vst=unit_noise) for colour in self._level.noise)
         geometry = replace(self._level.geometry, shape=(len(images), *shape))
         settings = {**spec.settings, "scales": min(spec.settings["scales"], geometry.max_scales())}
+        # A component has the light of all frames, and so finer detail than any one of them.
+        level = replace(self._level, geometry=geometry, noise=noise, is_soft=False)
         noisy = FilterInput(
             spec,
             _by_colour(images, shape),
             None if variance_map is None else _by_colour(variance_map, shape),
-            Pyramid(spec.method, settings, replace(self._level, geometry=geometry, noise=noise)),
+            Pyramid(spec.method, settings, level),
             [band_weights_for(spec, model) for model in self._models],
         )
-        objects = noisy.find_objects(runner.map, signs=(1, -1))
-        stages = filter_block(noisy, runner.map, runner.check_for_cancel, objects=objects)
+        stages = filter_block(noisy, runner.map, runner.check_for_cancel, signs=(1, -1))
         return _by_frame(stages[-1])
 
 

@@ -14,7 +14,7 @@ from napari_nlmsb.methods._table import COMMON_DEFAULTS, METHODS
 from napari_nlmsb.widgets.common._controls import button, choice, group
 
 #: Settings that are about the image, and mean the same for every method.
-SHARED = frozenset({*COMMON_DEFAULTS, "keep_flux"})
+SHARED = frozenset({*COMMON_DEFAULTS, "keep_flux", "full_size"})
 
 _NO_PRESET = "Automatic"
 _ANY_PLANE = Geometry("YX", (1024, 1024))
