@@ -9,8 +9,9 @@ import imageio.v3 as iio
 import numpy as np
 import skimage.data
 import tifffile
+from scipy import ndimage
 
-from napari_nlmsb import add_noise, psnr
+from napari_nlmsb import add_noise, estimate_noise, psnr
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,22 @@ def volume(data: Path, name: str) -> Case:
     return Case(add_noise(truth, snr=1, seed=0), truth, float(truth.std()), float(np.ptp(truth)))
 
 
-def mosaic(data: Path, side: int) -> np.ndarray:
+#: The real 8-bit frames that are timed: the set of each, and its place there.
+TIMED = {"camera": ("W2S", 0), "confocal": ("FMD", 2)}
+
+
+def mosaic(data: Path, side: int, kind: str = "confocal") -> np.ndarray:
     """Tile a real 8-bit frame to a square."""
-    frame = next(iter(real_pairs(data).values()))[2].noisy
+    name, index = TIMED[kind]
+    frame = real_pairs(data)[name][index].noisy
     return np.tile(frame, (-(-side // min(frame.shape)),) * 2)[:side, :side].copy()
+
+
+def camera_stack(data: Path, planes: int) -> np.ndarray:
+    """Give the camera frame's truth as it drifts by a third of a pixel a plane, with its noise."""
+    name, index = TIMED["camera"]
+    case, rng = real_pairs(data)[name][index], np.random.default_rng(0)
+    truth = ndimage.gaussian_filter(case.truth * case.gain + case.offset, 0.7)
+    clean = np.array([ndimage.shift(truth, k / 3, order=1, mode="mirror") for k in range(planes)])
+    sigma = np.sqrt(estimate_noise(case.noisy).variance(clean))
+    return rng.normal(clean + 100, sigma).round().astype(np.uint16)

@@ -69,13 +69,13 @@ def run(report: Report) -> None:
     times = race(calls, 15)
     peak, cache = 16 * LANES * _STEPS / times["multiply"], 200 * 2**19 / times["cache"]
     first = 6400 * 2**14 / times["first"]
-    # For each pixel: 80 multiply-adds, each of two loaded floats, and 20 loaded sums.
+    # For each pixel: 80 multiply-adds, for which 150 floats are loaded.
     product = (times[7] - times[2]) / 5 / image.size
     # For each group: matching (a subtraction too), covariance, Cholesky, two substitutions.
     group = 3 * 64 * 31**2 + 64**2 * 32 + 64**3 / 3 + 2 * 64**2 * 32
     wiener = group * len(range(0, _SIDE - 2, 6)) ** 2 / times["wiener"]
     floats = image.ravel()
-    shape = (_layout_and_window((8, 8), (3, 3), (4, 4), 1)[1], image[0], 0, 0, floats, floats)
+    shape = (_layout_and_window((8, 8), (3, 3), (4, 4), 1)[1], image, 0, 0, floats, floats)
     rows = [
         ("Limit: arithmetic", f"{peak / 1e9:.0f} GFLOP/s", ""),
         (
@@ -85,8 +85,8 @@ def run(report: Report) -> None:
         ),
         (
             "A product with the operator",
-            f"{160 / product / peak:.0%} of the arithmetic; loads {720 / product / 1e9:.0f} GB/s",
-            _vector_share(_window_kernels._weigh, *shape),
+            f"{160 / product / peak:.0%} of the arithmetic; loads {600 / product / 1e9:.0f} GB/s",
+            _vector_share(_window_kernels._add_pairs, *shape),
         ),
         (
             "A Wiener pass",

@@ -10,13 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import bm3d
 import cv2
 import numpy as np
-from skimage.restoration import denoise_nl_means
 
 from benchmarks import limits
-from benchmarks.images import mosaic
+from benchmarks.images import TIMED, mosaic
 from benchmarks.report import Report, race, timed
 from napari_nlmsb import denoise, estimate_noise, spectrum
 from napari_nlmsb.methods._table import METHODS
@@ -26,43 +24,30 @@ from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Runner, usable_cores
 
 _FIRST_RESULT = """
-import sys, time, numpy, napari_nlmsb
-napari_nlmsb.denoise(numpy.load(sys.argv[1]))
+import sys, time, numpy, {package}
+{package}.denoise(numpy.load(sys.argv[1]))
 print(time.time())
 """
 
 
 def _against_peers(data: Path, report: Report) -> None:
     rows = []
-    for side, rounds in ((512, 9), (1024, 7)):
-        image = mosaic(data, side)
-        ours = {name: partial(denoise, image, name) for name in ("nlm-sb", "sb-wiener")}
-        peers = {
-            "OpenCV": partial(cv2.fastNlMeansDenoising, image, h=10),
-            "scikit-image": partial(denoise_nl_means, image),
-        }
-        race(ours, 1)
-        times = race(ours | peers, rounds)
-        slow = race(ours | {"bm3d": partial(bm3d.bm3d, image, 10)}, 3 if side == 512 else 1)
-        for name in ours:
-            ratios = [*(times[peer] / times[name] for peer in peers), slow["bm3d"] / times[name]]
-            rows.append(
-                (
-                    f"{side} x {side}",
-                    f"`{name}`",
-                    f"{times[name]:.3f}",
-                    *(f"{r:.1f}" for r in ratios),
-                )
-            )
-    header = ["Size", "Method", "Seconds", "Times as fast as OpenCV", "as scikit-image", "as bm3d"]
-    report.table("speed", header, rows)
+    for kind, (side, rounds) in itertools.product(TIMED, ((512, 15), (1024, 11), (2048, 3))):
+        image = mosaic(data, side, kind)
+        calls = {name: partial(denoise, image, name) for name in ("nlm-sb", "sb-wiener")}
+        race(calls, 1)
+        times = race(calls | {"OpenCV": partial(cv2.fastNlMeansDenoising, image, h=10)}, rounds)
+        cells = [f"{times['OpenCV'] / times[name]:.2f} ({times[name]:.3f} s)" for name in calls]
+        rows.append((f"{kind.capitalize()} ({TIMED[kind][0]})", f"{side} x {side}", *cells))
+    report.table("speed", ["Times as fast as OpenCV", "Size", "`nlm-sb`", "`sb-wiener`"], rows)
 
 
 def _scaling(data: Path, report: Report) -> None:
-    image, rows = mosaic(data, 1024), []
-    for name, rounds in (("nlm-sb", 41), ("sb-wiener", 7)):
+    rows = []
+    for kind, (name, rounds) in itertools.product(TIMED, (("nlm-sb", 7), ("sb-wiener", 1))):
+        image = mosaic(data, 2896, kind)
         times = race({n: partial(denoise, image, name, threads=n) for n in (1, 2)}, rounds)
-        rows.append((f"`{name}` at 1024 x 1024: one thread over two", times[1] / times[2]))
+        rows.append((f"`{name}`, {kind}, 2896 x 2896: one thread over two", times[1] / times[2]))
     with ThreadPoolExecutor(2) as pool:
         times = race(
             {
@@ -77,12 +62,12 @@ def _scaling(data: Path, report: Report) -> None:
             times[1] / times[2],
         )
     )
-    for side, rounds in ((1024, 7), (2590, 5)):
+    for kind, (side, rounds) in itertools.product(TIMED, ((1024, 7), (2590, 3))):
         large = round(side * 10**0.5)
-        times = race({n: partial(denoise, mosaic(data, n)) for n in (side, large)}, rounds)
+        times = race({n: partial(denoise, mosaic(data, n, kind)) for n in (side, large)}, rounds)
         rows.append(
             (
-                f"`nlm-sb`: {large} x {large} over {side} x {side}, ten times the pixels",
+                f"`nlm-sb`, {kind}: {large} x {large} over {side} x {side}",
                 times[large] / times[side],
             )
         )
@@ -94,11 +79,18 @@ def _preview(image: np.ndarray, request: Request, view: tuple[slice, ...]) -> No
         Executor(validate(image, request)[1], image).region(view, runner)
 
 
-def _until_first_result(cache: str) -> float:
+def until_first_result(cache: str, package: str = "napari_nlmsb", folder: str = "") -> float:
+    """Time a new process up to its result for the image.npy in `cache`, where its kernels go too."""
     # pip writes bytecode as it installs, whatever the second variable says.
-    environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
-    command, started = [sys.executable, "-c", _FIRST_RESULT, Path(cache, "image.npy")], time.time()
-    return float(subprocess.check_output(command, env=environment)) - started
+    variables = {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": folder}
+    command = [
+        sys.executable,
+        "-c",
+        _FIRST_RESULT.format(package=package),
+        Path(cache, "image.npy"),
+    ]
+    started = time.time()
+    return float(subprocess.check_output(command, env=os.environ | variables)) - started
 
 
 def _waits(data: Path, report: Report) -> None:
@@ -121,7 +113,7 @@ def _waits(data: Path, report: Report) -> None:
         rows.append((f"Spectrum of {side} x {side}", f"{seconds:.1f} s"))
     with tempfile.TemporaryDirectory() as cache:
         np.save(Path(cache, "image.npy"), image[:1024, :1024])
-        first, *later = (_until_first_result(cache) for _ in range(6))
+        first, *later = (until_first_result(cache) for _ in range(6))
     rows.append(("A new process to its first 1024 x 1024 result, compiling", f"{first:.1f} s"))
     rows.append(("The same in later processes", f"{np.median(later):.1f} s"))
     report.table("waits", ["What", "Time"], rows)

@@ -55,3 +55,11 @@ class Endless:
         return da.map_blocks(
             read, chunks=grid, meta=np.empty((0,) * self.ndim, "f4"), name=f"endless-{id(self)}"
         )
+
+
+def soft_frame(shape, seed=0):
+    """Give the photons and the counts of a dim, smooth scene, whose top octave is only noise."""
+    rng = np.random.default_rng(seed)
+    field = ndimage.gaussian_filter(rng.normal(size=shape), 5, mode="wrap")
+    photons = 20 * np.exp(0.5 * field / field.std())
+    return photons, rng.poisson(photons)

@@ -43,8 +43,8 @@ def test_it_runs_where_nothing_can_be_written():
             raise PermissionError("read-only file system")
         tempfile.TemporaryFile = refuse
         from napari_nlmsb import denoise
-        from napari_nlmsb.spectral._window_kernels import fill_weights
-        print(denoise(image).std() < 0.3, fill_weights.stats.cache_path)
+        from napari_nlmsb.spectral._window_kernels import advance_stream
+        print(denoise(image).std() < 0.3, advance_stream.stats.cache_path)
     """
     assert run(code) == "True None"
 

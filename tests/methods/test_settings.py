@@ -38,7 +38,7 @@ OTHER = {
     "position_weight2": ("meyer", 0, 3),
 }
 #: These need an image of their own kind, and are tested with it.
-ELSEWHERE = {"keep_flux", "along_time", "remove_hot_pixels", "keep_stripes"}
+ELSEWHERE = {"keep_flux", "along_time", "remove_hot_pixels", "keep_stripes", "full_size"}
 TESTED_SINGLY = {"terms", "terms2", "passes", "voxel_size"}
 
 

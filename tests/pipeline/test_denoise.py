@@ -1,13 +1,14 @@
 import threading
 import time
 import typing
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scenes import noisy, rms, scene
 
 from napari_nlmsb import NoiseModel, denoise
-from napari_nlmsb.methods import _pyramid
+from napari_nlmsb.methods import _pyramid, _tiles
 from napari_nlmsb.methods._settings import SETTINGS, Settings
 from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.support._parallel import Runner
@@ -81,12 +82,19 @@ def test_threads_never_change_a_result(method):
     )
 
 
+def set_tile_pixels(monkeypatch, pixels):
+    monkeypatch.setattr(_tiles, "_SHARED_PIXELS", pixels)
+    monkeypatch.setattr(
+        _pyramid, "tiling", lambda f, shape: _tiles.tiling(replace(f, tile_pixels=pixels), shape)
+    )
+
+
 @pytest.mark.parametrize(("method", "sigmas"), [("nlm", 1e-3), ("nlm-sb", 0.05), ("nlm-sb2", 0.05)])
 def test_tiles_and_blocks_leave_no_seam(method, sigmas, monkeypatch, shrink):
     image = noisy((257, 301))
-    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1e12)
+    set_tile_pixels(monkeypatch, 1e12)
     whole = denoise(image, method, noise=10)
-    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1)
+    set_tile_pixels(monkeypatch, 1)
     shrink("blocks")
     assert 0 < np.abs(denoise(image, method, noise=10) - whole).max() < 10 * sigmas
 
@@ -94,9 +102,9 @@ def test_tiles_and_blocks_leave_no_seam(method, sigmas, monkeypatch, shrink):
 def test_wiener_tiles_leave_no_seam(monkeypatch):
     # Groups are discrete, so rounding alone moves single pixels. A seam would be a whole line.
     image = noisy((400, 420))
-    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1e12)
+    set_tile_pixels(monkeypatch, 1e12)
     whole = denoise(image, "sb-wiener", noise=10)
-    monkeypatch.setattr(_pyramid, "_TILE_PIXELS", 1)
+    set_tile_pixels(monkeypatch, 1)
     squares = (denoise(image, "sb-wiener", noise=10) - whole) ** 2
     assert 0 < np.sqrt(max(squares.mean(axis=0).max(), squares.mean(axis=1).max())) < 10 * 0.02
 

@@ -3,7 +3,7 @@ import pytest
 from scenes import gaussian
 from scipy import ndimage
 
-from napari_nlmsb.support._cells import add_weighted, cell_means
+from napari_nlmsb.support._cells import add_weighted, cell_means, plain_cell_means
 
 
 @pytest.mark.parametrize("shape", [(16, 24), (9, 14)])
@@ -13,6 +13,7 @@ def test_cells_and_their_weights_are_the_dense_ones(shape):
     cells = cell_means(a, b)
     dense = padded.reshape(len(padded) // 4, 4, -1, 4).mean(axis=(1, 3))
     np.testing.assert_allclose(cells[0], dense, rtol=1e-5)
+    np.testing.assert_allclose(plain_cell_means((a - b) ** 2)[0], dense, rtol=1e-5)
     out = np.ones_like(a)
     add_weighted(cells, a, b, 0.5, out)
     weights = ndimage.map_coordinates(dense, (np.indices(shape) - 1.5) / 4, order=1, mode="nearest")

@@ -65,6 +65,25 @@ def test_wide_vectors_keep_the_arrays_precision(simd, dtype):
     np.testing.assert_array_equal(out, np.pad(x[3:] * x.dtype.type(0.1), 1))
 
 
+@pytest.mark.parametrize(("dtype", "error"), [("f4", 5e-6), ("f8", 1e-10)])
+def test_powers_of_two_and_the_sum_of_lanes(simd, dtype, error):
+    exp2, sum_lanes, load_wide, store = simd.exp2, simd.sum_lanes, simd.load_wide, simd.store
+    n = simd.WIDE
+
+    @numba.njit
+    def run(x, out):
+        for i in range(0, len(x), n):
+            store(out, i, exp2(load_wide(x, i)))
+        return sum_lanes(load_wide(x, n))
+
+    x = np.append(np.random.default_rng(0).uniform(-126, 127, 50 * n), np.arange(-n, 0)).astype(
+        dtype
+    )
+    out = np.empty_like(x)
+    assert run(x, out) == pytest.approx(x[n : 2 * n].sum(), abs=1e-3)
+    np.testing.assert_allclose(out, np.exp2(x.astype(float)), rtol=error)
+
+
 def test_gathering_and_scattering_with_places_that_overlap(simd):
     gather_four, scatter_four, store, n = (
         simd.gather_four,

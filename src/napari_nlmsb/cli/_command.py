@@ -83,7 +83,11 @@ def _print_noise(image: BatchImage, reading: ReadOptions, as_json: bool) -> None
         lines = [json.dumps({**entry, "noise": [model_as_fields(model) for model in plan.models]})]
     else:
         lines = [f"{image.title}: axes {plan.layout.axes}, shape {plan.layout.shape}"]
-        remarks = [*describe_channels(plan.models), *reading_notes(image), *plan.notes()]
+        remarks = [
+            *describe_channels(plan.models, plan.spec.may_halve),
+            *reading_notes(image),
+            *plan.notes(),
+        ]
         lines += [f"  {line}" for line in remarks]
     _write("\n".join(lines), sys.stdout)
 

@@ -4,6 +4,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -11,7 +12,7 @@ from napari_nlmsb._version import __version__
 from napari_nlmsb.files._atomic import atomic_output
 from napari_nlmsb.files._overwrite import LARGEST_RECIPE, RECIPE, RECIPE_FORMAT
 from napari_nlmsb.files.formats._table import format_of, open_dataset
-from napari_nlmsb.methods._resolve import check_settings, find_method
+from napari_nlmsb.methods._resolve import check_settings, find_method, setting_names
 from napari_nlmsb.methods._settings import SETTINGS, Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD
 from napari_nlmsb.noise._model import NoiseModel, model_as_fields
@@ -26,7 +27,7 @@ from napari_nlmsb.pipeline.planning._request import (
 from napari_nlmsb.support._axes import check_axes
 from napari_nlmsb.support._checks import check_number
 
-_VERSION = 3  # Each earlier version is a subset of it, and is read as it is.
+_VERSION = 3  # Each earlier version is a subset of it: see `_at_full_size` for the one difference.
 _KEYS = ("format", "version", "written_by", *vars(Request()))
 
 
@@ -101,7 +102,18 @@ def parse_recipe(text: str | bytes) -> Request:
             f"It has {len(recipe['settings']):,} settings, which is more than exist. "
             "Save a recipe from a dock to see the form."
         )
-    return checked(Request.from_record(recipe))
+    request = checked(Request.from_record(recipe))
+    return _at_full_size(request) if recipe["version"] < 3 else request
+
+
+def _at_full_size(request: Request) -> Request:
+    """Migrate a recipe from before version 3, when every image was filtered at full size.
+
+    A noise model from then does not call its image soft. So only a recipe without one must say it.
+    """
+    if request.noise is not None or "full_size" not in setting_names(find_method(request.method)):
+        return request
+    return replace(request, settings={"full_size": True, **(request.settings or {})})
 
 
 def read_request(path: Path) -> Request:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import compress
 from typing import Self
 
@@ -109,6 +110,7 @@ class Geometry:
             step /= 2
         return replace(self, shape=halved_shape(self.shape, halved), depth_step=step)
 
+    @lru_cache(maxsize=64)  # noqa: B019 (The instances are small.)
     def max_scales(self) -> int:
         """Count the pyramid levels that the shape has room for, this one included."""
         return 1 + self.halved().max_scales() if any(self.halved_axes()) else 1

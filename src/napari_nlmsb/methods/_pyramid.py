@@ -6,28 +6,26 @@
 2. `Pyramid.merge` merges the levels' bands, so that coarse results supply the low frequencies of
    fine ones. If there are several levels, it also restores the noisy image's local means at the
    coarsest.
-3. In a soft image, those steps leave out the finest level. It gets the doubled result of the next,
-   and is filtered only where that has lost something (`_sharp_places.py`).
 
 Each level is stabilised for its own noise, and levels are merged in the block's own units.
 Coarse levels hold many photons in a pixel, so they set the brightness without the bias
 that stabilising has at low counts.
 """
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from napari_nlmsb.methods._level import Level
-from napari_nlmsb.methods._sharp_places import SharpPlaces
 from napari_nlmsb.methods._table import Method
 from napari_nlmsb.methods._tile_filter import TileFilter
 from napari_nlmsb.methods._tiles import LevelArrays, alignment, coarse_weight, tiling
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, scaled_progress, serial_map
-from napari_nlmsb.support._resample import add_doubled, double, halve, halved_shape
+from napari_nlmsb.support._resample import add_doubled, halve, halved_shape
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._tiling import Piece, region_shape
 from napari_nlmsb.support._types import Array, Shape
@@ -36,9 +34,6 @@ _RESAMPLING_REACH = 6  # Derived: half the taps of `_resample.py`'s filters, in 
 #: Tuned (benchmark `flux`): the steps of the smoothing that defines a local mean. Together they
 #: have a sigma of 3.9 pixels of the coarsest level.
 _LOCAL_MEAN_STEPS = (1, 2, 3, 4)
-#: Tuned (no benchmark): the nanoseconds for each pixel of a soft image's finest level, as in
-#: `TileFilter.cost`.
-_SOFT_COST = 10.0
 
 _Tile = tuple[float, int, Piece]  # Its cost, the index of its level, and its place there.
 
@@ -58,9 +53,12 @@ class Pyramid:
         while len(self.levels) < scales:
             self.levels.append(self.levels[-1].halved())
         self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
-        #: The finest level that is filtered as a whole.
-        self._first = int(finest.is_soft)
-        self._sharp_places = [SharpPlaces(finest, stage, settings) for stage in method.stages]
+
+    def without_finest(self) -> Self:
+        """Give the pyramid that begins at this one's second level."""
+        rest = copy.copy(self)
+        rest.levels, rest.stages = self.levels[1:], [filters[1:] for filters in self.stages]
+        return rest
 
     def run(
         self,
@@ -69,19 +67,16 @@ class Pyramid:
         parallel_map: ParallelMap,
         add_progress: AddProgress,
         stabilised: Array | None = None,
-        with_sharp_places: bool = True,
     ) -> list[Array]:
         """Denoise a float32 block of shape (colours, ...), and give each stage's result.
 
         `variance_map`, if there is one, is a factor on the noise's variance at each pixel.
         `stabilised`, if it is given, is filled with the block as the finest level stabilises it.
-        Without `with_sharp_places`, a soft image's result is only the doubled one.
         """
         noisy = self.downsample(block, parallel_map)
         variance_maps = self.variance_maps(variance_map, parallel_map)
         tiles = [self._tiles(tile_filters, noisy) for tile_filters in self.stages]
-        soft_cost = _SOFT_COST * block[0].size * self._first
-        total_cost = sum(soft_cost + sum(cost for cost, _, _ in of_stage) for of_stage in tiles)
+        total_cost = sum(cost for of_stage in tiles for cost, _, _ in of_stage)
 
         def filter_tile(stage: int, levels: list[LevelArrays], tile: _Tile) -> None:
             cost, k, piece = tile
@@ -107,9 +102,6 @@ class Pyramid:
             tile_map = serial_map if tile_filters[0].halo is None else parallel_map
             tile_map(partial(filter_tile, stage, levels), tiles[stage])
             self.merge(stage, results, noisy[-1], parallel_map)
-            if self._first and with_sharp_places:
-                progress = scaled_progress(add_progress, soft_cost / total_cost)
-                self._sharp_places[stage].restore(levels[0], parallel_map, progress)
             stage_results.append(results[0])
             previous = results
         return stage_results
@@ -118,27 +110,33 @@ class Pyramid:
         """Cut the levels for one stage. The costliest come first, so that threads end together."""
         tiles = [
             (tile_filters[k].cost * math.prod(region_shape(piece.padded)), k, piece)
-            for k in range(self._first, len(images))
+            for k in range(len(images))
             for piece in tiling(tile_filters[k], images[k].shape[1:]).pieces()
         ]
         return sorted(tiles, key=lambda tile: -tile[0])
 
-    def downsample(self, block: Array, parallel_map: ParallelMap = serial_map) -> list[Array]:
-        """Downsample a block of shape (colours, ...) to every level. The first is the block."""
+    def downsample(
+        self, block: Array, parallel_map: ParallelMap = serial_map, count: int | None = None
+    ) -> list[Array]:
+        """Give a block (colours, ...) at every level, or at the first `count`, beginning with it."""
         images = [block]
-        for shape in self._shapes(block.shape[1:])[1:]:
+        for shape in self._shapes(block.shape[1:])[1:count]:
             images.append(halve(images[-1], shape, parallel_map))
         return images
 
     def variance_maps(
-        self, variance_map: Array | None, parallel_map: ParallelMap = serial_map
+        self,
+        variance_map: Array | None,
+        parallel_map: ParallelMap = serial_map,
+        count: int | None = None,
     ) -> list[Array | None]:
-        """Downsample a variance map to every level, or give None for each if there is none."""
+        """Like `downsample`, for a variance map. Give None for each level if there is none."""
         if variance_map is None:
             return [None] * len(self.levels)
         # The halving filter has negative lobes, which could make a factor negative.
         floor = variance_map.min()
-        return [np.maximum(image, floor) for image in self.downsample(variance_map, parallel_map)]
+        coarser = self.downsample(variance_map, parallel_map, count)[1:]
+        return [variance_map, *(np.maximum(image, floor) for image in coarser)]
 
     def merge(
         self,
@@ -156,22 +154,18 @@ class Pyramid:
         2. The coarsest result gets the local means of the noisy image. A lone level gets them only
            if `_is_small_and_biased`.
         3. From coarse to fine, each result's low band is replaced by the result after it.
-
-        In a soft image results[0] is not read, and becomes results[1], doubled.
         """
-        low_bands = {}
-        for k in range(self._first, len(results) - 1):
-            low_bands[k] = halve(results[k], results[k + 1].shape[1:], parallel_map)
-            weight = coarse_weight(self.stages[stage][k], self.levels[k])
+        low_bands = []
+        for k, tile_filter in enumerate(self.stages[stage][:-1]):
+            low_bands.append(halve(results[k], results[k + 1].shape[1:], parallel_map))
+            weight = coarse_weight(tile_filter, self.levels[k])
             results[k + 1] += (1 - weight) * (low_bands[k] - results[k + 1])
 
         if len(self.levels) > 1 or self._is_small_and_biased:
             self._restore_local_means(results[-1], coarsest)
 
-        for k in reversed(low_bands):
+        for k in reversed(range(len(low_bands))):
             add_doubled(results[k + 1] - low_bands[k], results[k], parallel_map)
-        if self._first:
-            double(results[1], results[0], parallel_map)
 
     def _restore_local_means(self, result: Array, noisy: Array) -> None:
         """Add the smoothed residual, noisy - result, to a result in place."""

@@ -86,13 +86,14 @@ def resolve_settings(
 
     Defaults are evaluated in the order of the method's table, so a rule can read earlier ones.
     `scales` is lowered to what the image has room for. A filter that is not the default one runs at
-    full size unless told otherwise, where its settings in pixels have their full effect.
+    full size unless told otherwise. Its settings in pixels have their full effect there, and so
+    does `keep_flux`.
     """
     resolved, defaults = dict(chosen), method.defaults[chosen.get("operator")]
     is_changed = False
     for name, rule in {**COMMON_DEFAULTS, **defaults}.items():
         default = rule(geometry, resolved) if callable(rule) else rule
-        is_of_filter = name in defaults and name not in ("keep_flux", "full_size")
+        is_of_filter = name in defaults and name != "full_size"
         is_changed |= resolved.setdefault(name, default) != default and is_of_filter
     resolved["full_size"] = chosen.get("full_size", is_changed or "full_size" not in defaults)
     resolved["scales"] = min(resolved["scales"], geometry.max_scales())

@@ -244,8 +244,8 @@ class Settings(TypedDict, total=False):
         Setting(
             "Always filter at full size",
             "Otherwise an image whose finest detail is all noise is filtered at half size, which "
-            "is faster, and keeps its few sharp places. It turns on by itself when you change a "
-            "setting of the filter.",
+            "is faster, and keeps its few sharp places. It turns on by itself when you keep faint "
+            "objects' brightness, or change a setting of the filter.",
         ),
     ]
     voxel_size: Annotated[

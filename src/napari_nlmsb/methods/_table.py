@@ -134,9 +134,18 @@ def _wiener_patch_size(geometry: Geometry, settings: Mapping[str, Any]) -> int:
 #: Tuned (benchmark `peers`): the error of the series on the windowed operator. A closer series
 #: changes no result visibly.
 _LOOSE_TOLERANCE = 2e-2
-#: Tuned (benchmark `parts`): the same for `nlm-sb` and `sb-wiener`. By default that is 5 terms.
-_CORRECTED_TOLERANCE = 5e-2
+#: Tuned (benchmark `cameras`): the same for `nlm-sb` and `sb-wiener`, where it gives 6 terms. With 5
+#: the PSNR is the same, but more grain is left, and the correction then lowers thin lines by 3%.
+_CORRECTED_TOLERANCE = 3e-2
 _TIGHT_TOLERANCE = 1e-3  # Tuned (benchmark `paper`): the same on the global and graph operators.
+
+
+def earlier_terms(method: Method, settings: Mapping[str, Any]) -> int | None:
+    """Give the default of `terms` before version 0.2.0, by which results from then are known."""
+    if method.is_calibrated and settings["operator"] == "windowed":
+        return terms_for(_nlm.response_of(settings), _LOOSE_TOLERANCE)
+    return settings.get("terms")
+
 
 #: The settings that every method takes. They are about the image, and the pipeline reads them.
 COMMON_DEFAULTS = {

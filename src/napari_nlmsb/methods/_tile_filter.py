@@ -38,8 +38,8 @@ class TileFilter:
     #: Tuned (benchmark `peers`): the weight of the next coarser level's result in this level's
     #: low band, for white noise. The two have different errors, so a blend beats either.
     coarse_weight: float = 0.7
-    #: Tuned (benchmark `speed`): the most pixels that a tile should have, with its halo. This many
-    #: are narrow enough for the cache. Tiles may be larger, if their halos would cost too much.
+    #: Tuned (benchmark `speed`): the most pixels that a tile should have, with its halo. So many
+    #: stay in the cache, and give all threads work. Halos that cost too much make tiles larger.
     tile_pixels: int = 310**2
     #: Whether it goes through a volume plane by plane, so that only a plane must suit the cache.
     is_planar: bool = False

@@ -11,7 +11,7 @@ from napari_nlmsb.support._tiling import Piece, Tiling, split_until
 from napari_nlmsb.support._types import Array, Shape
 
 _MAX_TILE_BYTES = 200e6  # Limit: each thread holds a tile, so wide searches get smaller ones.
-_SHARED_PIXELS = 310**2  # Tuned (benchmark `speed`): a larger level is cut, for a second thread.
+_SHARED_PIXELS = 240**2  # Tuned (benchmark `speed`): a larger plane is cut, for a second thread.
 #: Tuned (benchmark `cameras`): the correlation between neighbours' noise from which on the coarser
 #: level alone gives the low band.
 _STRONG_CORRELATION = 0.5
@@ -78,7 +78,8 @@ def tiling(tile_filter: TileFilter, shape: Shape) -> Tiling:
     # The last argument is the shortest core that a cut may leave, in halos.
     cut = split_until(shape, halo, align, suits_cache, 8)
     if cut.largest_padded_shape() == shape and math.prod(shape) > _SHARED_PIXELS:
-        cut = split_until(shape, halo, align, lambda tile: tile != shape, 4)
+        halos = 4 if math.prod(shape) > 2 * _SHARED_PIXELS else 12  # A small one, only cheaply.
+        cut = split_until(shape, halo, align, lambda tile: tile != shape, halos)
     if not fits_memory(cut.largest_padded_shape()):
         cut = split_until(shape, halo, align, fits_memory, 1)
     return cut
@@ -100,6 +101,6 @@ def _stack_tiling(tile_filter: TileFilter, shape: Shape, halo: Shape, align: Sha
     if halo[0] > 0:  # Each cut costs a halo, so cut only to save memory.
         count = math.ceil(tile_filter.memory((shape[0], *slice_tile)) / _MAX_TILE_BYTES)
     else:  # The slices are independent. Small ones are bundled up to the size of a tile.
-        slices_per_tile = max(1, _SHARED_PIXELS // math.prod(slice_tile))
+        slices_per_tile = max(1, TileFilter.tile_pixels // math.prod(slice_tile))
         count = -(-shape[0] // slices_per_tile)
     return Tiling(shape, halo, align, (min(count, shape[0]), *slice_tiling.counts))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from napari_nlmsb.methods._wiener_kernels import FAR, filter_groups, find_groups
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
@@ -122,9 +122,9 @@ def _coverage(corner_counts: Array, patch: Shape) -> Array:
     """Count the patches that cover each pixel, from the number that have their corner at each."""
     counts = corner_counts
     for axis, size in enumerate(patch):
-        counts = ndimage.correlate1d(
-            counts, np.ones(size), axis, origin=(size - 1) // 2, mode="constant"
-        )
+        corners, counts = counts.swapaxes(0, axis), counts.copy()
+        for shift in range(1, size):
+            counts.swapaxes(0, axis)[shift:] += corners[:-shift]
     return counts
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._jit import kernel, subroutine
 from napari_nlmsb.support._simd import (
     LANES,
     count_bits,
@@ -53,7 +53,7 @@ _MIN_PIVOT = 1e-3
 _GUIDE_MEAN_WEIGHT = 0.6
 
 
-@kernel
+@subroutine
 def _patch_distances(
     image: Array,
     corner_penalty: Array,
@@ -91,7 +91,7 @@ def _patch_distances(
         store(out, (r + 3) * LANES, d)
 
 
-@kernel
+@subroutine
 def _bracket_threshold(distances: Array, wanted: int, guess: float) -> tuple[Any, Any]:
     """Bisect for a threshold that has exactly `wanted` distances under it, starting at `guess`.
 
@@ -159,7 +159,7 @@ def find_groups(
             groups[g, j + 1] = corners[g]
 
 
-@kernel
+@subroutine
 def _subtract_block(
     out: Array, at: int, out_row: int,
     left: Array, left_at: int, left_row: int, left_step: int,
@@ -195,7 +195,7 @@ def _subtract_block(
             store(out, p, load(out, p) - sums[n])
 
 
-@kernel
+@subroutine
 def _gather_centred(
     image: Array, members: Array, strips: Array, patch_values: int, row: int,
     weight: float, mean: Array, out: Array,
@@ -230,7 +230,7 @@ def _gather_centred(
             store(target, j * LANES, load(target, j * LANES) - total)
 
 
-@kernel
+@subroutine
 def _subtract_product(
     left: Array, right: Array, right_row: int, right_step: int, count: int,
     side: int, columns: int, row: int, out: Array,
@@ -249,7 +249,7 @@ def _subtract_product(
             )
 
 
-@kernel
+@subroutine
 def _solve_four(
     factor: Array, corner: int, down: int, across: int,
     x: Array, first: int, row: int, count: int, step: int,
@@ -275,7 +275,7 @@ def _solve_four(
         store(x, at, a)
 
 
-@kernel
+@subroutine
 def _cholesky(matrix: Array, side: int, row: int, min_pivot: float) -> None:
     """Replace the lower triangle of -M, in `matrix`, by L with L L' = M: a blocked Cholesky.
 
@@ -310,7 +310,7 @@ def _cholesky(matrix: Array, side: int, row: int, min_pivot: float) -> None:
         _solve_four(matrix, corner, row, step, matrix, corner + 4 * row, step, side - j0 - 4, row)
 
 
-@kernel
+@subroutine
 def _substitute(
     factor: Array, corner: int, down: int, across: int, x: Array, top: int, row: int,
     side: int, columns: int,

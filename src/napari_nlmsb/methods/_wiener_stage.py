@@ -4,7 +4,7 @@ The first pass is guided by the first stage's result, and each later one by the 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,12 +38,22 @@ _PASSES = (
 )
 #: Tuned (benchmark `peers`): a lone pass, which filters the noisy image itself.
 _SINGLE_PASS = _Pass(mix=1.0, sigma=1.0, patch_factor=1.0, step=4, radius_factor=0.75)
+#: Tuned (benchmark `sharp`): a soft image's passes at half size, and its pass on coarser levels.
+#: They take two thirds of the time, for 0.01 dB. Stored recipes repeat the others at full size.
+_HALF_SIZE_PASSES = (
+    replace(_PASSES[0], patch_factor=7 / 6),
+    replace(_PASSES[1], radius_factor=0.75),
+    _PASSES[2],
+)
+_SOFT_COARSE_PASS = replace(_SINGLE_PASS, patch_factor=1.1, step=6)
 #: Tuned (benchmark `peers`): this stage's `TileFilter.coarse_weight`. It is low because groups
 #: remove most coarse noise by themselves.
 _COARSE_WEIGHT = 0.4
 #: Tuned (benchmark `peers`): patches are matched in result + this * (noisy - result). The result
 #: alone has lost the faint detail to match by.
 _MATCHED_MIX = 0.3
+#: Tuned (benchmark `speed`): tiles are large, as their halos are wide and their work is local.
+_TILE_PIXELS = 600**2
 _DEPTH_PATCH = 3  # Tuned (benchmark `peers`): the most planes or frames in a patch.
 _DEPTH_RADIUS = 3  # Limit: the most planes searched either way. The time grows in proportion.
 #: Derived: the steps between reference patches. All divide 12, so tiles can share one grid.
@@ -90,12 +100,19 @@ def _cost(grouping: Grouping, colours: int) -> float:
     )
 
 
+def _passes_for(level: Level, count: int) -> Sequence[_Pass]:
+    """Choose the passes. Only the finest level that is filtered as a whole gains by several."""
+    if level.is_soft and level.halvings > 1:
+        return (_SOFT_COARSE_PASS,)
+    if count == 1 or level.halvings != int(level.is_soft):
+        return (_SINGLE_PASS,)
+    return (_HALF_SIZE_PASSES if level.is_soft else _PASSES)[:count]
+
+
 def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     """Make the passes, with the first stage's result as their first guide."""
     geometry = level.geometry
-    # Only the finest level that is filtered as a whole gains by several passes.
-    is_repeated = settings["passes"] > 1 and level.halvings == int(level.is_soft)
-    passes = _PASSES[: settings["passes"]] if is_repeated else (_SINGLE_PASS,)
+    passes = _passes_for(level, settings["passes"])
     groupings = [_grouping(geometry, settings, wiener_pass) for wiener_pass in passes]
     costs = [_cost(grouping, geometry.colours) for grouping in groupings]
     correlations = [colour.correlation for colour in level.noise]
@@ -132,4 +149,5 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
         remedy="Lower search_radius2, patch_size2 or neighbours2.",
         alignment=tuple(np.lcm.reduce([grouping.step for grouping in groupings]).tolist()),
         coarse_weight=_COARSE_WEIGHT,
+        tile_pixels=_TILE_PIXELS,
     )

@@ -67,7 +67,7 @@ def describe(model: NoiseModel) -> str:
     return ", ".join(traits)
 
 
-def _remarks(model: NoiseModel) -> list[str]:
+def _remarks(model: NoiseModel, may_halve: bool) -> list[str]:
     """Give a sentence for each artifact that was found, and one if the planes differ."""
     artifacts = artifacts_of(model)
     remarks = []
@@ -81,6 +81,8 @@ def _remarks(model: NoiseModel) -> list[str]:
         height, width = (_FRACTIONS[count] for count in artifacts.halvings)
         size = f"{width} size" if height == width else f"{height} height and {width} width"
         remarks.append(f"Pixels are interpolated, as after enlarging: it is denoised at {size}.")
+    if may_halve and statistics_of(model).is_soft:
+        remarks.append(describe_size(model, is_halved=True))
     if artifacts.has_patterns:
         remarks.append("It holds a regular pattern, which Fast and Best keep.")
     if statistics_of(model).depth_lags:
@@ -94,9 +96,23 @@ def _remarks(model: NoiseModel) -> list[str]:
     return remarks
 
 
-def describe_channels(models: Sequence[NoiseModel]) -> list[str]:
-    """Give a line for each of the first few channels, and one for each other finding."""
-    remarks = merge_channel_remarks([_remarks(model) for model in models])
+def describe_size(model: NoiseModel, is_halved: bool) -> str:
+    """Say at which size an image is filtered. For an enlarged one, another remark says that."""
+    if is_halved:
+        return "Its finest detail is all noise: it is denoised at half size, except where sharp."
+    if statistics_of(model).is_soft:
+        return "It is denoised at full size, as its method or its settings ask."
+    artifacts = artifacts_of(model)
+    is_reduced = any(artifacts.halvings) or artifacts.repeats != (1, 1)
+    return "" if is_reduced else "It is denoised at full size."
+
+
+def describe_channels(models: Sequence[NoiseModel], may_halve: bool = True) -> list[str]:
+    """Give a line for each of the first few channels, and one for each other finding.
+
+    `may_halve` says whether the run's settings let a soft image be filtered at half size.
+    """
+    remarks = merge_channel_remarks([_remarks(model, may_halve) for model in models])
     if len(models) == 1:
         return [f"Noise: {describe(models[0])}.", *remarks]
     lines = [f"Channel {k}: {describe(model)}." for k, model in enumerate(models[:_MAX_CHANNELS])]

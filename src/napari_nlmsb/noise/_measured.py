@@ -22,7 +22,8 @@ Pairs = tuple[tuple[float, float], ...]
 #: detail, the weight on the residual, and the power that unit noise has in the band.
 BandWeights = tuple[tuple[float, float, float], ...]
 
-BANDS = 4  # Format: the octaves that are corrected. Stored models hold a row for each.
+#: Format: the octaves that are corrected, or one less at half size. Models hold a row for each.
+BANDS = 4
 #: Tuned (benchmark `cameras`): a `tail` above this is heavy. Gaussian noise measures up to 1.1.
 HEAVY_TAIL = 1.25
 MAX_REPEATS = 8  # Limit: the largest enlargement that is looked for.
@@ -230,7 +231,7 @@ _READERS = {
     "mixing": _list_of(
         _record(
             _exactly(str),
-            _list_of(_record(_number(-1, 1), _number(0, 1), _number(1e-9, 1e9)), BANDS),
+            _list_of(_record(_number(-1, 1), _number(0, 1), _number(1e-9, 1e9)), BANDS - 1, BANDS),
         )
     ),
 }

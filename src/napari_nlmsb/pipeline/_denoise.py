@@ -50,7 +50,8 @@ def denoise_array(
         #    size, set stripes and regular patterns aside, map the variance.
         # 6. Filter: run the method on each level of a pyramid, in variance-stabilised tiles.
         # 7. Correct: reweight the result's frequency bands as step 4 has found, and give back the
-        #    patterns that it has lost.
+        #    patterns that it has lost. A soft image is filtered and reweighted at half size, and
+        #    then filtered at full size in its sharp places.
         # 8. Refit: give faint spots and cells back the light that filtering has spread.
         # 9. Restore: return to the user's size and units, with bad pixels as they were.
         # Only nlm-sb and sb-wiener have steps 4, 7 and 8: see `FilterSpec` for when they do.
@@ -74,5 +75,6 @@ def warm_up(method: str, progress: Progress | None = None) -> None:
     """Compile or load the kernels that a method uses on a plane, by running it on a small one."""
     if method not in _warm_methods:
         image = np.random.default_rng(0).poisson(np.arange(_WARM_UP_SIDE), (_WARM_UP_SIDE,) * 2)
+        image[20:23, 20:23] += 100  # An object, for the refit.
         denoise_array(image, Request(method), 1, progress)
         _warm_methods.add(method)

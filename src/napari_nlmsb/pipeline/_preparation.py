@@ -77,7 +77,9 @@ def measure_noise(
 
 def calibrate(plan: Plan, channels: Iterable[ChannelMeasurement], runner: Runner) -> Plan:
     """Fit the method's band correction to each channel by SURE, and give the finished plan."""
-    spec = plan.spec.per_frame
+    specs = [plan.spec.per_frame]
+    if plan.spec.is_movie:  # What its frames share is filtered at full size, even if they are soft.
+        specs.append(specs[0].at_full_size)
     models: list[NoiseModel] = []
     for channel in channels:
         first = channel.groups[0]
@@ -86,7 +88,12 @@ def calibrate(plan: Plan, channels: Iterable[ChannelMeasurement], runner: Runner
             # each block, and calibrates there.
             models += first.models
             continue
-        main, *others = (calibrate_group(spec, channel.sampler, g, runner) for g in channel.groups)
+        groups = channel.groups
+        for spec in specs:
+            groups = [
+                replace(g, models=calibrate_group(spec, channel.sampler, g, runner)) for g in groups
+            ]
+        main, *others = (group.models for group in groups)
         for colour, model in enumerate(main):
             other_models = tuple(group[colour] for group in others)
             models.append(with_findings(model, others=other_models) if others else model)
@@ -98,14 +105,22 @@ def prepare(image: Any, plan: Plan, runner: Runner) -> Plan:
     return calibrate(plan, measure_noise(plan, sample_channels(image, plan), runner), runner)
 
 
+def may_halve(image: Any, request: Request) -> bool:
+    """Tell whether a request lets an image be filtered at half size, if it proves to be soft."""
+    return find_method(request.method).is_calibrated and validate(image, request)[1].spec.may_halve
+
+
 def validate_for_noise(image: Any, request: Request) -> tuple[Any, Plan]:
     """Give a plan that finds the same noise models as a request's, for an image of any size.
 
     Some methods refuse large images. Only the calibration depends on the method, so plain NLM
-    stands in for those that are not calibrated. Only the settings that all methods share are kept.
+    stands in for those that are not calibrated. Only the settings that all methods share are kept,
+    and the size that is filtered at.
     """
     settings = {k: v for k, v in (request.settings or {}).items() if k in COMMON_DEFAULTS}
     method = request.method if find_method(request.method).is_calibrated else "nlm"
+    if method != "nlm":
+        settings["full_size"] = not may_halve(image, request)
     return validate(image, replace(request, method=method, settings=settings))
 
 

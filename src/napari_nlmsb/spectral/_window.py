@@ -60,7 +60,7 @@ class _Layout:
         self.padded = (*padded[:-1], _round_up(padded[-1], LANES))
         self.strides = np.array([math.prod(self.padded[k + 1 :]) for k in range(len(shape))])
         #: How far a patch reaches along a row, beyond either end of a run.
-        self.edge = _round_up(patch[-1] // 2, LANES)
+        self.edge = _round_up(max(1, patch[-1] // 2), LANES)
         along_row = _round_up(max(1, self.reach[-1]), LANES)
         longest_shift = int(self.strides[:-1] @ np.array(self.reach[:-1], int)) + along_row
         #: The number of runs that the longest shift spans.
@@ -149,11 +149,13 @@ def _layout_and_window(
     # For each row of a patch: its colour, and its offset along every axis but the last.
     rows = np.indices((colours, *patch[:-1])).reshape(len(shape), -1).T
     rows -= [0, *(p // 2 for p in patch[:-1])]
+    patch_rows = np.zeros((_round_up(len(rows), 3), 2), int)
+    patch_rows[: len(rows)] = [(row, 1) for row in rows @ [layout.length, *layout.strides[:-1]]]
     return layout, SearchWindow(
         pairs=np.column_stack([firsts, firsts + half @ layout.strides]),
         log_tapers=np.log2(1 - np.abs(half) / (np.array(radius) + 1)).sum(axis=1),
         grouped=grouped,
-        patch_rows=rows @ [layout.length, *layout.strides[:-1]],
+        patch_rows=patch_rows,
         patch_width=patch[-1],
         edge=layout.edge,
         run=layout.run,
@@ -162,6 +164,7 @@ def _layout_and_window(
     )
 
 
+@lru_cache(maxsize=256)
 def window_bytes(
     shape: Shape, patch: Shape, radius: Shape, itemsize: int, products: int | None = None
 ) -> int:

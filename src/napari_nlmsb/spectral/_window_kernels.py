@@ -52,7 +52,9 @@ class SearchWindow(NamedTuple):
     log_tapers: Array  # The base-2 logarithm of the factor on each shift's weights.
     #: So many of the shifts come in fours that share their i, and end in different rows.
     grouped: int
-    patch_rows: Array  # The offsets of the centres of a patch's rows, in all colours. Aligned.
+    #: (rows, 2): the offset of the centre of each row of a patch, in all colours, and a 1. Rows with
+    #: a 0 are compared with themselves, and only bring the count to a multiple of three.
+    patch_rows: Array
     patch_width: int
     edge: int  # A multiple of LANES that covers half a patch along a row.
     run: int  # The pixels in a run: a multiple of WIDE.
@@ -75,24 +77,28 @@ def _fill_weights(
     d^2 is the squared distance between two patches of `guide`, which has shape (colours, length).
     It is summed separably: over a patch's rows and colours into `scratch`, and then along the row.
     """
-    edge, run, patch_rows = window.edge, window.run, window.patch_rows
+    edge, run, rows = window.edge, window.run, window.patch_rows
     factor, least = splat_wide(scratch, decay), splat_wide(scratch, _LEAST_EXPONENT)
+    beside_factor = splat_wide(scratch, decay * (window.patch_width > 1))
     for k in range(len(window.pairs)):
-        first, second = start - edge + window.pairs[k, 0], start - edge + window.pairs[k, 1]
-        for i in range(0, run + 2 * edge, WIDE):
-            squares = splat_wide(scratch, 0)
-            for r in range(len(patch_rows)):
-                at = i + patch_rows[r]
-                d = load_wide(guide, first + at) - load_wide(guide, second + at)
-                squares += d * d
-            store(scratch, i, squares)
-        at = (slot * weights.shape[1] + k) * weights.shape[2]
+        first, shift = start - edge + window.pairs[k, 0], window.pairs[k, 1] - window.pairs[k, 0]
+        for n in range(0, len(rows), 3):  # The usual patch of 3 x 3 takes one round, with no loops.
+            a, b, c = first + rows[n, 0], first + rows[n + 1, 0], first + rows[n + 2, 0]
+            p, q, r = a + shift, b + shift * rows[n + 1, 1], c + shift * rows[n + 2, 1]
+            for i in range(0, run + 2 * edge, WIDE):
+                d = load_wide(guide, a + i) - load_wide(guide, p + i)
+                e = load_wide(guide, b + i) - load_wide(guide, q + i)
+                f = load_wide(guide, c + i) - load_wide(guide, r + i)
+                squares = d * d + e * e + f * f
+                store(scratch, i, squares + load_wide(scratch, i) if n else squares)
+        at = (slot * weights.shape[1] + k) * weights.shape[2] - edge
         log_taper = splat_wide(scratch, window.log_tapers[k])
-        for i in range(0, run, WIDE):
-            distance = load_wide(scratch, edge + i)
-            for tap in range(1, window.patch_width // 2 + 1):
-                distance += load_wide(scratch, edge + i - tap) + load_wide(scratch, edge + i + tap)
-            store(weights, at + i, exp2(maximum(log_taper - distance * factor, least)))
+        for i in range(edge, edge + run, WIDE):
+            beside = load_wide(scratch, i - 1) + load_wide(scratch, i + 1)
+            for tap in range(2, window.patch_width // 2 + 1):
+                beside += load_wide(scratch, i - tap) + load_wide(scratch, i + tap)
+            exponent = log_taper - load_wide(scratch, i) * factor - beside * beside_factor
+            store(weights, at + i, exp2(maximum(exponent, least)))
 
 
 @subroutine

@@ -1,10 +1,13 @@
 """How much memory this process may still take, and the refusal of work that needs more."""
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
 
+_KEPT_BYTES = 60 << 20  # Limit: the freed memory that each thread may keep for reuse.
 _MEMBERSHIP = Path("/proc/self/cgroup")  # Linux lists the process's control groups here.
 _GROUPS = Path("/sys/fs/cgroup")  # It has a folder for each group.
 #: The controller's name and the file with the memory limit, in cgroup v2 and in v1.
@@ -46,6 +49,17 @@ def available_memory() -> int:
             if soft_limit != psutil.RLIM_INFINITY:
                 headrooms.append(soft_limit - used)
     return max(0, int(min(headrooms)))
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Get the C library to reuse the memory of freed tiles, and not to give it back each time.
+
+    A run frees arrays of a few MB hundreds of times. Faulting their pages in again took a seventh
+    of its time. glibc keeps twice as much as the largest block, of up to 32 MiB, that it has seen
+    freed (M_MMAP_THRESHOLD in mallopt(3)). So one is freed here, untouched. Elsewhere it is harmless.
+    """
+    np.empty(_KEPT_BYTES // 2, np.uint8)
 
 
 def format_bytes(count: float) -> str:

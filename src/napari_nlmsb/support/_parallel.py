@@ -14,6 +14,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
 
 from napari_nlmsb.support._checks import check_number
+from napari_nlmsb.support._memory import keep_freed_memory
 
 _PIXELS_PER_STRIP = 1 << 17  # Limit: less work than this is not worth waking a thread for.
 
@@ -97,6 +98,7 @@ class Runner:
         self._stopped = False
 
     def __enter__(self) -> Self:
+        keep_freed_memory()
         self.add_progress(0)
         return self
 

@@ -38,7 +38,7 @@ def spectra(windows: Array) -> Array:
 
 def power_of(waves: Array) -> Array:
     """Give the squared magnitude of spectra."""
-    return np.asarray(np.square(np.abs(waves)))
+    return np.asarray(np.square(waves.real) + np.square(waves.imag))
 
 
 def _windows(planes: Array) -> Array:

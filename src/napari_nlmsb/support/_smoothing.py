@@ -11,11 +11,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._jit import kernel, subroutine
 from napari_nlmsb.support._types import Array, Shape
 
 
-@kernel
+@subroutine
 def _mirror(index: int, length: int) -> int:
     """Reflect any index into an axis, repeating the border pixel: -1 gives 0, and -2 gives 1."""
     wrapped = index % (2 * length)

@@ -8,9 +8,11 @@ from scipy import ndimage
 from napari_nlmsb import denoise, load_recipe
 from napari_nlmsb.cli import main
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
+from napari_nlmsb.pipeline.block import _blobs
 from napari_nlmsb.pipeline.block._blob_search import _background
 from napari_nlmsb.pipeline.block._blobs import EXCESS, WIDTH, find_blobs
 from napari_nlmsb.pipeline.block._refit import refit
+from napari_nlmsb.support._smoothing import smooth
 
 
 def radii(rng, count, apart):
@@ -94,6 +96,25 @@ def test_a_blob_is_found_at_its_place_and_width(sigma):
         assert blob[EXCESS] + 4 == pytest.approx(20 * np.sqrt(np.pi), rel=0.1)
 
 
+@pytest.mark.parametrize("shape", [(2, 61, 47), (3, 40, 5), (1, 2, 30)])
+def test_blobs_are_the_maxima_of_a_plain_scale_space(shape):
+    z = np.float32(gaussian(shape))
+    space = [smooth(z, steps) for steps in _blobs._STEPS]
+    sigmas = np.sqrt(_blobs._response_variances(WHITE))
+    scores = np.array([(space[k] - space[k + 4]) / sigma for k, sigma in enumerate(sigmas)])
+    scales = np.array([1.1 * (z - space[4]), *scores, scores[-1]])
+    is_peak = scores == ndimage.maximum_filter(scores, (1, 1, 3, 3))
+    is_peak &= (scores >= scales[:-2]) & (scores >= scales[2:]) & (scores > 0.5)
+    _, *expected = np.nonzero(is_peak[..., 1:-1, 1:-1])
+    if min(shape[1:]) < 3:
+        assert not len(find_blobs(z, WHITE, (1,), -9, 1))
+        return
+    gains, floors = np.float32(1 / sigmas), np.full(7, 0.5, "f4")
+    peaks = _blobs._peaks(_blobs._scale_space(z), shape, gains, floors)
+    assert len(expected[0]) > 5
+    np.testing.assert_allclose(peaks[:3] - [[0], [1], [1]], expected, atol=0.5)
+
+
 def test_correlated_noise_gives_no_more_blobs_than_white():
     lags = Autocorrelation.separable(*[tuple(np.exp(-(np.arange(1, 5) ** 2) / 4))] * 2)
     noise = np.float32([smeared((400, 400), 1, 1)])
@@ -103,7 +124,9 @@ def test_correlated_noise_gives_no_more_blobs_than_white():
 @pytest.mark.parametrize("blob", [(3.2, 14.5, 20.1, 1.3, 0.9), (0, 1.2, 37.0, 3.0, 0)])
 def test_a_fit_is_dense_least_squares(blob):
     noisy, result = np.float32(gaussian((7, 30, 40))), np.zeros((7, 30, 40), np.float32)
-    refit(result, noisy, np.array([blob]), np.ones(1), np.zeros(1))
+    added = refit(result, noisy, np.array([blob]), np.ones(1), np.zeros(1))
+    cells = np.pad(result, ((0, 0), (0, 2), (0, 0))).reshape(7, 8, 4, 10, 4).mean(axis=(2, 4))
+    np.testing.assert_allclose(added, cells, atol=1e-6)
     sigmas = np.array([max(blob[4], 0.1), blob[3], blob[3]])
     far = (np.moveaxis(np.indices(noisy.shape), 0, -1) - blob[:3]) / sigmas
     wide = (np.exp(-(far**2) / 8) - np.exp(-(2.8**2) / 2)).clip(0).prod(axis=-1)

@@ -1,11 +1,12 @@
 import dask.array as da
 import numpy as np
 import pytest
-from scenes import gaussian, noisy, scene
+from scenes import gaussian, noisy, scene, soft_frame
 from superqt import QCollapsible
 
 from benchmarks import kinds
 from napari_nlmsb import denoise, estimate_noise
+from napari_nlmsb.pipeline import _denoise
 from napari_nlmsb.widgets.denoise._noise_plot import NoisePlot
 
 
@@ -54,6 +55,28 @@ def test_the_noise_level_becomes_a_layer(viewer, open_dock, shape):
     np.testing.assert_allclose(profile[30:-30], sigma[30:-30], rtol=0.15)
     np.testing.assert_array_equal(layer.scale, source.scale)
     assert dock["image"].value is source
+
+
+def test_the_size_that_is_filtered_at_is_named_and_can_be_forced(viewer, open_dock):
+    viewer.add_image(image := soft_frame((384, 384))[1], name="a")
+    dock = open_dock()
+    assert "half size" in dock.noise_text()
+    assert "half size" in dock["noise_note"].value
+    assert "half size" not in dock.set(full_size=True).noise_text()
+    assert "at full size, as its method or its settings ask" in dock["noise_note"].value
+    dock.press()
+    np.testing.assert_array_equal(
+        viewer.layers["a denoised (nlm-sb)"].data, denoise(image, full_size=True)
+    )
+    dock.click("reset")
+    assert "half size" in dock.noise_text()
+    assert "half size" not in dock.set(cutoff=0.6).noise_text()
+    assert dock["full_size"].value
+
+
+def test_an_open_dock_compiles_fast_and_best(viewer, open_dock, monkeypatch):
+    monkeypatch.setattr(_denoise, "_warm_methods", warm := set())
+    open_dock().wait(lambda: warm == {"nlm-sb", "sb-wiener"})
 
 
 def test_stripes_can_be_kept(viewer, open_dock):

@@ -25,6 +25,7 @@ from napari_nlmsb.noise.estimation._dct_patches import (
 )
 from napari_nlmsb.noise.estimation._texture_share import MIN_POWER, without_texture
 from napari_nlmsb.noise.estimation._variance import Band, VarianceCurve
+from napari_nlmsb.support._order import median, quantile, stable_order
 from napari_nlmsb.support._types import Array
 
 # Choosing patches.
@@ -150,7 +151,7 @@ def flattest_patches(patches: DctPatches, curve: VarianceCurve) -> Array:
     quiet_power = np.partition(power[varying], fifth)[fifth]
     candidates = varying[power[varying] <= _BUSY_RATIO * quiet_power]
     power_nearby, intensity_nearby = patches.surroundings[:, candidates]
-    order = np.argsort(power_nearby / curve(intensity_nearby), kind="stable")
+    order = stable_order(power_nearby / curve(intensity_nearby))
     return np.asarray(candidates[order[:count]])
 
 
@@ -164,7 +165,7 @@ def _spectrum_of_flat_patches(
     # left out if it has over 3 times the median power at the measured frequencies, or over 6 times
     # the 30th percentile at the low ones.
     fitted, low = band_power(powers, _MEASURED.ravel()), band_power(powers, ~_MEASURED.ravel())
-    is_typical = (fitted <= 3 * np.median(fitted)) & (low <= 6 * np.quantile(low, 0.3))
+    is_typical = (fitted <= 3 * median(fitted)) & (low <= 6 * quantile(low, 0.3))
     total = powers[is_typical].sum(axis=0, dtype=float).reshape(SIZE, SIZE)
     return _FlatSpectrum(expected, fitted, is_typical, total / max(1, is_typical.sum()))
 
@@ -176,7 +177,8 @@ def flat_power(patches: DctPatches, curve: VarianceCurve) -> Array:
 
 def _marginals(power: Array, weights: Array | None = None) -> Array:
     """Give the spectra (2, SIZE) along Y and X, as means over the other axis with `weights`."""
-    return np.array([np.average(power, axis, weights) for axis in (1, 0)])
+    weights = np.ones(SIZE) if weights is None else weights
+    return np.asarray(np.array([power @ weights, weights @ power]) / weights.sum())
 
 
 def _lag_1(spectra: Array) -> Array:
@@ -252,8 +254,8 @@ def _relative_scatter(spectrum: _FlatSpectrum) -> float:
     power = spectrum.power[_MEASURED]
     gaussian = np.sqrt(2 * (power**2).sum()) / power.sum()
     # The outer quantiles lie one sigma from the median.
-    lower, median, upper = np.quantile(spectrum.patch_power, [0.16, 0.5, 0.84])
-    return float((upper - lower) / max(2 * median * gaussian, 1e-30))
+    lower, middle, upper = (quantile(spectrum.patch_power, q) for q in (0.16, 0.5, 0.84))
+    return float((upper - lower) / max(2 * middle * gaussian, 1e-30))
 
 
 def _along_both_axes(
@@ -262,7 +264,7 @@ def _along_both_axes(
     """Give the spectrum `power`, which falls along both axes. None if objects explain that."""
     variance = float(power.mean())
     # Single photons that were blurred leave quiet pixels between them, as objects do.
-    if np.median(spectrum.expected) < _FEW_PHOTONS * gain**2 * variance:
+    if median(spectrum.expected) < _FEW_PHOTONS * gain**2 * variance:
         # Such noise comes in bursts, so leaving out untypical patches has left out some of it.
         in_band = float(power[band.measured.reshape(SIZE, SIZE)].mean())
         return Correlation(power / variance, variance / in_band)
@@ -316,7 +318,7 @@ def _noise_in(
         return white
     # The correlation must survive the high-pass as a whole, and then along each axis.
     lost = _MIN_SURVIVING_FRACTION * lag_1 - np.maximum(high_pass_lag_1, 0)
-    rounding = patches.rounding_variance / np.median(spectrum.expected)
+    rounding = patches.rounding_variance / median(spectrum.expected)
     is_rounded = power[-2:, -2:].mean() < _ROUNDING_MARGIN * rounding
     has_floor = _is_white_floor((power[-1] + power[:, -1]) / 2, power) and not is_rounded
     if looks_correlated and (lost.sum() > 0 or has_floor):

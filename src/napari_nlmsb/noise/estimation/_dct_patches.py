@@ -104,7 +104,8 @@ def band_power(power: Array, band: Array) -> Array:
 
 def _sum_of_neighbours(grids: Array, step: int) -> Array:
     """Sum the 8 entries `step` away from each in (k, rows, columns), as (k, rows · columns)."""
-    padded = np.pad(grids, ((0, 0), (step, step), (step, step)))
+    padded = np.zeros(np.add(grids.shape, (0, 2 * step, 2 * step)), grids.dtype)
+    padded[:, step:-step, step:-step] = grids
     rows = padded[:, : -2 * step] + padded[:, step:-step] + padded[:, 2 * step :]
     sums = rows[..., : -2 * step] + rows[..., step:-step] + rows[..., 2 * step :]
     return np.asarray(sums - grids).reshape(len(grids), -1)

@@ -57,6 +57,7 @@ from napari_nlmsb.noise.estimation._peaks import has_slow_wave, remove_peaks
 from napari_nlmsb.noise.estimation._sample import CleanedSample, take_sample
 from napari_nlmsb.noise.estimation._softness import has_soft_detail
 from napari_nlmsb.support._arrays import finite_values
+from napari_nlmsb.support._order import median
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._types import Array
 
@@ -110,6 +111,8 @@ class _Findings:
 
 def _lags_at_full_size(spectrum: tuple[float, ...], found: _Findings) -> tuple[Lags, Lags]:
     """Give a model's `correlation`: the lags along Y and X, up to the last that is notable."""
+    if not (spectrum or any(found.enlargement.halvings)):
+        return (), ()
     correlation = Autocorrelation.of_patch_powers(spectrum) if spectrum else WHITE
     enlargement, by_axis = found.enlargement, []
     lags_1 = found.fit.correlation.lag_1
@@ -205,7 +208,7 @@ def _measure(
         fit = replace(fit, variance_map_parameters=(), tail=1.0, notes=notes)
     has_patterns = has_patterns or has_slow_wave(cleaned.crops)
     is_soft = not (has_patterns or sample.is_blocky) and has_soft_detail(patches, fit)
-    found = _Findings(fit, float(np.median(patches.mean)), stripes, has_patterns, is_soft)
+    found = _Findings(fit, median(patches.mean), stripes, has_patterns, is_soft)
 
     axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)
     if not (halvings_left and any(axes)):

@@ -11,6 +11,8 @@ The *background* at a frequency is the most power that any of the three could ha
 rest of the spectrum. What stands well above the background is a pattern.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
@@ -77,10 +79,8 @@ _PATHS_TO_ZERO = _paths_to_zero()
 
 def _background(power: Array) -> Array:
     """Give the greatest of the three kinds of smooth spectrum that lie under `power`."""
-    level = np.maximum(
-        np.quantile(power, _LEVEL_QUANTILE, axis=1, keepdims=True, method="lower"),
-        np.quantile(power, _LEVEL_QUANTILE, axis=0, method="lower"),
-    )
+    in_column, in_row = (int(_LEVEL_QUANTILE * (length - 1)) for length in power.shape)
+    level = np.maximum(np.sort(power, axis=1)[:, in_row, None], np.sort(power, axis=0)[in_column])
 
     # The least power on the way to frequency 0. That way is a straight line for the ridge that an
     # edge leaves, and any other in the same half of the rows for a smoothing along the axes.
@@ -142,6 +142,14 @@ def _find_peaks(crops: Array, is_broad: bool = False) -> tuple[Array, Array] | N
     return _IS_SEARCHED & (smoothed > floor * (1 + error.min())), np.full_like(power, floor)
 
 
+@lru_cache(maxsize=8)
+def _taper_and_weights(side: int) -> tuple[Array, Array]:
+    """Give a square's taper, and weights that level an image's spectrum within `_SLOW_BAND`."""
+    taper = np.sin(np.pi * (np.arange(side, dtype=np.float32) + 0.5) / side) ** 2
+    radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
+    return np.outer(taper, taper), radius**3 * (radius > _SLOW_BAND[0]) * (radius < _SLOW_BAND[1])
+
+
 def has_slow_wave(crops: Array) -> bool:
     """Tell whether crops hold fringes so coarse that `remove_peaks` takes them for objects' shapes.
 
@@ -153,10 +161,8 @@ def has_slow_wave(crops: Array) -> bool:
         return False
     grid = sliding_window_view(crops, (side, side), axis=(1, 2))[:, ::side, ::side]
     squares = _some_of(grid, _LARGE_SQUARES)
-    taper = np.sin(np.pi * (np.arange(side, dtype=np.float32) + 0.5) / side) ** 2
-    radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
-    weights = radius**3 * (radius > _SLOW_BAND[0]) * (radius < _SLOW_BAND[1])  # To level an image.
-    for power in stft.power_of(fft.rfft2(np.nan_to_num(squares) * np.outer(taper, taper))):
+    taper, weights = _taper_and_weights(side)
+    for power in stft.power_of(fft.rfft2(np.where(np.isnan(squares), 0, squares) * taper)):
         if not power.any():
             continue
         row, column = np.unravel_index(np.argmax(power * weights), power.shape)

@@ -9,9 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from napari_nlmsb.noise.artifacts._bad_pixels import find_blank, find_missing, find_spikes
+from napari_nlmsb.noise.artifacts._bad_pixels import (
+    find_blank,
+    find_missing,
+    find_spikes,
+    may_be_blank,
+)
 from napari_nlmsb.noise.estimation._dct_patches import SIZE
 from napari_nlmsb.support._arrays import finite_values
+from napari_nlmsb.support._order import quantile
 from napari_nlmsb.support._resample import halve_with_gaps
 from napari_nlmsb.support._types import Array
 
@@ -122,11 +128,13 @@ def _empty_stack(count: int, height: int, width: int) -> Array:
 def _stack_with_gaps(crops: list[Array]) -> Array:
     """Lay crops out as `Sample.stack`, in float64, with NaN for missing and blank pixels."""
     stack = _empty_stack(len(crops), *crops[0].shape)
-    for crop, target in zip(crops, stack[:, : len(crops[0])], strict=True):
-        target[...] = crop
-        for mask in (find_missing(crop), find_blank(crop)):
-            if mask is not None:
-                target[mask] = np.nan
+    raw, targets = np.array(crops), stack[:, : len(crops[0])]
+    targets[...] = raw
+    if (missing := find_missing(raw)) is not None:
+        targets[missing] = np.nan
+    for k in np.flatnonzero(may_be_blank(raw)):
+        if (blank := find_blank(raw[k])) is not None:
+            targets[k, blank] = np.nan
     return stack
 
 
@@ -139,16 +147,17 @@ def _has_block_edges(plane: Array) -> bool | None:
     if (runs := steps.shape[1]) <= _MIN_JPEG_RUNS:
         return None
     # The cap and the square root make the straight edges of objects count little.
-    cap = np.quantile(steps[:, ::5], 0.9)
+    cap = quantile(steps[:, ::5], 0.9)
     roots = np.sqrt(np.minimum(steps, cap))
     by_phase = np.sort(roots.mean(axis=1))
     if not by_phase[0] > 0:
         return None
+    usual = by_phase[_JPEG_BLOCK // 2]
+    if by_phase[-1] <= _BLOCKY_RATIO * usual:
+        return False
     # Among sparse counts most steps are 0, and the phases' means scatter widely by chance.
     standard_error = np.sqrt(roots.var(axis=0, ddof=1).mean() / runs)
-    usual = by_phase[_JPEG_BLOCK // 2]
-    threshold = max(_BLOCKY_RATIO * usual, usual + _BLOCKY_STANDARD_ERRORS * standard_error)
-    return bool(by_phase[-1] > threshold)
+    return bool(by_phase[-1] > usual + _BLOCKY_STANDARD_ERRORS * standard_error)
 
 
 def _is_blocky(stack: Array) -> bool:
@@ -156,8 +165,10 @@ def _is_blocky(stack: Array) -> bool:
 
     A direction that cannot be judged does not vote, and a tie means no.
     """
-    votes = [_has_block_edges(plane) for crop in stack[:_JPEG_CROPS] for plane in (crop, crop.T)]
-    return votes.count(True) > votes.count(False)
+    planes, lead = [plane for crop in stack[:_JPEG_CROPS] for plane in (crop, crop.T)], 0
+    while planes and -len(planes) < lead <= len(planes):  # The rest could still turn the vote.
+        lead += {True: 1, False: -1, None: 0}[_has_block_edges(planes.pop())]
+    return lead > 0
 
 
 def _is_saturated(crops: list[Array], step: int, sorted_values: Array) -> bool:

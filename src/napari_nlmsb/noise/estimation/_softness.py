@@ -29,7 +29,7 @@ def has_soft_detail(patches: DctPatches, fit: NoiseFit) -> bool:
     correlation = fit.correlation
     if correlation.is_doubtful or len(patches.mean) < _MIN_PATCHES * patches.overlap:
         return False
-    power = patches.power.mean(axis=0, dtype=float)
+    power = np.einsum("nk->k", patches.power).astype(float)
     if correlation.powers is not None:
         power /= correlation.powers.ravel()
     return bool(power[_LOWER_END].mean() < _MAX_RATIO * power[_UPPER_END].mean())

@@ -16,6 +16,7 @@ import numpy as np
 
 from napari_nlmsb.noise._model import interpolate_variance
 from napari_nlmsb.noise.estimation._dct_patches import FREQUENCY, SIZE, DctPatches, band_power
+from napari_nlmsb.support._order import stable_order
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): enough bins to show a bend, and few enough that each is well filled.
@@ -101,7 +102,8 @@ class VarianceCurve:
     @property
     def is_line(self) -> bool:
         """Whether the gain and the base describe the curve fully."""
-        return bool(np.allclose(self.fitted, self.gain * self.intensity + self.base, atol=0))
+        line = self.gain * self.intensity + self.base
+        return bool((np.abs(self.fitted - line) <= 1e-5 * np.abs(line)).all())
 
     @property
     def levelling_intensity(self) -> float:
@@ -144,7 +146,7 @@ def _quiet_patches_by_bin(patches: DctPatches, intensity: Array) -> list[Array]:
     """
     low, span = intensity.min(), max(np.ptp(intensity), 1e-30)
     bins = np.minimum(np.sqrt((intensity - low) / span) * _BINS, _BINS - 1).astype(int)
-    order = np.argsort(patches.surroundings[0], kind="stable")
+    order = stable_order(patches.surroundings[0])
     order = order[np.argsort(bins[order].astype(np.uint8), kind="stable")]
     return [
         members[: max(_MIN_QUIET_PATCHES * patches.overlap, int(_QUIET_FRACTION * len(members)))]
@@ -158,15 +160,17 @@ def _measure_bins(
     """Average the patches' intensity and power in a band of `band_size` coefficients, by bin."""
     groups = _quiet_patches_by_bin(patches, intensity)
 
+    members, counts = np.concatenate(groups), np.array([len(group) for group in groups])
+
     def bin_means(values: Array) -> Array:
-        return np.array([values[group].mean() for group in groups])
+        return np.asarray(np.add.reduceat(values[members], np.cumsum(counts) - counts) / counts)
 
     power = bin_means(in_band)
     floor = max(power.max() * 1e-6, 1e-30)  # It keeps the logarithms finite.
     power, power_below = np.maximum(power, floor), np.maximum(bin_means(below_band), floor)
 
     # The mean of n squared Gaussians errs by √(2 / n) of itself.
-    independent_patches = np.array([len(group) for group in groups]) / patches.overlap
+    independent_patches = counts / patches.overlap
     sampling_error = np.sqrt(2 / (band_size * independent_patches))
     # Texture falls with frequency. A bin whose spectrum falls faster than the others' holds some,
     # and is trusted less. The flattest of many bins is so partly by chance, and gets 3 errors back.

@@ -13,6 +13,8 @@ relative to the noise's, it is 1 / (1 + (P / threshold)^4). So detail that stand
 is left alone, and weights from a sample cannot blur a distinct object that the sample lacked. They
 can blur a faint one. P is a mean over a neighbourhood: taken pixel by pixel, it would keep a
 spot's peak and remove its foot. It is computed on *cells* of 2 x 2 pixels.
+
+A soft image is corrected at half size, which has one band less.
 """
 
 import itertools
@@ -40,8 +42,6 @@ _FINE_THRESHOLD = 0.8
 #: the finest. An object's dim skirt holds much of its light, and is thus left alone as far out as
 #: the coarsest band reaches.
 _COARSE_THRESHOLD = 0.3
-#: Derived: for each of the two maps of weakness, the band that it is read from and its threshold.
-_WEAKNESS_SOURCES = ((0, _FINE_THRESHOLD), (BANDS - 1, _COARSE_THRESHOLD))
 #: Tuned (benchmark `cameras`): the steps of `smooth`, in cells, that average the power locally.
 _POWER_STEPS = (1, 2)
 #: Limit: on P / threshold, so that its fourth power cannot overflow. The weakness is then 1e-8.
@@ -103,9 +103,9 @@ def _add_bands(cascade: Array, weakness: Array, weights: Array, top: int, out: A
                     target[i] += residual_weight * (fine[i] - coarse[i])
 
 
-def band_powers(image: Array) -> list[float]:
-    """Give the mean square of each of an image's octave bands, finest first, and never 0."""
-    cascade = smoothing_cascade(image, _BAND_STEPS)
+def band_powers(image: Array, count: int) -> list[float]:
+    """Give the mean square of an image's first octave bands, finest first, and never 0."""
+    cascade = smoothing_cascade(image, _BAND_STEPS[:count])
     return [
         max(float(np.square(fine - coarse).mean()), _MIN_BAND_POWER)
         for fine, coarse in itertools.pairwise(cascade)
@@ -117,24 +117,27 @@ class Bands:
 
     `result`, `noisy` and `precision` (1 / the noise's variance) have one shape, (..., Y, X).
     `noise_powers` are the `band_powers` of noise with variance 1 and this noise's correlation.
+    There is one for each band that is corrected.
     """
 
     def __init__(
         self, result: Array, noisy: Array, precision: Array, noise_powers: Sequence[float]
     ) -> None:
+        steps = _BAND_STEPS[: len(noise_powers)]
         precision = as_planes(precision)
         count, height, width = precision.shape
         # Entry [k, 0] is x after k smoothings, and [k, 1] is y - x. Band k is [k] - [k + 1].
-        cascade = np.empty((BANDS + 1, 2, count, height, width), np.float32)
+        cascade = np.empty((len(steps) + 1, 2, count, height, width), np.float32)
         cascade[0, 0] = as_planes(result)
         np.subtract(as_planes(noisy), cascade[0, 0], out=cascade[0, 1])
-        smoothed = cascade[1:].reshape(BANDS, -1, height, width)
-        smoothing_cascade(cascade[0], _BAND_STEPS, out=smoothed)
+        smoothed = cascade[1:].reshape(len(steps), -1, height, width)
+        smoothing_cascade(cascade[0], steps, out=smoothed)
         self._cascade = cascade
 
         # Entry [0] is for the finest band and [1] for the others, each with a value for each cell.
         powers = np.zeros((2, count, (height + 1) // 2, (width + 1) // 2), np.float32)
-        for (band, threshold), cells in zip(_WEAKNESS_SOURCES, powers, strict=True):
+        sources = ((0, _FINE_THRESHOLD), (len(steps) - 1, _COARSE_THRESHOLD))
+        for (band, threshold), cells in zip(sources, powers, strict=True):
             _add_power(cascade[band, 0], cascade[band + 1, 0], precision, cells)
             borders = border_factors((height, width), _BAND_STEPS[:band], (_BAND_STEPS[band],), 2)
             cells /= 4 * threshold * noise_powers[band] * borders  # A cell is a sum of 4 pixels.
@@ -149,11 +152,12 @@ class Bands:
         _add_bands(self._cascade, self._weakness, np.array(weights, np.float32), top, out)
 
     def terms(self) -> Array:
-        """Give the images that a_0, b_0, a_1, ... multiply, as (2 BANDS, pixels)."""
-        terms = np.zeros((2 * BANDS, *self._cascade.shape[2:]), np.float32)
-        for weights, term in zip(np.eye(2 * BANDS), terms, strict=True):
-            self.add(weights.reshape(BANDS, 2), term)
-        return terms.reshape(2 * BANDS, -1)
+        """Give the images that a_0, b_0, a_1, ... multiply, as (2 for each band, pixels)."""
+        count = 2 * (len(self._cascade) - 1)
+        terms = np.zeros((count, *self._cascade.shape[2:]), np.float32)
+        for weights, term in zip(np.eye(count), terms, strict=True):
+            self.add(weights.reshape(-1, 2), term)
+        return terms.reshape(count, -1)
 
 
 def band_weights_for(spec: FilterSpec, model: NoiseModel) -> BandWeights:
@@ -176,6 +180,8 @@ def inverse_variance(noise: ColourNoise, pilot: Array, variance_map: Array | Non
     """Give 1 / the noise's variance at each pixel, for the intensities of a smooth image."""
     precision = noise.vst.tangents(pilot)[0]  # The VST's slope is 1 / sigma.
     precision *= precision
+    if noise.variance_fraction != 1:
+        precision /= noise.variance_fraction
     return np.asarray(precision if variance_map is None else precision / variance_map)
 
 

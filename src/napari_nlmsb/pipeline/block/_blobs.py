@@ -56,7 +56,7 @@ _SINGLE_PIXEL_FACTOR = 1.1
 #: Tuned (benchmark `flux`): the least fraction of a peak's score that its nearest sample has.
 #: Samples below this fraction of the threshold are not examined.
 _SAMPLED_FRACTION = 0.85
-_PIXELS_PER_PEAK = 64  # Limit: it sizes the list of peaks, which is made again if it overflows.
+_PIXELS_PER_PEAK = 16  # Limit: it sizes the list of peaks, which is made again if it overflows.
 
 #: Tuned (benchmark `flux`): two blobs are of like width if both are within this factor of a scale.
 _LIKE_WIDTH_FACTOR = 1.5
@@ -74,24 +74,31 @@ def _score(space: Array, index: int, to_background: int, gain: Any) -> Any:
 
 @kernel
 def _list_maxima(space: Array, shape: Shape, gains: Array, floors: Array, out: Array) -> int:
-    """List the scores that exceed their 8 neighbours. Count them all, even if `out` is too short.
+    """List the maxima of the score over Y, X and scale. Count them all, even if `out` is too short.
 
-    `space` is the flat scale space, and `shape` is its (scales, pixels of all planes, X). `out` gets
-    flat indices into it, among which are some on the planes' borders. For each scale, `gains` turns
-    the response into a score (of dark blobs, if it is negative), and `floors` is the lowest score of
-    interest. Of equal neighbours, only the first in reading order is a maximum.
+    `space` is the flat scale space, and `shape` is (pixels of all planes, X). `out` gets flat
+    indices into it, among which are some on the planes' borders. For each scale, `gains` turns the
+    response into a score (of dark blobs, if it is negative), and `floors` is the lowest score of
+    interest. Of equal neighbours in a plane, only the first in reading order is a maximum.
     """
-    _, size, width = shape
+    size, width = shape
     count, far = 0, _TO_BACKGROUND * size
     for s in range(len(gains)):
         gain, floor, stop = splat(gains[s]), splat(floors[s]), (s + 1) * size - width - 1
+        finer, wider = max(s - 1, 0), min(s + 1, len(gains) - 1)
         for i in range(s * size + width + 1, stop, LANES):
             score = _score(space, i, far, gain)
             bits = less_mask(floor, score)
-            for k in range(4 if bits else 0):
+            if not bits:
+                continue
+            for k in range(4):
                 step = width + k - 1 if k < 3 else 1
                 bits &= less_mask(_score(space, i - step, far, gain), score)
                 bits &= ~less_mask(score, _score(space, i + step, far, gain))
+            if not bits:
+                continue
+            for k in (finer, wider):
+                bits &= ~less_mask(score, _score(space, i + (k - s) * size, far, splat(gains[k])))
             while bits:
                 index = i + count_bits((bits & -bits) - 1)  # The lane of the lowest set bit.
                 if count < len(out):
@@ -124,7 +131,7 @@ def _peaks(space: Array, shape: Shape, gains: Array, floors: Array) -> Array:
     """
     size, (_, height, width) = math.prod(shape), shape
     found = np.empty(size // _PIXELS_PER_PEAK + 1, np.intp)
-    search = partial(_list_maxima, space[size:], (len(gains), size, width), gains, floors)
+    search = partial(_list_maxima, space[size:], (size, width), gains, floors)
     if (count := search(found)) > len(found):
         search(found := np.empty(count, np.intp))
     places = np.array(np.unravel_index(found[:count], (len(gains), *shape)))
@@ -148,7 +155,7 @@ def _peaks(space: Array, shape: Shape, gains: Array, floors: Array) -> Array:
     offsets[2, is_first | is_last] = 0
     score = at + ((after - before) * offsets).sum(axis=0) / 4
     peaks = np.vstack([plane, np.add((y, x, scale), offsets), score])
-    return peaks[:, np.maximum(before[2], after[2]) <= at]
+    return peaks[:, ~is_first | (before[2] <= at)]
 
 
 @lru_cache(maxsize=64)

@@ -26,6 +26,7 @@ from napari_nlmsb.pipeline.block._blob_search import BlobCriteria, BlobSearch
 from napari_nlmsb.pipeline.block._blobs import EXCESS, VARIANCE_FACTOR, WIDTH
 from napari_nlmsb.pipeline.block._refit import refit
 from napari_nlmsb.pipeline.block._spec import FilterSpec
+from napari_nlmsb.support._cells import CELL
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._resample import add_doubled, double, halved_shape
 from napari_nlmsb.support._smoothing import smooth
@@ -62,6 +63,8 @@ _WEIGHT_BY_PHOTONS = ((0.8, 2.5), (0.15, 1.0))
 _SIGNIFICANT_DROP = 7.0
 #: Tuned (benchmark `flux`): how many widths from its centre a blob's background is read.
 _BACKGROUND_DISTANCE = 3.5
+#: Tuned (benchmark `flux`): in pixels. A narrower spot has too much detail that half size lacks.
+_NARROW_WIDTH = 1.4
 _MIN_VARIANCE_GROWTH = 1e-3  # Limit: noise that does not grow counts as a million photons.
 #: Tuned (benchmark `flux`): the steps of `smooth`, in cells of 4 x 4 pixels, over which local means
 #: are restored. They reach as far as the pyramid spreads the light that is lost.
@@ -70,11 +73,14 @@ _LOCAL_MEAN_STEPS = (1, 2, 3, 4)
 
 def _background_levels(result: Array, blobs: Array) -> Array:
     """Give the mean of four pixels of a result for each blob: above, below and to either side."""
-    directions = np.array([(0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)])
-    offsets = _BACKGROUND_DISTANCE * directions[:, None] * blobs[:, WIDTH, None]  # (4, blobs, 3)
-    positions = (blobs[:, :3] + offsets).round().astype(int)
-    positions = positions.clip(0, np.subtract(result.shape, 1))
-    return np.asarray(result[*positions.T].mean(axis=1))
+    _, height, width = result.shape
+    centres = blobs[:, :3].T
+    planes, y, x = centres.round().astype(int)
+    offsets = np.multiply.outer((1, -1), _BACKGROUND_DISTANCE * blobs[:, WIDTH])
+    rows = (centres[1] + offsets).round().astype(int).clip(0, height - 1)
+    columns = (centres[2] + offsets).round().astype(int).clip(0, width - 1)
+    places = np.vstack([rows * width + x, y * width + columns]) + planes * (height * width)
+    return np.asarray(result.take(places).mean(axis=0))
 
 
 def _photon_counts(vst: StabilisingTransform, intensities: Array) -> Array:
@@ -180,6 +186,14 @@ class FaintObjects:
             criteria = BlobCriteria(sensitivity.min_excess, depths, signs or (noisier_side,))
             search = BlobSearch(noise, stacks[colour, stack], criteria, parallel_map)
             self._searches[colour, stack] = search
+
+    def mark_narrow(self, cells: Array) -> None:
+        """Set the cells (..., rows, columns) of 4 x 4 pixels in which a narrow spot lies."""
+        stacks = cells.reshape(*self._shape[1:3], *cells.shape[-2:]) if self._searches else cells
+        for (_, stack), search in self._searches.items():
+            narrow = search.blobs[search.blobs[:, WIDTH] < _NARROW_WIDTH]
+            plane, y, x = narrow[:, :3].round().astype(int).T
+            stacks[stack, plane, y // CELL, x // CELL] = True
 
     def refit(self, result: Array, noisy: Array) -> None:
         """Give the objects their light in a contiguous result of `noisy`, in place."""

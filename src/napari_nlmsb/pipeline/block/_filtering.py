@@ -7,15 +7,26 @@ import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.methods._pyramid import Pyramid
+from napari_nlmsb.methods._sharp_places import Boxes, find_sharp_cells
+from napari_nlmsb.methods._tiles import LevelArrays
 from napari_nlmsb.noise._measured import BandWeights
 from napari_nlmsb.noise._stabilisation import PILOT_STEPS
 from napari_nlmsb.pipeline.block._band_correction import correct_bands, inverse_variance
 from napari_nlmsb.pipeline.block._faint_objects import FaintObjects
 from napari_nlmsb.pipeline.block._patterns import lost_patterns
 from napari_nlmsb.pipeline.block._spec import FilterSpec
-from napari_nlmsb.support._parallel import AddProgress, ParallelMap, ignore_progress, serial_map
+from napari_nlmsb.support._parallel import (
+    AddProgress,
+    ParallelMap,
+    ignore_progress,
+    scaled_progress,
+    serial_map,
+)
+from napari_nlmsb.support._resample import double
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
+
+_HALF_SIZE_TIME = 0.8  # Tuned (no benchmark): its part of a soft image's progress bar.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +41,20 @@ class FilterInput:
 
     @property
     def noise(self) -> tuple[ColourNoise, ...]:
-        """The noise of each colour, at full size."""
+        """The noise of each colour, at the size of the values."""
         return self.pyramid.levels[0].noise
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether the method runs on `halved`, and at this size only in sharp places."""
+        return self.pyramid.levels[0].is_soft and self.pyramid.levels[0].halvings == 0
+
+    def halved(self, parallel_map: ParallelMap = serial_map) -> "FilterInput":
+        """Give the same input at the pyramid's second level."""
+        values = self.pyramid.downsample(self.values, parallel_map, 2)[1]
+        variance_map = self.pyramid.variance_maps(self.variance_map, parallel_map, 2)[1]
+        pyramid = self.pyramid.without_finest()
+        return replace(self, values=values, variance_map=variance_map, pyramid=pyramid)
 
     def variance_maps(self) -> list[Array | None]:
         """Give the variance map of each colour."""
@@ -74,6 +97,51 @@ class FilterInput:
         return FaintObjects(self.spec, level, z, self.variance_map, parallel_map, signs)
 
 
+def _corrected(noisy: FilterInput, filtered: Array, parallel_map: ParallelMap) -> Array:
+    """In each octave, damp weak detail or give back residual, as SURE has calibrated it."""
+    if not any(noisy.band_weights):
+        return filtered
+    result = np.empty_like(filtered)
+    for k, variance_map in enumerate(noisy.variance_maps()):
+        noise, weights = noisy.noise[k], noisy.band_weights[k]
+        correct_bands(
+            filtered[k], noisy.values[k], noise, variance_map, weights, result[k], parallel_map
+        )
+    return result
+
+
+def _filter_and_correct(
+    noisy: FilterInput, z: Array | None, parallel_map: ParallelMap, add_progress: AddProgress
+) -> list[Array]:
+    """Give each stage's result, with the last one corrected. `z` gets the stabilised values."""
+    stages = noisy.pyramid.run(noisy.values, noisy.variance_map, parallel_map, add_progress, z)
+    return [*stages[:-1], _corrected(noisy, stages[-1], parallel_map)]
+
+
+def _filter_soft(
+    noisy: FilterInput, z: Array, parallel_map: ParallelMap, add_progress: AddProgress
+) -> tuple[list[Array], FaintObjects]:
+    """Filter and correct at half size, and filter again at full size in the sharp places.
+
+    The image's objects are among those, and are given too. `z` gets the stabilised values.
+    """
+    progress = scaled_progress(add_progress, _HALF_SIZE_TIME)
+    at_half_size = _filter_and_correct(noisy.halved(parallel_map), None, parallel_map, progress)
+    stages = [np.empty_like(noisy.values) for _ in at_half_size]
+    for stage in stages:
+        double(at_half_size.pop(0), stage, parallel_map)
+
+    level, spec = noisy.pyramid.levels[0], noisy.spec
+    arrays = LevelArrays(noisy.values, noisy.variance_map, None, stages[-1], z)
+    progress = scaled_progress(add_progress, 1 - _HALF_SIZE_TIME)
+    is_sharp = find_sharp_cells(level, arrays, parallel_map, progress)
+    objects = noisy.find_objects(z, parallel_map)
+    objects.mark_narrow(is_sharp)
+    boxes, check_for_cancel = Boxes(level, is_sharp, z.shape[1:]), scaled_progress(progress, 0)
+    boxes.sharpen(spec.method.stages, spec.settings, arrays, stages, parallel_map, check_for_cancel)
+    return stages, objects
+
+
 def filter_block(
     noisy: FilterInput,
     parallel_map: ParallelMap = serial_map,
@@ -90,26 +158,15 @@ def filter_block(
     overwritten. `signs` are those of `FaintObjects`.
     """
     # Filter: run the method on each level of the pyramid, in stabilised tiles, and merge them.
-    z = None
-    if stages is None:
-        z = np.empty_like(noisy.values) if noisy.spec.refits_objects else None
-        stages = noisy.pyramid.run(noisy.values, noisy.variance_map, parallel_map, add_progress, z)
+    # Correct: reweight the result's octaves. z is the stabilised block, in which objects are found.
+    z = np.empty_like(noisy.values) if stages is None and noisy.spec.refits_objects else None
+    if stages is not None:
+        stages = [*stages[:-1], _corrected(noisy, stages[-1], parallel_map)]
+    elif noisy.is_soft and z is not None:
+        stages, objects = _filter_soft(noisy, z, parallel_map, add_progress)
+    else:
+        stages = _filter_and_correct(noisy, z, parallel_map, add_progress)
     *stages, result = stages
-
-    # Correct: in each octave, damp weak detail or give back residual, as SURE has calibrated it.
-    if any(noisy.band_weights):
-        filtered, result = result, np.empty_like(result)
-        for colour, variance_map in enumerate(noisy.variance_maps()):
-            correct_bands(
-                filtered[colour],
-                noisy.values[colour],
-                noisy.noise[colour],
-                variance_map,
-                noisy.band_weights[colour],
-                result[colour],
-                parallel_map,
-            )
-        del filtered
 
     # Keep patterns: waves that stand out of the residual are set aside, and added at the end.
     patterns = noisy.lost_patterns(result, parallel_map)
@@ -120,7 +177,7 @@ def filter_block(
             z -= patterns * np.sqrt(list(precision))
 
     # Refit: give spots and small cells the light that filtering has spread around them.
-    if z is not None:
+    if z is not None and (objects is None or patterns is not None):
         objects = noisy.find_objects(z, parallel_map, signs)
     if objects is not None:
         objects.refit(result, noisy.values)

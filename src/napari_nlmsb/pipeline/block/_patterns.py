@@ -51,26 +51,28 @@ _PART = 10 * SIDE  # Limit: the side of a part that is transformed at once, in s
 VarianceAt = Callable[[tuple[int | slice, ...]], Array]
 
 
-def _screen(residual: Array, variance: Array, spectrum: Array, parallel_map: ParallelMap) -> Array:
+def _screen(
+    noisy: Array, result: Array, variance: Array, spectrum: Array, parallel_map: ParallelMap
+) -> Array:
     """Mark the tiles (planes, rows, columns) whose residual does not look like the noise.
 
     `variance` has a value for each tile. Only every second one is screened, as on a chessboard: the
     tiles around a marked one are searched too.
     """
-    tiles = stft.tiles(residual)
+    tiles, result_tiles = stft.tiles(noisy), stft.tiles(result)
     screened = np.nonzero(np.indices(tiles.shape[:3])[1:].sum(axis=0) % 2 == 0)
     weights = 1 / np.maximum(spectrum, _MIN_SCREENED_POWER)
 
     def screen_some(some: slice) -> Array:
         index = tuple(along_axis[some] for along_axis in screened)
-        power = stft.power_of(stft.spectra(tiles[index]))
+        power = stft.power_of(stft.spectra(tiles[index] - result_tiles[index]))
         power *= weights
         mean = power.mean(axis=(1, 2))
         has_peak = power.max(axis=(1, 2)) > _SCREEN_PEAK * np.maximum(mean, variance[index])
         return np.asarray(has_peak | (mean > _SCREEN_POWER * variance[index]))
 
     is_marked = np.zeros(tiles.shape[:3], bool)
-    strips = map_strips(parallel_map, screen_some, len(screened[0]), residual.size)
+    strips = map_strips(parallel_map, screen_some, len(screened[0]), noisy.size // 2)
     is_marked[screened] = np.concatenate(strips)
     return is_marked
 
@@ -200,14 +202,14 @@ def lost_patterns(
     if not rows * columns:
         return None
     planes = as_planes(result)
-    residual = as_planes(noisy) - planes
     variance_at = _variance_at(noise, planes, variance_map, strength)
     spectrum = _noise_spectrum(noise)
     # The variance of a tile is the mean at 8 x 8 of its pixels.
     sparse = variance_at(np.s_[:, 2 : rows * SIDE : SIDE // 8, 2 : columns * SIDE : SIDE // 8])
     of_tiles = sparse.reshape(-1, rows, 8, columns, 8).mean(axis=(2, 4))
-    is_marked = _screen(residual, of_tiles, spectrum, parallel_map)
+    is_marked = _screen(as_planes(noisy), planes, of_tiles, spectrum, parallel_map)
     if not is_marked.any():
         return None
+    residual = as_planes(noisy) - planes
     patterns = _patterns_in(residual, variance_at, spectrum, is_marked, parallel_map)
     return patterns.reshape(result.shape)

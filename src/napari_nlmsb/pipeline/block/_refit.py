@@ -42,21 +42,24 @@ def _fit_in_turn(
     """Do the work of `refit`. Names of two letters are inner products: rg is <r, g>.
 
     For each blob and axis, `boxes` holds where its profiles start, their length, and the part of it
-    from and to which they are not 0. `shapes` holds its centre and the sigma of h. `factors` has
-    each blob's weight and least drop. `profiles` (axes, 3, length) is scratch for g, for h, and for
-    the mask of that part.
+    from and to which they are not 0. `shapes` holds h at the start of that part, and the two
+    ratios that are explained below. `factors` has each blob's weight and least drop. `profiles`
+    (axes, 3, length) is scratch for g, for h, and for the mask of that part.
     """
     height, width, length = result.shape[1], result.shape[2], profiles.shape[2]
     for n in range(len(boxes)):
         gg = gh = hh = g_total = count = 1.0
         for axis in range(3):
             own_gg = own_gh = own_hh = own_total = 0.0
+            # With h(d) = exp(c d^2), the ratio h(d + 1) / h(d) is exp(c (2 d + 1)), and changes by
+            # exp(2 c) from one sample to the next. So the loop needs no exponential.
+            wide, ratio, change = shapes[n, axis, 0], shapes[n, axis, 1], shapes[n, axis, 2]
             for i in range(boxes[n, axis, 1]):
-                distance = (boxes[n, axis, 0] + i - shapes[n, axis, 0]) / shapes[n, axis, 1]
-                mask = boxes[n, axis, 2] <= i < boxes[n, axis, 3]
-                wide = math.exp(-0.5 * distance * distance)
-                # h is lowered by its value at the truncation, so that it ends with no step.
-                g, h = wide ** (_WIDTH_RATIO**2) * mask, (wide - _AT_TRUNCATION) * mask
+                g = h = mask = 0.0
+                if boxes[n, axis, 2] <= i < boxes[n, axis, 3]:
+                    # h is lowered by its value at the truncation, so that it ends with no step.
+                    g, h, mask = wide ** (_WIDTH_RATIO**2), wide - _AT_TRUNCATION, 1.0
+                    wide, ratio = wide * ratio, ratio * change
                 profiles[axis, 0, i], profiles[axis, 1, i], profiles[axis, 2, i] = g, h, mask
                 own_gg, own_gh, own_hh = own_gg + g * g, own_gh + g * h, own_hh + h * h
                 own_total += g
@@ -128,11 +131,14 @@ def refit(result: Array, noisy: Array, blobs: Array, weights: Array, min_drops: 
     wide = [np.pad(image, margin) if margin[2][1] else image for image in (result, noisy)]
     starts = np.minimum(firsts, wide[0].shape - lengths)
 
+    c, distances = -0.5 / sigmas**2, firsts - centres
+    exponents = c * distances**2, c * (2 * distances + 1), 2 * c
+
     added = np.zeros((count, -(-height // CELL), -(-wide[0].shape[2] // CELL) * CELL), np.float32)
     _fit_in_turn(
         *wide,
         np.ascontiguousarray(np.stack([starts, lengths, firsts - starts, stops - starts], axis=2)),
-        np.ascontiguousarray(np.stack([centres, sigmas], axis=2)),
+        np.ascontiguousarray(np.exp(np.stack(exponents, axis=2))),
         np.column_stack([weights, min_drops]),
         np.empty((3, 3, lengths.max()), np.float32),
         added,

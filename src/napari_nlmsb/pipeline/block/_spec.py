@@ -103,15 +103,25 @@ class FilterSpec:
             return f"{self.method.name} {axes}"
         return None
 
-    def halves(self, models: Sequence[NoiseModel]) -> bool:
-        """Tell whether colours with these models are filtered from half size down."""
+    @property
+    def may_halve(self) -> bool:
+        """Whether a soft image is filtered from half size down: see `methods/_sharp_places.py`."""
         return (
             self.keeps_patterns
             and not self.settings["full_size"]
             and self.strength >= _LEAST_HALVED_STRENGTH
+            and self.settings["scales"] > 2
             and all(self.geometry.halved_axes()[-2:])
-            and all(statistics_of(model).is_soft for model in models)
         )
+
+    @property
+    def at_full_size(self) -> "FilterSpec":
+        """The same spec, but that no image is filtered at half size."""
+        return replace(self, settings={**self.settings, "full_size": True})
+
+    def halves(self, models: Sequence[NoiseModel]) -> bool:
+        """Tell whether colours with these models are filtered from half size down."""
+        return self.may_halve and all(statistics_of(model).is_soft for model in models)
 
     def weights_key(self, model: NoiseModel) -> str:
         """Give the name of a model's band weights. They are fitted apart for half size."""

@@ -58,7 +58,7 @@ def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> M
         estimate_from_planes([crop[colour] for crop in crops], are_paired, runner.map, is_colour)
         for colour in range(len(crops[0]))
     )
-    if is_colour and not all(statistics_of(model).is_soft for model in models):
+    if not all(statistics_of(model).is_soft or is_noiseless(model) for model in models):
         models = tuple(with_findings(model, is_soft=False) for model in models)  # One size for all.
     if is_colour and is_grey(crops):
         return tuple(with_findings(model, is_grey=True) for model in models)

@@ -17,6 +17,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import compress
+from typing import cast
 
 import numpy as np
 
@@ -60,10 +61,6 @@ _CORRELATED_MODEL_ERRORS = np.array([0.005, 0.1, 0.005, 0.1, 0.01, 0.2, 0.05, 0.
 #: Tuned (benchmark `cameras`): for each band, the range of the weight on weak detail (from removing
 #: it to raising it by half), and of the weight on the residual (from none of it to all).
 _BOUNDS = ((-1.0, 0.5), (0.0, 1.0)) * BANDS
-#: Tuned (benchmark `sharp`): a factor on the noise's power in the finest band of a soft image. Half
-#: size has little of it, so detail there counts as weak only when it is so much fainter. Otherwise a
-#: weight that was fitted on soft places would blur the sharp ones.
-_SOFT_FINE_POWER = 0.1
 _MOST_SWEEPS = 60  # Limit: of the coordinate descent.
 _SETTLED = 1e-4  # Derived: weights are stored to four decimals, so the descent stops there.
 
@@ -133,7 +130,7 @@ def _minimise(gram: Array, gain: Array, penalty: Array) -> Array:
     only eight weights, Python's floats are faster than NumPy's arrays.
     """
     weights = [0.0] * len(gain)
-    coordinates = list(zip(gram.tolist(), gain.tolist(), penalty.tolist(), _BOUNDS, strict=True))
+    coordinates = list(zip(gram.tolist(), gain.tolist(), penalty.tolist(), _BOUNDS, strict=False))
     for _ in range(_MOST_SWEEPS):
         before = weights.copy()
         for k, (row, gain_k, penalty_k, (low, high)) in enumerate(coordinates):
@@ -157,22 +154,20 @@ def _model_error(block: Block, colour: int) -> Array | float:
 
 def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWeights]:
     """Fit each colour's band weights on a block, by the formulas at the top of this file."""
-    noisy = block.filter_input
-    unit_noise = unit_probes(noisy.values.shape[1:], block.noise)
+    noisy, scored_pixels = block.filter_input, cast(Region, ())
+    if noisy.is_soft:  # It is corrected at half size.
+        is_halved = block.level.geometry.halved_axes()
+        noisy, scored_pixels = noisy.halved(), tuple(slice(None, None, 1 + h) for h in is_halved)
+    unit_noise = unit_probes(noisy.values.shape[1:], noisy.noise)
     probes = unit_noise * np.sqrt(noisy.variance())
-    noise_powers = [band_powers(colour) for colour in unit_noise]
-    for powers in noise_powers if block.level.is_soft else ():
-        powers[0] *= _SOFT_FINE_POWER
+    noise_powers = [band_powers(colour, BANDS - block.level.is_soft) for colour in unit_noise]
 
     def residuals_and_terms(y: Array) -> list[tuple[Array, Array]]:
-        """Run the method. Give each colour's y - x (pixels,) and its t_k (2 BANDS, pixels)."""
-        # The collage's seams would pass for sharp places, of which a soft image has next to none.
-        x = noisy.pyramid.run(
-            y, noisy.variance_map, runner.map, runner.check_for_cancel, with_sharp_places=False
-        )[-1]
+        """Run the method. Give each colour's y - x (pixels,) and its t_k (terms, pixels)."""
+        x = noisy.pyramid.run(y, noisy.variance_map, runner.map, runner.check_for_cancel)[-1]
         by_colour = []
         for colour, variance_map in enumerate(noisy.variance_maps()):
-            precision = inverse_variance(block.noise[colour], x[colour], variance_map)
+            precision = inverse_variance(noisy.noise[colour], x[colour], variance_map)
             bands = Bands(x[colour], y[colour], precision, noise_powers[colour])
             by_colour.append(((y[colour] - x[colour]).ravel(), bands.terms()))
         return by_colour
@@ -182,13 +177,15 @@ def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWei
     fitted = []
     for colour, bad_pixels in enumerate(block.bad_pixels):
         (residual, terms), (_, changes) = unperturbed[colour], perturbed[colour]
-        mask = (is_scored if bad_pixels is None else is_scored & ~bad_pixels).ravel()
+        mask = (is_scored if bad_pixels is None else is_scored & ~bad_pixels)[scored_pixels].ravel()
         changes -= terms
         stein = np.einsum("ki,i->k", changes, probes[colour].ravel() * mask) / _EPSILON
         terms *= mask
         gram = np.einsum("ki,ji->kj", terms, terms).astype(float)
         gain = np.einsum("ki,i->k", terms, residual) - stein
-        weights = _minimise(gram, gain, _model_error(block, colour) * np.abs(stein))
+        weights = _minimise(
+            gram, gain, np.resize(_model_error(block, colour), len(stein)) * np.abs(stein)
+        )
         # They are rounded here, so that a recipe holds exactly what the run has used.
         rows = np.column_stack([weights.reshape(-1, 2), noise_powers[colour]]).tolist()
         fitted.append(tuple((round(a, 4), round(b, 4), float(f"{c:.4g}")) for a, b, c in rows))
@@ -218,8 +215,7 @@ def calibrate_group(
         return group.models
     crops = sampler.with_depth(group.sample or sampler.read())
     of_the_axes = {name: spec.settings[name] for name in ("voxel_size", "along_time")}
-    is_halved = any(spec.halves([model]) for model in models)
-    chosen = check_settings(spec.method, {**of_the_axes, "full_size": not is_halved})
+    chosen = check_settings(spec.method, {**of_the_axes, "full_size": not spec.may_halve})
     defaults = FilterSpec.with_defaults(spec.method, chosen, 1.0, spec.unit, models)
     for colours in colour_groups(defaults, models):
         colour_models = [models[colour] for colour in colours]

@@ -188,7 +188,7 @@ class Refinement:
             _by_colour(images, shape),
             None if variance_map is None else _by_colour(variance_map, shape),
             Pyramid(spec.method, settings, level),
-            [band_weights_for(spec, model) for model in self._models],
+            [band_weights_for(spec.at_full_size, model) for model in self._models],
         )
         stages = filter_block(noisy, runner.map, runner.check_for_cancel, signs=(1, -1))
         return _by_frame(stages[-1])

@@ -7,7 +7,7 @@ group of planes, or, if none fits, models that are measured and calibrated on th
 
 import numpy as np
 
-from napari_nlmsb.noise._model import is_noiseless, plane_groups_of
+from napari_nlmsb.noise._model import is_noiseless, plane_groups_of, statistics_of, with_findings
 from napari_nlmsb.noise.estimation._signature import noise_signatures, signature_distance
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.pipeline.calibration._measurement import (
@@ -64,6 +64,9 @@ def select_models(spec: FilterSpec, channel_models: Models, raw: Array, runner: 
         measured = measure_sample(sampler, sample, runner)
         pairs = zip(measured, models, strict=True)  # A blank block shows no noise of its own.
         models = tuple(nearest if is_noiseless(new) else new for new, nearest in pairs)
+        if not any(statistics_of(model).is_soft for group in groups for model in group):
+            # The blocks were cut for full size, which is also what an earlier release's models mean.
+            models = tuple(with_findings(model, is_soft=False) for model in models)
     elif not any(plane_groups_of(model).planes_differ for model in channel_models):
         return models
     # New models need weights, and stored ones may lack this method's. Any that have them are kept.

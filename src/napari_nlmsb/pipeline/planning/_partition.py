@@ -13,8 +13,9 @@ import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise, Level
 from napari_nlmsb.methods._pyramid import Pyramid
+from napari_nlmsb.methods._sharp_places import BOXES
 from napari_nlmsb.noise._autocorrelation import WHITE
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, correlation_of
+from napari_nlmsb.noise._model import NoiseModel, artifacts_of, correlation_of, plane_groups_of
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.pipeline.block._blobs import BLOB_DEPTH_REACH, BLOB_REACH
 from napari_nlmsb.pipeline.block._patterns import PATTERN_REACH
@@ -86,6 +87,12 @@ class Partition:
         alignment = self.widest_pyramid.alignment()
         if self.spec.keeps_patterns:  # And that of the Fourier windows.
             alignment = tuple(np.lcm(alignment, self._in_plane(STEP, 1)))
+        groups = (m for model in self.models for m in (model, *plane_groups_of(model).others))
+        if any(self.spec.halves([model]) for model in groups):  # And those of half size.
+            boxes = [BOXES.get(axis, (1, 0))[0] for axis in self.spec.geometry.axes]
+            soft = replace(self.widest_pyramid.levels[0], is_soft=True)
+            of_soft = Pyramid(self.spec.method, self.spec.settings, soft).alignment()
+            alignment = tuple(np.lcm.reduce([alignment, of_soft, boxes]))
         return tuple(np.multiply(alignment, self._polyphase_steps).tolist())
 
     def _in_plane(self, value: int, elsewhere: int) -> list[int]:

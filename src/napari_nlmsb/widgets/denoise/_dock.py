@@ -42,6 +42,7 @@ from napari_nlmsb.widgets.canvas._showing import show_image, show_results
 from napari_nlmsb.widgets.common._controls import Section, group
 from napari_nlmsb.widgets.common._dock import STILL_AT_WORK, Ending
 from napari_nlmsb.widgets.common._layer_dock import LayerDock
+from napari_nlmsb.widgets.denoise._method_choice import QUALITIES
 from napari_nlmsb.widgets.denoise._noise_details import NoiseDetails
 from napari_nlmsb.widgets.denoise._noise_measurement import NoiseMeasurement
 from napari_nlmsb.widgets.denoise._preview import LivePreview
@@ -162,8 +163,7 @@ class MethodDock(LayerDock):
         self._preview.refresh()
 
     def _noise_changed(self) -> None:
-        plan = self._noise.plan
-        self._details.show_models(() if plan is None else plan.models)
+        self._details.show_plan(self._noise.plan)
         self._preview.forget()
 
     def _axes_changed(self, layer: Image) -> None:
@@ -192,8 +192,11 @@ class MethodDock(LayerDock):
     # Starting runs.
 
     def _warm_up(self) -> None:
-        """Compile the chosen method's kernels in the background, before they are needed."""
-        self._compiler.start(partial(warm_up, self._form.method.name), lambda _: None)
+        """Compile the kernels of the chosen method, of Fast and of Best, in the background."""
+        methods = (self._form.method.name, *QUALITIES.values())
+        self._compiler.start(
+            lambda progress: [warm_up(m, progress) for m in methods], lambda _: None
+        )
 
     def _measure_objects(self) -> None:
         task = self._objects.task(self._require_layer(), self._noise.plan_for_layer())

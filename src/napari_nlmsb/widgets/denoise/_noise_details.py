@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from napari_nlmsb.noise._describe import describe_size
 from napari_nlmsb.noise._model import NoiseModel, statistics_of
+from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.widgets.common._controls import Section, button, choice, group, say, text
 
 _NOT_MEASURED = "There is no curve to show: the noise was given, or could not be measured."
@@ -15,7 +17,7 @@ class NoiseDetails(Section):
 
     def __init__(self, viewer: Any, add_layer: Callable[[], None]) -> None:
         self._viewer = viewer
-        self._models: Sequence[NoiseModel] = ()
+        self._plan: Plan | None = None
         self.plot: Any = None
         self._channel = choice(
             "noise_channel", "Channel", lambda _: range(len(self._models)), "The channel to plot."
@@ -32,6 +34,10 @@ class NoiseDetails(Section):
         self._channel.changed.connect(self.refresh)
         self.fold.toggled.connect(self._toggled)
 
+    @property
+    def _models(self) -> Sequence[NoiseModel]:
+        return () if self._plan is None else self._plan.models
+
     def _toggled(self, is_open: bool) -> None:
         if is_open and self.plot is None:  # pyqtgraph takes a while to import.
             from napari_nlmsb.widgets.denoise._noise_plot import NoisePlot
@@ -40,9 +46,9 @@ class NoiseDetails(Section):
             self._body.native.layout().insertWidget(1, self.plot)
         self.refresh()
 
-    def show_models(self, models: Sequence[NoiseModel]) -> None:
+    def show_plan(self, plan: Plan | None) -> None:
         """Show a layer's models, or none."""
-        self._models = models
+        self._plan = plan
         with self._channel.changed.blocked():
             self._channel.reset_choices()
         self.refresh()
@@ -52,8 +58,9 @@ class NoiseDetails(Section):
         self._picker.visible = len(self._models) > 1
         model = self._models[self._channel.value or 0] if self._models else NoiseModel()
         has_curve = bool(statistics_of(model).points)
-        if has_curve:
-            say(self._note, _CAPTION)
+        if has_curve and self._plan is not None:
+            size = describe_size(model, self._plan.spec.halves([model]))
+            say(self._note, f"{_CAPTION} {size}".strip())
         else:
             say(self._note, _NOT_MEASURED if self._models else "")
         if self.plot is not None:

@@ -11,7 +11,8 @@ from psygnal import Signal
 from napari_nlmsb.layers._axes import read_axes, suggestion_task
 from napari_nlmsb.layers._records import is_output
 from napari_nlmsb.noise._describe import describe_channels
-from napari_nlmsb.pipeline._preparation import prepare, validate_for_noise
+from napari_nlmsb.noise._model import statistics_of
+from napari_nlmsb.pipeline._preparation import may_halve, prepare, validate_for_noise
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
@@ -81,7 +82,7 @@ class NoiseMeasurement:
 
     def measure_if_outdated(self) -> None:
         """Measure again if a setting has changed that the last measurement depends on."""
-        if self._measured_with not in (None, self._dependencies()):
+        if self._measured_with not in (None, self._dependencies()) or self._is_for_other_size():
             self.measure()
 
     def plan_for_layer(self) -> Plan:
@@ -114,11 +115,30 @@ class NoiseMeasurement:
         channels = [] if layer is None else form.channels.chosen(layer)
         return form.method.name, along_time, voxel_size, [c.unique_id for c in channels]
 
+    def _is_for_other_size(self) -> bool:
+        """Tell whether a soft image was calibrated for half size and is now to be filtered at full.
+
+        Or the other way round. Settings that are wrong are left for a run to report.
+        """
+        plan, layer = self.plan, self._form.layer
+        if plan is None or layer is None or not any(statistics_of(m).is_soft for m in plan.models):
+            return False
+        try:
+            request = replace(self._form.request([layer]), noise=None)
+            return may_halve(Source.of(layer).data, request) != plan.spec.may_halve
+        except (TypeError, ValueError):
+            return False
+
     def _show(self, plan: Plan) -> None:
         self.plan = plan
+        if self._is_for_other_size():  # The settings have changed in the meantime.
+            self.measure()
+            return
         notes = list(plan.notes())
         if self._form.layer is not None and is_output(self._form.layer):
             notes.insert(0, _ALREADY_DENOISED)
         warnings = [f"⚠ {note}" for note in notes]
-        say(self.label, "\n".join([*describe_channels(plan.models), *warnings]))
+        say(
+            self.label, "\n".join([*describe_channels(plan.models, plan.spec.may_halve), *warnings])
+        )
         self.changed.emit()
