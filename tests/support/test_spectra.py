@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scenes import gaussian
+from scipy import ndimage
 
 from napari_nlmsb.support import _short_time_fourier as stft
 from napari_nlmsb.support._smoothing import border_factors, frequency_response, smooth
@@ -21,6 +22,13 @@ def test_neighbouring_frequencies_are_those_of_the_full_spectrum():
     full = np.abs(np.fft.fft2(gaussian((32, 32)))) ** 2
     expected = sum(np.roll(full, (i - 1, j - 1), (0, 1)) for i, j in np.ndindex(3, 3))
     np.testing.assert_allclose(stft.over_frequencies(np.add, full[:, :17]), expected[:, :17])
+
+
+@pytest.mark.parametrize("places", [(2, 2), (5, 9)])
+def test_the_mean_over_places_is_scipys(places):
+    values = np.float32(gaussian((32, 17, *places)))
+    expected = ndimage.uniform_filter(values, (1, 1, 3, 3), mode="mirror")
+    np.testing.assert_allclose(stft.mean_over_places(values), expected, atol=1e-6)
 
 
 def test_the_frequency_response_is_that_of_smoothing():

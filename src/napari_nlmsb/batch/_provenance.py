@@ -17,7 +17,7 @@ from napari_nlmsb.files.formats._table import format_of, open_dataset
 from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._pixels import Pixels
 from napari_nlmsb.files.image._stored import StoredImage, plain_axes
-from napari_nlmsb.methods._table import COMMON_DEFAULTS, earlier_terms
+from napari_nlmsb.methods._table import COMMON_DEFAULTS
 from napari_nlmsb.noise._model import NoiseModel, model_as_fields
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.pipeline.planning._request import Request, given_models
@@ -184,9 +184,8 @@ def check_finished(target: Destination, stored: StoredImage, plan: Plan) -> str:
     models = given_models(theirs.noise, plan.layout)
     ours = checked(plan.with_models(models).exact_request())  # Some defaults follow the noise.
     then, now = _comparable(theirs, plan), _comparable(ours, plan)
-    if "full_size" not in (theirs.settings or {}):  # It is older than these two defaults.
-        earlier = {"full_size": True, "terms": earlier_terms(plan.method, plan.settings)}
-        now |= {k: value for k, value in earlier.items() if k in now and k not in plan.chosen}
+    if "full_size" not in {**(theirs.settings or {}), **plan.chosen}:  # It is older than half size.
+        now["full_size"] = True
     changed = [name for name in now if then.get(name) != now[name]]
     changed.sort(key=lambda name: name == "full_size")  # Last, as it may follow from the others.
     listed = ", ".join(f"{name} = {then.get(name)}" for name in changed)

@@ -48,10 +48,12 @@ _SHARP_EXCESS = 0.27
 _LONE_POWER = 6.0
 #: Tuned (benchmark `sharp`): w is the mask of sharp cells after these steps, times this, up to 1.
 _SPREAD_STEPS, _SPREAD_FACTOR = (1, 1), 6.0
+_SPOT_FACTOR = 8.0  # Derived: after one step, a spot's cell and the four beside it have w = 1.
 
 #: Tuned (benchmark `speed`): along each axis, the length of a box and its halo. With 4 more pixels
 #: for the search, a padded row is a whole number of vectors.
-BOXES = {"Z": (8, 2), "Y": (32, 6), "X": (32, 6)}
+BOXES = {"Z": (4, 2), "Y": (16, 6), "X": (16, 6)}
+_LARGE_BOXES = 16  # Tuned (benchmark `speed`): a large box is up to so many small ones long.
 _BATCH_PIXELS = (
     2**15
 )  # Tuned (benchmark `speed`): boxes are filtered together up to so many pixels.
@@ -124,22 +126,35 @@ def find_sharp_cells(
     return np.asarray((is_sharp | (powers > _LONE_POWER)).any(axis=0))
 
 
-def _maxima(values: Array, axis: int, length: int) -> Array:
-    """Give the maximum of each run of so many values along an axis. The last run may be shorter."""
-    return np.maximum.reduceat(values, range(0, values.shape[axis], length), axis)
+def _marked_corners(weights: Array, axes: str, lengths: Array) -> Array:
+    """Give the first pixel (boxes, axes) of each box of these lengths that holds any weight."""
+    is_marked = weights > 0
+    for k, (axis, length) in enumerate(zip(axes, lengths, strict=True)):
+        step = length // CELL if axis in "YX" else length
+        is_marked = np.logical_or.reduceat(is_marked, range(0, is_marked.shape[k], step), k)
+    return np.asarray(np.argwhere(is_marked) * lengths)
 
 
 class Boxes:
-    """The boxes of a level of some shape that hold any weight w, given its sharp cells."""
+    """The boxes of a level of some shape that hold any weight w.
 
-    def __init__(self, level: Level, is_sharp: Array, shape: Shape) -> None:
-        axes = level.geometry.axes
-        self._weights = np.minimum(smooth(is_sharp, _SPREAD_STEPS) * _SPREAD_FACTOR, 1)
-        lengths, halos = np.array([BOXES.get(axis, (1, 0)) for axis in axes]).T
-        is_marked = self._weights > 0
-        for k, (axis, length) in enumerate(zip(axes, lengths, strict=True)):
-            is_marked = _maxima(is_marked, k, length // CELL if axis in "YX" else length)
-        corners = np.argwhere(is_marked) * lengths
+    `is_sharp` marks the cells of `find_sharp_cells`, and `has_spot` those of narrow spots.
+    """
+
+    def __init__(self, level: Level, is_sharp: Array, has_spot: Array, shape: Shape) -> None:
+        axes, spread = level.geometry.axes, smooth(is_sharp, _SPREAD_STEPS) * _SPREAD_FACTOR
+        self._weights = np.minimum(spread + smooth(has_spot, (1,)) * _SPOT_FACTOR, 1)
+        small, halos = np.array([BOXES.get(axis, (1, 0)) for axis in axes]).T
+        # Where many small boxes are marked, a few large ones that divide the level evenly cost less.
+        counts = np.ceil(shape / (small * _LARGE_BOXES))
+        large = np.where(halos > 0, np.ceil(shape / counts / CELL).astype(int) * CELL, 1)
+        lengths, corners = min(
+            (
+                (lengths, _marked_corners(self._weights, axes, lengths))
+                for lengths in (small, large)
+            ),
+            key=lambda grid: len(grid[1]) * np.minimum(grid[0] + 2 * halos, shape).prod(),
+        )
         # At a border the padded box is moved inwards, so that all have one shape.
         self._padded = np.minimum(lengths + 2 * halos, shape)
         self._starts = np.clip(corners - halos, 0, shape - self._padded)

@@ -132,20 +132,10 @@ def _wiener_patch_size(geometry: Geometry, settings: Mapping[str, Any]) -> int:
 
 
 #: Tuned (benchmark `peers`): the error of the series on the windowed operator. A closer series
-#: changes no result visibly.
+#: changes no result visibly. A looser one has the same PSNR, but with 6 terms and not 7 objects lose
+#: up to 2% more of their flux, and with 5 thin lines lose 3% more of their peaks.
 _LOOSE_TOLERANCE = 2e-2
-#: Tuned (benchmark `cameras`): the same for `nlm-sb` and `sb-wiener`, where it gives 6 terms. With 5
-#: the PSNR is the same, but more grain is left, and the correction then lowers thin lines by 3%.
-_CORRECTED_TOLERANCE = 3e-2
 _TIGHT_TOLERANCE = 1e-3  # Tuned (benchmark `paper`): the same on the global and graph operators.
-
-
-def earlier_terms(method: Method, settings: Mapping[str, Any]) -> int | None:
-    """Give the default of `terms` before version 0.2.0, by which results from then are known."""
-    if method.is_calibrated and settings["operator"] == "windowed":
-        return terms_for(_nlm.response_of(settings), _LOOSE_TOLERANCE)
-    return settings.get("terms")
-
 
 #: The settings that every method takes. They are about the image, and the pipeline reads them.
 COMMON_DEFAULTS = {
@@ -194,7 +184,6 @@ _WINDOW_SB = _WINDOW | _response_defaults(1.0, 0.45, 4, _LOOSE_TOLERANCE)
 _STACK_SB = (
     _WINDOW_SB
     | {name: _in_plane(_WINDOW_SB[name]) for name in ("search_radius", "kernel_width")}
-    | {"terms": _terms_rule(_CORRECTED_TOLERANCE)}
     | _FLUX
     | {"full_size": False}  # Unless the filter is changed: see `resolve_settings`.
 )

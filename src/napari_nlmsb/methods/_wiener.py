@@ -89,7 +89,7 @@ def _search_runs(radius: Shape, strides: Array) -> tuple[Array, Array]:
 
 def _covering_starts(length: int, patch: int, step: int) -> Array:
     """Give the starts of patches along an axis: one every `step`, and one that ends at its end."""
-    return np.unique(np.append(np.arange(0, length - patch + 1, step), length - patch))
+    return np.append(np.arange(0, length - patch, step), length - patch)
 
 
 def _strips(patch_offsets: Array, width: int) -> Array:

@@ -7,7 +7,6 @@ float32 (planes, Y, X), and their cells are (planes, ceil(Y / CELL), ceil(X / CE
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
@@ -113,15 +112,20 @@ def cell_means(fine: Array, coarse: Array | None = None, *, is_squared: bool = T
     return cells
 
 
-def plain_cell_means(values: Array) -> Array:
-    """Give each cell's mean of an array (..., Y, X), as `cell_means` does but with no kernel.
+def plain_cell_means(values: Array, side: int = CELL) -> Array:
+    """Give the mean of an array (..., Y, X) in each square of a side, as `cell_means` does.
 
-    A run on a plane needs no other sums of cells, and so has one kernel less to compile.
+    It is a little slower, but leaves a run on a plane with one kernel less to compile.
     """
-    if any(overhangs := [-length % CELL for length in values.shape[-2:]]):
-        values = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(0, n) for n in overhangs], "edge")
-    rows = reduce(np.add, (values[..., k::CELL, :] for k in range(CELL)))
-    return np.asarray(reduce(np.add, (rows[..., k::CELL] for k in range(CELL))) / CELL**2)
+    for axis in (values.ndim - 2, values.ndim - 1):
+        lines = values.swapaxes(0, axis)
+        sums = lines[::side].copy(order="K")
+        for k in range(1, side):
+            part = lines[k::side]
+            sums[: len(part)] += part
+            sums[len(part) :] += lines[-1]
+        values = sums.swapaxes(0, axis)
+    return np.asarray(np.divide(values, side**2, out=values))
 
 
 def restore_local_means(result: Array, source: Array, steps: Sequence[int]) -> None:

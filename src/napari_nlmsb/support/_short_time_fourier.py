@@ -8,7 +8,7 @@ noise of variance 1 has a mean power of 1 at each frequency.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft
 
 from napari_nlmsb.support._types import Array, Shape
 
@@ -75,24 +75,29 @@ def synthesise(waves: Array, shape: Shape) -> Array:
     return planes[..., : shape[0], : shape[1]]
 
 
-def _with_neighbours(values: Array) -> Array:
-    """Surround spectra (..., *spectrum) by the frequencies next to their first and last ones.
+def over_frequencies(combine: np.ufunc, values: Array) -> Array:
+    """Combine each entry of spectra (*spectrum, ...) with the 8 around it, such as by a sum.
 
     Rows are periodic. A real image's power at (-fy, -fx) is that at (fy, fx), which gives the
-    columns beyond both ends.
+    columns beyond both ends. The frequencies come first, so that NumPy's inner loops are long.
     """
-    beyond = values[..., -np.arange(SIDE), :][..., [1, -2]]
-    wide = np.concatenate([beyond[..., :1], values, beyond[..., 1:]], axis=-1)
-    return np.concatenate([wide[..., -1:, :], wide, wide[..., :1, :]], axis=-2)
-
-
-def over_frequencies(combine: np.ufunc, values: Array) -> Array:
-    """Combine each entry of spectra with those at the 8 frequencies around it, such as by a sum."""
-    padded = _with_neighbours(values)
-    rows = combine(combine(padded[..., :-2, :], padded[..., 1:-1, :]), padded[..., 2:, :])
-    return np.asarray(combine(combine(rows[..., :-2], rows[..., 1:-1]), rows[..., 2:]))
+    rows = combine(np.roll(values, 1, axis=0), values)
+    combine(rows[:-1], values[1:], out=rows[:-1])
+    combine(rows[-1], values[0], out=rows[-1])
+    out, opposite = np.empty_like(rows), -np.arange(SIDE)
+    combine(rows[:, :-1], rows[:, 1:], out=out[:, :-1])
+    combine(rows[:, -1], rows[opposite, -2], out=out[:, -1])
+    combine(out[:, 1:], rows[:, :-1], out=out[:, 1:])
+    combine(out[:, 0], rows[opposite, 1], out=out[:, 0])
+    return out
 
 
 def mean_over_places(values: Array) -> Array:
-    """Average spectra (..., rows, columns, *spectrum) over each window and the 8 around it."""
-    return np.asarray(ndimage.uniform_filter(values, 3, axes=(-4, -3), mode="mirror"))
+    """Average (..., rows, columns) over each window and the 8 around it. Borders are mirrored."""
+    rows, columns = (np.pad(np.arange(length), 1, "reflect") for length in values.shape[-2:])
+    # Each is a product with a small matrix, which is far faster than a filter along short rows.
+    along_y, along_x = (
+        sum(np.eye(len(k) - 2, dtype=np.float32)[k[i : len(k) - 2 + i]] for i in range(3)) / 3
+        for k in (rows, columns)
+    )
+    return np.asarray(along_y @ values @ np.transpose(along_x))

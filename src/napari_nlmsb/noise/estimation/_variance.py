@@ -188,9 +188,11 @@ def _cauchy_parameters(residual: Array, bins: _Bins) -> tuple[Array, Array]:
     They are asymmetric. Texture can lift a bin above the noise's line, but little can put one
     below it.
     """
-    is_above = residual > 0
-    weight = np.where(is_above, 1.0, _BELOW_WEIGHT)
-    return weight, bins.error**2 + np.where(is_above, bins.texture**2, 0)
+    is_above, kind = (residual > 0).astype(residual.dtype), residual.dtype
+    weight = _BELOW_WEIGHT + (1 - _BELOW_WEIGHT) * is_above
+    return weight, np.square(bins.error, dtype=kind) + np.square(
+        bins.texture, dtype=kind
+    ) * is_above
 
 
 def _misfit(residual: Array, bins: _Bins) -> Array:
@@ -202,7 +204,8 @@ def _misfit(residual: Array, bins: _Bins) -> Array:
 def _robust_means(values: Array, bins: _Bins) -> tuple[Array, Array]:
     """Give for each row of (rows, bins) the constant that minimises `_misfit`, and that misfit."""
     # The misfit has a local minimum near each bin's value, so the best of those is the start.
-    starts = _misfit(values[:, None, :] - values[:, :, None], bins).argmin(axis=1)
+    rounded = values.astype(np.float32)  # That is enough for a start, and twice as fast.
+    starts = _misfit(rounded[:, None, :] - rounded[:, :, None], bins).argmin(axis=1)
     mean = np.take_along_axis(values, starts[:, None], axis=1)
     for _ in range(_REWEIGHTINGS):  # Iteratively reweighted least squares.
         loss_weight, squared_scale = _cauchy_parameters(values - mean, bins)

@@ -26,7 +26,7 @@ from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.noise._measured import BANDS, BandWeights
 from napari_nlmsb.noise._model import NoiseModel, calibration_of
 from napari_nlmsb.pipeline.block._spec import FilterSpec
-from napari_nlmsb.support._cells import add_row_to_cells
+from napari_nlmsb.support._cells import plain_cell_means
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
 from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth, smoothing_cascade
@@ -55,52 +55,23 @@ _MIN_STRIP_ROWS = 4 * _REACH  # Limit: in a shorter strip, too much time would g
 
 
 @kernel
-def _add_power(fine: Array, coarse: Array, precision: Array, cells: Array) -> None:
-    """Add the sum of (fine - coarse)^2 * precision over each 2 x 2 pixels to their cell.
-
-    The images are (planes, Y, X). An odd height or width is made even by repeating the last row
-    or column.
-    """
-    width = fine.shape[2]
-    powers = np.empty(2 * cells.shape[2], np.float32)
-    for k in range(len(fine)):
-        for y in range(2 * cells.shape[1]):
-            row = min(y, fine.shape[1] - 1)
-            a, b = fine[k, row], coarse[k, row]
-            precision_row = precision[k, row]
-            cell_row = cells[k, y // 2]
-            for x in range(width):
-                powers[x] = (a[x] - b[x]) * (a[x] - b[x]) * precision_row[x]
-            powers[-1] = powers[width - 1]
-            add_row_to_cells(powers, 2, cell_row)
-
-
-@kernel
 def _add_bands(cascade: Array, weakness: Array, weights: Array, top: int, out: Array) -> None:
     """Add sum_k (a_k m_k B_k x + b_k B_k (y - x)) to `out`, by the formula of this module.
 
     `cascade` and `weakness` are as in `Bands`, and `out` is (planes, rows, X) for their rows from
-    `top` on. Row k of `weights` begins with band k's a_k and b_k. The loop for a weight of 0 is
-    given no pixels.
+    `top` on. Row k of `weights` begins with band k's a_k and b_k.
     """
-    width = out.shape[2]
-    weakness_rows = np.empty((2, 2 * weakness.shape[3]), np.float32)  # Enlarged to pixels.
+    enlarged = np.empty(2 * weakness.shape[3], np.float32)  # A row of weakness, for each pixel.
     for plane in range(len(out)):
-        for out_row in range(out.shape[1]):
-            row, target = top + out_row, out[plane, out_row]
-            for source in range(2):
-                cells, pixels = weakness[source, plane, row // 2], weakness_rows[source]
-                for i in range(len(cells)):
-                    pixels[2 * i] = pixels[2 * i + 1] = cells[i]
-            for band in range(len(weights)):
-                detail_weight, residual_weight = weights[band, 0], weights[band, 1]
-                weakness_row = weakness_rows[min(band, 1)]
-                fine, coarse = cascade[band, 0, plane, row], cascade[band + 1, 0, plane, row]
-                for i in range(width if detail_weight else 0):
-                    target[i] += detail_weight * weakness_row[i] * (fine[i] - coarse[i])
-                fine, coarse = cascade[band, 1, plane, row], cascade[band + 1, 1, plane, row]
-                for i in range(width if residual_weight else 0):
-                    target[i] += residual_weight * (fine[i] - coarse[i])
+        for row in range(top, top + out.shape[1]):
+            for k in range(len(weights)):
+                for i in range(weakness.shape[3] if k < 2 else 0):
+                    enlarged[2 * i] = enlarged[2 * i + 1] = weakness[k, plane, row // 2, i]
+                a, b = weights[k, 0], weights[k, 1]
+                for i in range(out.shape[2] if a or b else 0):
+                    detail = cascade[k, 0, plane, row, i] - cascade[k + 1, 0, plane, row, i]
+                    residual = cascade[k, 1, plane, row, i] - cascade[k + 1, 1, plane, row, i]
+                    out[plane, row - top, i] += a * enlarged[i] * detail + b * residual
 
 
 def band_powers(image: Array, count: int) -> list[float]:
@@ -135,12 +106,14 @@ class Bands:
         self._cascade = cascade
 
         # Entry [0] is for the finest band and [1] for the others, each with a value for each cell.
-        powers = np.zeros((2, count, (height + 1) // 2, (width + 1) // 2), np.float32)
+        powers = np.empty((2, count, (height + 1) // 2, (width + 1) // 2), np.float32)
         sources = ((0, _FINE_THRESHOLD), (len(steps) - 1, _COARSE_THRESHOLD))
         for (band, threshold), cells in zip(sources, powers, strict=True):
-            _add_power(cascade[band, 0], cascade[band + 1, 0], precision, cells)
-            borders = border_factors((height, width), _BAND_STEPS[:band], (_BAND_STEPS[band],), 2)
-            cells /= 4 * threshold * noise_powers[band] * borders  # A cell is a sum of 4 pixels.
+            power = cascade[band, 0] - cascade[band + 1, 0]
+            power *= power
+            power *= precision
+            borders = border_factors((height, width), steps[:band], (steps[band],), 2)
+            np.divide(plain_cell_means(power, 2), threshold * noise_powers[band] * borders, cells)
         relative_power = np.minimum(smooth(powers, _POWER_STEPS), _MAX_RELATIVE_POWER)
         self._weakness = 1 / (1 + np.square(np.square(relative_power)))
 

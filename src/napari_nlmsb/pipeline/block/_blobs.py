@@ -16,7 +16,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.support._jit import kernel, subroutine
@@ -219,6 +218,8 @@ def find_blobs(
 
 def suppress_duplicates(blobs: Array, is_volume: bool) -> Array:
     """Drop each blob that is close to a stronger one of like width (non-maximum suppression)."""
+    from scipy.spatial import KDTree  # It takes a while to import, and planes do without it.
+
     planes_per_width = _PLANES_PER_WIDTH if is_volume else _SEPARATE_PLANES_PER_WIDTH
     keep = np.ones(len(blobs), bool)
     for width in _WIDTHS:

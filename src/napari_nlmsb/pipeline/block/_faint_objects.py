@@ -30,7 +30,7 @@ from napari_nlmsb.support._cells import CELL
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._resample import add_doubled, double, halved_shape
 from napari_nlmsb.support._smoothing import smooth
-from napari_nlmsb.support._types import Array
+from napari_nlmsb.support._types import Array, Shape
 
 
 class _Sensitivity(NamedTuple):
@@ -64,7 +64,7 @@ _SIGNIFICANT_DROP = 7.0
 #: Tuned (benchmark `flux`): how many widths from its centre a blob's background is read.
 _BACKGROUND_DISTANCE = 3.5
 #: Tuned (benchmark `flux`): in pixels. A narrower spot has too much detail that half size lacks.
-_NARROW_WIDTH = 1.4
+_NARROW_WIDTH = 1.25
 _MIN_VARIANCE_GROWTH = 1e-3  # Limit: noise that does not grow counts as a million photons.
 #: Tuned (benchmark `flux`): the steps of `smooth`, in cells of 4 x 4 pixels, over which local means
 #: are restored. They reach as far as the pyramid spreads the light that is lost.
@@ -187,13 +187,15 @@ class FaintObjects:
             search = BlobSearch(noise, stacks[colour, stack], criteria, parallel_map)
             self._searches[colour, stack] = search
 
-    def mark_narrow(self, cells: Array) -> None:
-        """Set the cells (..., rows, columns) of 4 x 4 pixels in which a narrow spot lies."""
-        stacks = cells.reshape(*self._shape[1:3], *cells.shape[-2:]) if self._searches else cells
+    def narrow_spots(self, shape: Shape) -> Array:
+        """Mark the cells of 4 x 4 pixels, (..., rows, columns), in which a narrow spot lies."""
+        cells = np.zeros(shape, bool)
+        stacks = cells.reshape(*self._shape[1:3], *shape[-2:])
         for (_, stack), search in self._searches.items():
             narrow = search.blobs[search.blobs[:, WIDTH] < _NARROW_WIDTH]
             plane, y, x = narrow[:, :3].round().astype(int).T
             stacks[stack, plane, y // CELL, x // CELL] = True
+        return cells
 
     def refit(self, result: Array, noisy: Array) -> None:
         """Give the objects their light in a contiguous result of `noisy`, in place."""

@@ -136,8 +136,8 @@ def _filter_soft(
     progress = scaled_progress(add_progress, 1 - _HALF_SIZE_TIME)
     is_sharp = find_sharp_cells(level, arrays, parallel_map, progress)
     objects = noisy.find_objects(z, parallel_map)
-    objects.mark_narrow(is_sharp)
-    boxes, check_for_cancel = Boxes(level, is_sharp, z.shape[1:]), scaled_progress(progress, 0)
+    boxes = Boxes(level, is_sharp, objects.narrow_spots(is_sharp.shape), z.shape[1:])
+    check_for_cancel = scaled_progress(progress, 0)
     boxes.sharpen(spec.method.stages, spec.settings, arrays, stages, parallel_map, check_for_cancel)
     return stages, objects
 

@@ -13,6 +13,7 @@ is beyond chance get the gain 1 - 1 / P, and all others 0. That is used in two w
 """
 
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -51,6 +52,12 @@ _PART = 10 * SIDE  # Limit: the side of a part that is transformed at once, in s
 VarianceAt = Callable[[tuple[int | slice, ...]], Array]
 
 
+def _noise_level(power: Array) -> Array:
+    """Give the noise's power in spectra (..., *spectrum), if it fills a quarter of each or more."""
+    some = power.reshape(*power.shape[:-2], math.prod(power.shape[-2:]))[..., ::3]
+    return np.asarray(np.sort(some)[..., some.shape[-1] // 4] / stft.QUARTILE)
+
+
 def _screen(
     noisy: Array, result: Array, variance: Array, spectrum: Array, parallel_map: ParallelMap
 ) -> Array:
@@ -69,7 +76,10 @@ def _screen(
         power *= weights
         mean = power.mean(axis=(1, 2))
         has_peak = power.max(axis=(1, 2)) > _SCREEN_PEAK * np.maximum(mean, variance[index])
-        return np.asarray(has_peak | (mean > _SCREEN_POWER * variance[index]))
+        is_strong = mean > _SCREEN_POWER * variance[index]
+        # Outliers, or more noise than the model has, raise all frequencies alike.
+        is_strong[is_strong] = mean[is_strong] > _SCREEN_POWER * _noise_level(power[is_strong])
+        return np.asarray(has_peak | is_strong)
 
     is_marked = np.zeros(tiles.shape[:3], bool)
     strips = map_strips(parallel_map, screen_some, len(screened[0]), noisy.size // 2)
@@ -78,7 +88,7 @@ def _screen(
 
 
 def _wiener_gains(power: Array) -> Array:
-    """Give the gain for P of shape (rows, columns, *spectrum), from the pool that shows most."""
+    """Give the gain for P of shape (*spectrum, rows, columns), from the pool that shows most."""
     over_places = stft.mean_over_places(power)
     broad = stft.over_frequencies(np.add, over_places) / 9
     is_narrow = (power > _SINGLE_LIMIT) | (over_places > _PLACES_LIMIT)
@@ -100,11 +110,9 @@ def _pattern(
     waves = stft.analyse(detail / sigma)
     power = stft.power_of(waves) / spectrum
     # A window that is mostly noise shows its level, which may be more than the model's.
-    some = power.reshape(*power.shape[:2], -1)[..., ::3]
-    quartile = np.partition(some, some.shape[2] // 4)[..., some.shape[2] // 4]
-    level = np.maximum(quartile / stft.QUARTILE, stft.expected_power(np.ones_like(variance)))
-    power /= level[..., None, None]
-    waves *= _wiener_gains(power) * is_marked[..., None, None] * boost
+    level = np.maximum(_noise_level(power), stft.expected_power(np.ones_like(variance)))
+    gains = _wiener_gains(np.divide(power.transpose(2, 3, 0, 1), level, order="C")) * is_marked
+    waves *= gains.transpose(2, 3, 0, 1) * boost
     return np.asarray(stft.synthesise(waves, detail.shape) * sigma)
 
 

@@ -54,10 +54,11 @@ def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> M
     """
     runner.check_for_cancel()
     is_colour = len(crops[0]) > 1
-    models = tuple(
-        estimate_from_planes([crop[colour] for crop in crops], are_paired, runner.map, is_colour)
-        for colour in range(len(crops[0]))
-    )
+
+    def measure(colour: int) -> NoiseModel:
+        return estimate_from_planes([c[colour] for c in crops], are_paired, runner.map, is_colour)
+
+    models = tuple(runner.map(measure, range(len(crops[0]))))
     if not all(statistics_of(model).is_soft or is_noiseless(model) for model in models):
         models = tuple(with_findings(model, is_soft=False) for model in models)  # One size for all.
     if is_colour and is_grey(crops):

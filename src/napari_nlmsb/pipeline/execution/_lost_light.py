@@ -33,6 +33,8 @@ def _has_lost_light(raw: Array, result: Array, axes: tuple[int, ...]) -> bool:
     if (missing := find_missing(raw)) is not None:  # Such pixels are the same in both.
         stand_in = 0 if missing.all() else raw[~missing].min()
         raw, result = np.where(missing, stand_in, raw), np.where(missing, stand_in, result)
+    if raw.strides[-1] != raw.itemsize:  # Interleaved colours are summed faster from a copy.
+        raw, result = np.ascontiguousarray(raw), np.ascontiguousarray(result)
     before, after = raw.sum(axes, np.float64), result.sum(axes, np.float64)
     darkest, count = raw.min(axes).astype(float), raw.size // before.size
     # The last term is what rounding to the result's type can take from a plane with no light.
