@@ -54,6 +54,14 @@ def test_the_spectrum_decides(blur, is_soft, seed):
     assert estimate_noise(image).measured.is_soft == is_soft
 
 
+@pytest.mark.parametrize("fields", [2, 4, 8, 16])
+def test_a_mosaic_of_like_fields_is_sampled_at_many_places_of_them(fields):
+    found = estimate_noise(
+        np.tile(soft_frame((512, 512))[1].astype("u1"), (fields, fields))
+    ).measured
+    assert (found.is_soft, found.has_patterns) == (True, False)
+
+
 @pytest.mark.parametrize(
     ("arguments", "width"),
     [

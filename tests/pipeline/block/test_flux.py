@@ -135,6 +135,16 @@ def test_a_fit_is_dense_least_squares(blob):
     np.testing.assert_allclose(result.ravel(), dense, atol=0.01 * np.abs(dense).max())
 
 
+def test_a_tall_plane_fits_each_blob_once():
+    noisy = np.float32(gaussian((1, 800, 20)))
+    blobs = np.array([(0, y, 9.5, 1.5, 0) for y in (2, 230, 255.6, 280, 500, 520, 770, 798.0)])
+    together, singly = np.zeros((2, *noisy.shape), np.float32)
+    refit(together, noisy, blobs, np.full(8, 0.5), np.zeros(8))
+    for blob in blobs:
+        refit(singly, noisy, blob[None], np.full(1, 0.5), np.zeros(1))
+    np.testing.assert_array_equal(together, singly)
+
+
 def test_the_command_recipes_and_lazy_runs_take_it(tmp_path):
     rng = np.random.default_rng(0)
     noisy = np.float32(rng.poisson(20 + 14 * np.exp(-(radii(rng, 3, 32) ** 2) / 4)))

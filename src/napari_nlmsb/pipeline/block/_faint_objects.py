@@ -138,9 +138,10 @@ def _refit_stack(
     else:
         min_drops = _significant_drops(blobs, result, search.noise.vst, variance_map)
 
-    added = smooth(refit(result, noisy, blobs, weights, min_drops), _LOCAL_MEAN_STEPS)
+    added = refit(result, noisy, blobs, weights, min_drops, search.parallel_map)
+    # A cell is 4 pixels wide, so the means are doubled twice.
     at_half_size = np.empty(halved_shape(result.shape, (False, True, True)), np.float32)
-    double(-added, at_half_size)  # A cell is 4 pixels wide.
+    double(-smooth(added, _LOCAL_MEAN_STEPS), at_half_size, search.parallel_map)
     add_doubled(at_half_size, result, search.parallel_map)
 
 
@@ -188,10 +189,15 @@ class FaintObjects:
             self._searches[colour, stack] = search
 
     def narrow_spots(self, shape: Shape) -> Array:
-        """Mark the cells of 4 x 4 pixels, (..., rows, columns), in which a narrow spot lies."""
+        """Mark the cells of 4 x 4 pixels, (..., rows, columns), in which a narrow spot lies.
+
+        None is marked in a volume, where the refit alone keeps as much of it as full size does.
+        """
         cells = np.zeros(shape, bool)
         stacks = cells.reshape(*self._shape[1:3], *shape[-2:])
         for (_, stack), search in self._searches.items():
+            if search.criteria.is_volume:
+                break
             narrow = search.blobs[search.blobs[:, WIDTH] < _NARROW_WIDTH]
             plane, y, x = narrow[:, :3].round().astype(int).T
             stacks[stack, plane, y // CELL, x // CELL] = True

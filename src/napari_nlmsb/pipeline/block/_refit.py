@@ -14,11 +14,12 @@ import math
 
 import numpy as np
 
-from napari_nlmsb.pipeline.block._blobs import DEPTH, WIDTH
+from napari_nlmsb.pipeline.block._blobs import DEPTH, WIDTH, Y
 from napari_nlmsb.support._cells import CELL
 from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._simd import LANES, load, splat, store, sum_lanes
-from napari_nlmsb.support._types import Array
+from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `flux`): the sigma of h over that of g. The light that a blob loses lands
 #: within about so many of its widths.
@@ -32,6 +33,7 @@ _ISOLATED = (0.6, 0.8)
 _MIN_DEPTH = 0.1
 #: Limit: a factor on <h, h>, which keeps the normal equations solvable if g and h are nearly alike.
 _RIDGE = 1.001
+_STRIP_ROWS = 256  # Tuned (benchmark `speed`): a thread's part. It is a multiple of a cell.
 
 
 @kernel
@@ -107,11 +109,40 @@ def _fit_in_turn(
                     store(added, cell_row + x, load(added, cell_row + x) + fit)
 
 
-def refit(result: Array, noisy: Array, blobs: Array, weights: Array, min_drops: Array) -> Array:
+def _fit_some(
+    result: Array, noisy: Array, shape: Shape, blobs: Array, factors: Array, added: Array
+) -> None:
+    """Lay out the boxes of some blobs in images of a shape, perhaps widened, and fit them."""
+    centres = blobs[:, :3]
+    sigmas = _WIDTH_RATIO * np.maximum(blobs[:, [DEPTH, WIDTH, WIDTH]], _MIN_DEPTH)
+    firsts = np.maximum(np.ceil(centres - _TRUNCATION * sigmas), 0).astype(int)
+    stops = np.minimum((centres + _TRUNCATION * sigmas).astype(int) + 1, shape)
+    # Along X a profile is whole vectors, which must lie within a row. So it may start early.
+    lengths = stops - firsts
+    lengths[:, 2] += -lengths[:, 2] % LANES
+    starts = np.minimum(firsts, result.shape - lengths)
+    boxes = np.stack([starts, lengths, firsts - starts, stops - starts], axis=2)
+    c, distances = -0.5 / sigmas**2, firsts - centres
+    shapes = np.exp(np.stack([c * distances**2, c * (2 * distances + 1), 2 * c], axis=2))
+    profiles = np.empty((3, 3, lengths.max()), np.float32)
+    _fit_in_turn(
+        result, noisy, *map(np.ascontiguousarray, (boxes, shapes, factors)), profiles, added
+    )
+
+
+def refit(
+    result: Array,
+    noisy: Array,
+    blobs: Array,
+    weights: Array,
+    min_drops: Array,
+    parallel_map: ParallelMap = serial_map,
+) -> Array:
     """Fit each blob in turn, and add its fit to `result`, times its weight and its confidence.
 
-    The images are contiguous float32 (planes, Y, X), and later blobs see the fits of earlier ones.
-    Give the mean of what was added in each cell of `support/_cells.py`.
+    The images are contiguous float32 (planes, Y, X). Give the mean of what was added in each cell of
+    `support/_cells.py`. Later blobs see the fits of earlier ones. Tall planes go to the threads in
+    strips, after the blobs that reach into two strips have been fitted.
 
     The confidence is there because, in a crowd, two Gaussians describe little and only add their
     noise. It rises from 0 to 1 as the fit lowers the sum of squares by one to two times the blob's
@@ -119,31 +150,23 @@ def refit(result: Array, noisy: Array, blobs: Array, weights: Array, min_drops: 
     is 0.
     """
     count, height, width = result.shape
-    centres = blobs[:, :3]
-    sigmas = _WIDTH_RATIO * np.maximum(blobs[:, [DEPTH, WIDTH, WIDTH]], _MIN_DEPTH)
-    firsts = np.maximum(np.ceil(centres - _TRUNCATION * sigmas), 0).astype(int)
-    stops = np.minimum((centres + _TRUNCATION * sigmas).astype(int) + 1, result.shape)
-    # Along X a profile is whole vectors, which must lie within a row. So it may start early, and
-    # planes that are narrower still are widened.
-    lengths = stops - firsts
-    lengths[:, 2] += -lengths[:, 2] % LANES
-    margin = ((0, 0), (0, 0), (0, max(0, lengths[:, 2].max() - width)))
-    wide = [np.pad(image, margin) if margin[2][1] else image for image in (result, noisy)]
-    starts = np.minimum(firsts, wide[0].shape - lengths)
+    reaches = _TRUNCATION * _WIDTH_RATIO * blobs[:, WIDTH] + 1
+    longest = math.ceil(min(width, 2 * reaches.max()) / LANES) * LANES
+    margin = ((0, 0), (0, 0), (0, max(0, longest - width)))  # A row must hold the longest profile.
+    wide, wide_noisy = (np.pad(x, margin) if longest > width else x for x in (result, noisy))
+    added = np.zeros((count, -(-height // CELL), -(-wide.shape[2] // CELL) * CELL), np.float32)
+    factors = np.column_stack([weights, min_drops])
 
-    c, distances = -0.5 / sigmas**2, firsts - centres
-    exponents = c * distances**2, c * (2 * distances + 1), 2 * c
+    def fit(is_chosen: Array) -> None:
+        if is_chosen.any():
+            _fit_some(wide, wide_noisy, result.shape, blobs[is_chosen], factors[is_chosen], added)
 
-    added = np.zeros((count, -(-height // CELL), -(-wide[0].shape[2] // CELL) * CELL), np.float32)
-    _fit_in_turn(
-        *wide,
-        np.ascontiguousarray(np.stack([starts, lengths, firsts - starts, stops - starts], axis=2)),
-        np.ascontiguousarray(np.exp(np.stack(exponents, axis=2))),
-        np.column_stack([weights, min_drops]),
-        np.empty((3, 3, lengths.max()), np.float32),
-        added,
-    )
-    if wide[0] is not result:
-        result[...] = wide[0][..., :width]
+    strips = max(1, height // _STRIP_ROWS)
+    top, bottom = ((blobs[:, Y] + r) // _STRIP_ROWS for r in (-reaches, reaches))
+    top, bottom = top.clip(0, strips - 1), bottom.clip(0, strips - 1)
+    fit(top != bottom)
+    parallel_map(lambda strip: fit((top == strip) & (bottom == strip)), range(strips))
+    if wide is not result:
+        result[...] = wide[..., :width]
     sums = sum(added[..., x::CELL] for x in range(CELL))
     return np.asarray(sums)[..., : -(-width // CELL)] / CELL**2

@@ -21,6 +21,7 @@ _MOST_PLANES = _CROPS_PER_AXIS**2  # Derived: one for each crop.
 #: Format: a usual size of chunks on disk. Crops of large planes start on its multiples, so that
 #: each reads one chunk.
 _CHUNK = 256
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # Derived: the fractions of its multiples spread most evenly.
 #: Tuned (benchmark `cameras`): smaller crops would be mostly seam, and larger ones too few.
 _COLLAGE_SIDE = 64
 
@@ -38,14 +39,19 @@ def evenly_spaced(count: int, length: int) -> list[int]:
     return [(2 * k + 1) * length // (2 * count) for k in range(count)]
 
 
-def _spans(length: int, side: int, count: int) -> list[slice]:
-    """Place `count` crops of a side evenly along an axis, or tile it if it has no room for them."""
+def _spans(length: int, side: int, count: int, line: int = 0) -> list[slice]:
+    """Place a crop of a side in each of `count` equal parts of an axis, or tile a short axis.
+
+    Each `line` of the grid has its crops at another place within the parts. In a mosaic of like
+    fields, as from stitching, a square grid could see the same place of every field.
+    """
     if length <= side * count:
         parts = max(1, length // side)
         return [slice(k * (length // parts), (k + 1) * (length // parts)) for k in range(parts)]
-    starts = [max(0, centre - side // 2) for centre in evenly_spaced(count, length)]
+    fraction = (0.5 + line * _GOLDEN_RATIO) % 1
+    starts = [k * length // count + int(fraction * (length // count - side)) for k in range(count)]
     if length >= 4 * _CHUNK * count:  # Only then does snapping keep them about evenly spaced.
-        starts = [start // _CHUNK * _CHUNK for start in starts]
+        starts = [s // _CHUNK * _CHUNK + int(fraction * max(0, _CHUNK - side)) for s in starts]
     return [slice(start, start + side) for start in starts]
 
 
@@ -61,7 +67,11 @@ def _areas(
         return [(slice(0, height), slice(0, width))], planes
     side = max(_CROP, _CROP**2 // min(height, width))  # In a thin image, crops are longer.
     count = _CROPS_PER_AXIS * math.isqrt(density)
-    areas = list(itertools.product(_spans(height, side, count), _spans(width, side, count)))
+    rows, columns = (len(_spans(length, side, count)) for length in (height, width))
+    areas = [
+        (_spans(height, side, count, j)[i], _spans(width, side, count, i)[j])
+        for i, j in itertools.product(range(rows), range(columns))
+    ]
     crop_pixels = math.prod(span.stop - span.start for span in areas[0])
     return areas, max(len(areas), planes, min(planes * len(areas), budget // crop_pixels))
 
