@@ -1,5 +1,6 @@
 """Peak memory and throughput on large data. It needs Linux, and 9 GB of temporary disk."""
 
+import itertools
 import os
 import resource
 import subprocess
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from benchmarks.images import mosaic
+from benchmarks.images import TIMED, mosaic
 from benchmarks.report import Report
 
 _CAP = 1_500_000_000
@@ -74,13 +75,13 @@ def run(data: Path, report: Report) -> None:
             "files", ["Method", "Stack", "Peak memory (MB)", "Minutes per billion pixels"], rows
         )
 
-        np.save(Path(folder, "plane.npy"), mosaic(data, 8192))
         rows = []
-        for method in ("nlm-sb", "sb-wiener"):
+        for method, kind in itertools.product(("nlm-sb", "sb-wiener"), TIMED):
+            np.save(Path(folder, "plane.npy"), mosaic(data, 8192, kind))
             extra = subprocess.check_output(
                 [sys.executable, "-c", _IN_MEMORY, Path(folder, "plane.npy"), method]
             )
-            rows.append((f"`{method}`", f"{int(extra) / 1e6:.0f}"))
+            rows.append((f"`{method}`, {kind} frame", f"{int(extra) / 1e6:.0f}"))
         report.table(
             "memory", ["8192 x 8192 in memory", "MB beyond the input and the result"], rows
         )

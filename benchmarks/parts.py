@@ -4,13 +4,19 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
-from benchmarks.images import Case, mean_score, needed, real_pairs, set12, volume
-from benchmarks.report import Report
+from benchmarks.images import TIMED, Case, mean_score, mosaic, needed, real_pairs, set12, volume
+from benchmarks.report import Report, race
 from napari_nlmsb import NoiseModel, denoise, estimate_noise
+from napari_nlmsb.methods._sharp_places import Boxes
 from napari_nlmsb.noise._model import with_findings
+from napari_nlmsb.noise._stabilisation import StabilisingTransform
+from napari_nlmsb.pipeline.block._blob_search import BlobSearch
+from napari_nlmsb.pipeline.block._filtering import FilterInput
+from napari_nlmsb.pipeline.calibration import _sure
 
 
 def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.ndarray:
@@ -23,11 +29,49 @@ def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.nd
         noise = replace(noise, correlation=((), ()))
     if model != "checked":
         noise = with_findings(noise, mixing=((f"{method} YX", ()),))
+    if method in ("nlm-sb", "sb-wiener"):
+        settings = {**settings, "full_size": True}
     return denoise(case.noisy, method, noise=noise, **settings)
+
+
+#: For each stage of a default run, what is replaced to leave it out, and by what.
+_STAGES = {
+    "The check and its correction": (_sure, "_needs_calibration", lambda *_: False),
+    "Limiting outliers": (
+        StabilisingTransform,
+        "linearise",
+        lambda *arguments, run=StabilisingTransform.linearise: run(*arguments[:-1], None),
+    ),
+    "The search for lost patterns": (FilterInput, "lost_patterns", lambda *_: None),
+    "The search for objects and their refit": (BlobSearch, "_detect", lambda *_: np.empty((0, 7))),
+    "Sharp places": (Boxes, "sharpen", lambda *_: None),
+}
+
+
+def _without(stage: str, image: np.ndarray) -> np.ndarray:
+    with mock.patch.object(*_STAGES[stage]):
+        return denoise(image)
+
+
+def _stages(data: Path, report: Report) -> None:
+    """Give what each stage beside the filter adds to the PSNR of `nlm-sb`, and to its time."""
+    sets, rows = real_pairs(data), []
+    whole = [mean_score(cases, lambda case: denoise(case.noisy)) for cases in sets.values()]
+    for stage in _STAGES:
+        run = partial(_without, stage)
+        scores = [mean_score(cases, lambda c, run=run: run(c.noisy)) for cases in sets.values()]
+        shares = []
+        for image in (mosaic(data, 1024, kind) for kind in TIMED):
+            times = race({"with": partial(denoise, image), "without": partial(run, image)}, 21)
+            shares.append(f"{max(0, 1 - times['without'] / times['with']):.0%}")
+        rows.append((stage, *(f"{gain:+.2f}" for gain in np.subtract(whole, scores)), *shares))
+    heads = [*(f"{name} (dB)" for name in sets), *(f"Time, {kind} frame" for kind in TIMED)]
+    report.table("stages", ["What a stage adds", *heads], rows)
 
 
 def run(data: Path, report: Report) -> None:
     """Take one part away at a time."""
+    _stages(data, report)
     sets = real_pairs(data) | {"Set12, sigma 25": set12(data, 25)}
     plain = [
         partial(_run, "nlm", "full", {"kernel_width": w}) for w in (1.1, 1.2, 1.3, 1.45, 1.6, 1.8)

@@ -1,4 +1,4 @@
-"""Time and quality beside the last release, which is taken from git and imported under another name."""
+"""Time and quality beside the last release, which is imported from git under another name."""
 
 import compileall
 import importlib

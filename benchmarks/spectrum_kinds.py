@@ -4,7 +4,7 @@ Each kind takes a scene from 0 to 1, a random generator and a factor on its ligh
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 from benchmarks.kinds import Case, Rng, expose
 
@@ -121,6 +121,37 @@ def deconvolved(scene: np.ndarray, rng: Rng, light: float = 1, ridge: float = 0.
     return *(_filtered(a, optics / (optics**2 + ridge)) for a in pair), "YX"
 
 
+def moire(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 3) -> Case:
+    """Two crystals that lie on one another, twisted by a few degrees."""
+    angles = np.add.outer((0.2, 0.27), np.arange(3) * np.pi / 3).ravel()
+    crystals = sum(wave(scene.shape, period, angle).real for angle in angles)
+    photons = 15 * light * (0.5 + scene) * np.exp(0.2 * crystals)
+    return photons, rng.poisson(photons), "YX"
+
+
+def spinning_disk(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 4) -> Case:
+    """Expose for too short a time, so that the pinholes leave arcs."""
+    y, x = np.indices(scene.shape)
+    arcs = np.cos(2 * np.pi * np.hypot(y + 300, x - 90) / period) ** 3
+    return *expose(light * (5 + 50 * scene) * (1 + 0.3 * arcs), rng), "YX"
+
+
+def zero_filled(scene: np.ndarray, rng: Rng, light: float = 1, factor: float = 2) -> Case:
+    """Enlarge by padding the spectrum with zeros, as tomography and magnetic resonance do."""
+    side = round(160 * factor)
+    pair = expose(light * (2 + 20 * scene[:160, :160]), rng)
+    return *(
+        fft.idctn(fft.dctn(a, norm="forward"), s=(side, side), norm="forward") for a in pair
+    ), "YX"
+
+
+def ringing_amplifier(scene: np.ndarray, rng: Rng, light: float = 1, period: float = 4) -> Case:
+    """Scan through an amplifier that overshoots and rings along the line."""
+    poles = [1, -1.1 * np.cos(2 * np.pi / period), 0.55**2]
+    pair = expose(light * (2 + 30 * scene), rng, offset=0)
+    return *(signal.lfilter([sum(poles)], poles, a, axis=1) for a in pair), "YX"
+
+
 def deskewed(volume: np.ndarray, rng: Rng, light: float = 1, angle: float = 30) -> Case:
     """Resample a light sheet's volume from planes 2 pixels apart, and rotate it about Y."""
     pair = expose(light * (2 + 30 * volume[::2]), rng)
@@ -147,4 +178,8 @@ LATER_RANGES = {
     fibre_bundle: [{"period": period} for period in (3.5, 8)],
     sarcomeres: [{"period": period} for period in (3, 8)],
     deconvolved: [{"ridge": ridge} for ridge in (0.003, 0.05)],
+    moire: [{"period": period} for period in (2.5, 6)],
+    spinning_disk: [{"period": period} for period in (3, 8)],
+    zero_filled: [{"factor": factor} for factor in (1.5, 3)],
+    ringing_amplifier: [{"period": period} for period in (3, 6)],
 }

@@ -80,7 +80,7 @@ def _preview(image: np.ndarray, request: Request, view: tuple[slice, ...]) -> No
 
 
 def until_first_result(cache: str, package: str = "napari_nlmsb", folder: str = "") -> float:
-    """Time a new process up to its result for the image.npy in `cache`, where its kernels go too."""
+    """Time a new process up to its result for the image.npy in `cache`, where its kernels go."""
     # pip writes bytecode as it installs, whatever the second variable says.
     variables = {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": folder}
     command = [

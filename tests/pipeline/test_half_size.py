@@ -136,6 +136,17 @@ def test_fringes_in_one_corner_stay(method, period):
     assert np.sum(result * waves) > 0.9 * np.sum(image * waves)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("height", [100, 1000])
+def test_a_bright_edge_does_not_ring(method, height):
+    rng = np.random.default_rng(0)
+    model = estimate_noise(rng.normal(0, 1, (400, 400)))
+    truth = np.ones((200, 1)) * height * (np.arange(101) < 45)
+    result = denoise(rng.normal(truth), method, noise=model)
+    assert model.measured.is_soft
+    assert np.abs((result - truth).mean(axis=0)[48:72]).max() < 0.1
+
+
 def with_sharp_places(shape):
     photons, rng = soft_frame(shape)[0], np.random.default_rng(2)
     return rng.poisson(photons + 150 * spots(shape, rng.uniform(0, shape, (25, 2))))

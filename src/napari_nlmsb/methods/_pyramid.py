@@ -118,7 +118,7 @@ class Pyramid:
     def downsample(
         self, block: Array, parallel_map: ParallelMap = serial_map, count: int | None = None
     ) -> list[Array]:
-        """Give a block (colours, ...) at every level, or at the first `count`, beginning with it."""
+        """Give a block (colours, ...) at every level, or at the first `count`, finest first."""
         images = [block]
         for shape in self._shapes(block.shape[1:])[1:count]:
             images.append(halve(images[-1], shape, parallel_map))

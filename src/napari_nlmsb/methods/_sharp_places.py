@@ -9,8 +9,11 @@ shows in the residual, y - u. So every pixel is examined, and not just a sample:
    the narrow spots that it has found.
 2. The level is cut into a grid of small *boxes*. On those that hold any weight, each stage of the
    method runs at full size, with the result f.
-3. They get u + w (d - c L d), where d = f - u. L is the low band, and c the weight that the coarser
-   level has in it. With w = 1, that is about what the pyramid's merging would have given.
+3. They get u + w (f + c (u - L f) - u). L halves and doubles, and c is the weight that the coarser
+   level has in the low band. With w = 1, that is what the pyramid's merging would have given.
+
+L reaches beyond a box, where a bright object would ring. So u - L f is computed from two residuals,
+which hold only noise: it is L (y - f) less the *coarse residual* L y - u.
 """
 
 import math
@@ -29,7 +32,7 @@ from napari_nlmsb.methods._tiles import LevelArrays, coarse_weight, tiling
 from napari_nlmsb.noise._stabilisation import STABILISING_REACH
 from napari_nlmsb.support._cells import CELL, plain_cell_means
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap
-from napari_nlmsb.support._resample import add_doubled, halve, halved_shape
+from napari_nlmsb.support._resample import double, halve, halved_shape
 from napari_nlmsb.support._smoothing import border_factors, smooth
 from napari_nlmsb.support._tiling import Piece, region_shape, whole_region
 from napari_nlmsb.support._types import Array, Region, Shape
@@ -48,7 +51,8 @@ _SHARP_EXCESS = 0.27
 _LONE_POWER = 6.0
 #: Tuned (benchmark `sharp`): w is the mask of sharp cells after these steps, times this, up to 1.
 _SPREAD_STEPS, _SPREAD_FACTOR = (1, 1), 6.0
-_SPOT_FACTOR = 8.0  # Derived: after one step, a spot's cell and the four beside it have w = 1.
+#: Tuned (benchmark `flux`): the same after one step, for narrow spots. A spot's own cell gets 1.
+_SPOT_FACTOR = 4.0
 
 #: Tuned (benchmark `speed`): along each axis, the length of a box and its halo. With 4 more pixels
 #: for the search, a padded row is a whole number of vectors.
@@ -145,7 +149,7 @@ class Boxes:
         axes, spread = level.geometry.axes, smooth(is_sharp, _SPREAD_STEPS) * _SPREAD_FACTOR
         self._weights = np.minimum(spread + smooth(has_spot, (1,)) * _SPOT_FACTOR, 1)
         small, halos = np.array([BOXES.get(axis, (1, 0)) for axis in axes]).T
-        # Where many small boxes are marked, a few large ones that divide the level evenly cost less.
+        # Where many small boxes are marked, a few large ones of even size cost less.
         counts = np.ceil(shape / (small * _LARGE_BOXES))
         large = np.where(halos > 0, np.ceil(shape / counts / CELL).astype(int) * CELL, 1)
         lengths, corners = min(
@@ -157,6 +161,7 @@ class Boxes:
         )
         # At a border the padded box is moved inwards, so that all have one shape.
         self._padded = np.minimum(lengths + 2 * halos, shape)
+        self._padded += (shape - self._padded) % 2 * (halos > 0)  # All start on even pixels.
         self._starts = np.clip(corners - halos, 0, shape - self._padded)
         ends = np.stack([corners, corners + lengths, self._starts, self._starts + self._padded], 2)
         self._pieces = [
@@ -175,22 +180,28 @@ class Boxes:
         return np.ascontiguousarray(boxes.reshape(len(image), -1, *self._shape))
 
     def _changes(
-        self, filters: Sequence[TileFilter], arrays: LevelArrays, check: AddProgress, some: slice
+        self,
+        filters: Sequence[TileFilter],
+        arrays: LevelArrays,
+        coarse_residual: Array,
+        check: AddProgress,
+        some: slice,
     ) -> Array:
-        """Give d - c L d for some boxes, as (boxes, stages, colours, *padded)."""
+        """Give f + c (u - L f) - u for some boxes, as (boxes, stages, colours, *padded)."""
+        noisy, doubled = self._gather(arrays.noisy, some), self._gather(arrays.out, some)
         variance_map = arrays.variance_map
         line = self._level.stabilise(
-            self._gather(arrays.noisy, some),
-            None if variance_map is None else self._gather(variance_map, some),
+            noisy, None if variance_map is None else self._gather(variance_map, some)
         )
-        doubled = self._gather(arrays.out, some)
-        changes, guide = np.empty((len(filters), *doubled.shape), np.float32), line.z
+        changes, guide = np.empty((len(filters), *noisy.shape), np.float32), line.z
         for change, box_filter in zip(changes, filters, strict=True):
-            np.subtract(line.inverse(box_filter.run(line.z, guide, check)), doubled, out=change)
-            planes = change.reshape(-1, *self._shape[-2:])
-            low_band = halve(planes, halved_shape(self._shape[-2:], (True, True)))
-            add_doubled(low_band * np.float32(-coarse_weight(box_filter, self._level)), planes)
-            guide = line.forward(doubled + change)
+            filtered = line.inverse(box_filter.run(line.z, guide, check))
+            residual = (noisy - filtered).reshape(-1, *self._shape[-2:])
+            double(halve(residual, halved_shape(self._shape[-2:], (True, True))), residual)
+            low_band = residual.reshape(noisy.shape) - self._gather(coarse_residual, some)
+            filtered += np.float32(coarse_weight(box_filter, self._level)) * low_band
+            np.subtract(filtered, doubled, out=change)
+            guide = line.forward(filtered)
         return np.moveaxis(changes.reshape(*changes.shape[:3], *self._padded), 2, 0)
 
     def sharpen(
@@ -198,6 +209,7 @@ class Boxes:
         stages: Sequence[Stage],
         settings: Mapping[str, Any],
         arrays: LevelArrays,
+        half_size_residual: Array,
         results: Sequence[Array],
         parallel_map: ParallelMap,
         check_for_cancel: AddProgress,
@@ -205,10 +217,12 @@ class Boxes:
         """Do steps 2 and 3 on each stage's doubled result. The last of them is `arrays.out`."""
         if not (count := len(self._pieces)):
             return
+        coarse_residual = np.empty_like(arrays.out)
+        double(half_size_residual, coarse_residual, parallel_map)
         filters = [stage(self._level, settings) for stage in stages]
         step = math.ceil(count / math.ceil(count * math.prod(self._shape) / _BATCH_PIXELS))
         batches = parallel_map(
-            partial(self._changes, filters, arrays, check_for_cancel),
+            partial(self._changes, filters, arrays, coarse_residual, check_for_cancel),
             [slice(k, k + step) for k in range(0, count, step)],
         )
         for piece, changes in zip(self._pieces, chain.from_iterable(batches), strict=True):

@@ -132,8 +132,8 @@ def _wiener_patch_size(geometry: Geometry, settings: Mapping[str, Any]) -> int:
 
 
 #: Tuned (benchmark `peers`): the error of the series on the windowed operator. A closer series
-#: changes no result visibly. A looser one has the same PSNR, but with 6 terms and not 7 objects lose
-#: up to 2% more of their flux, and with 5 thin lines lose 3% more of their peaks.
+#: changes no result visibly. A looser one has the same PSNR, but with 6 terms and not 7
+#: objects lose up to 2% more of their flux, and with 5 thin lines lose 3% more of their peaks.
 _LOOSE_TOLERANCE = 2e-2
 _TIGHT_TOLERANCE = 1e-3  # Tuned (benchmark `paper`): the same on the global and graph operators.
 

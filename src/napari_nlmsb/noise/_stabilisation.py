@@ -49,7 +49,7 @@ STABILISING_REACH = 2 * sum(PILOT_STEPS) + 1
 #: wider than a patch, which then sees a level background.
 _BACKGROUND_STEPS = (4, 8)
 
-# F is tabulated against u = 1 + (the distance from the table's origin, in the origin's sigmas). Each
+# F is tabulated against u = 1 + (the distance from the origin, in the origin's sigmas). Each
 # octave of u is cut into equal rows, so the leading bits of u as a float32 are its row's number.
 _ROW_BITS = 6  # Limit: 64 rows in an octave. Sigma changes by under 1% within one.
 _TABLE_ROWS = 26 << _ROW_BITS  # Limit: the last row ends 2^26 = 67 million sigmas from the origin.

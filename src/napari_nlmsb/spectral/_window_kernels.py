@@ -52,8 +52,8 @@ class SearchWindow(NamedTuple):
     log_tapers: Array  # The base-2 logarithm of the factor on each shift's weights.
     #: So many of the shifts come in fours that share their i, and end in different rows.
     grouped: int
-    #: (rows, 2): the offset of the centre of each row of a patch, in all colours, and a 1. Rows with
-    #: a 0 are compared with themselves, and only bring the count to a multiple of three.
+    #: (rows, 2): the offset of the centre of each row of a patch, in all colours, and a 1. Rows
+    #: with a 0 are compared with themselves, and only bring the count to a multiple of three.
     patch_rows: Array
     patch_width: int
     edge: int  # A multiple of LANES that covers half a patch along a row.

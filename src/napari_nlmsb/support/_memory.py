@@ -57,7 +57,8 @@ def keep_freed_memory() -> None:
 
     A run frees arrays of a few MB hundreds of times. Faulting their pages in again took a seventh
     of its time. glibc keeps twice as much as the largest block, of up to 32 MiB, that it has seen
-    freed (M_MMAP_THRESHOLD in mallopt(3)). So one is freed here, untouched. Elsewhere it is harmless.
+    freed (M_MMAP_THRESHOLD in mallopt(3)). So one is freed here, untouched. With any other C
+    library that is harmless.
     """
     np.empty(_KEPT_BYTES // 2, np.uint8)
 

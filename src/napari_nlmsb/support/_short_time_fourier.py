@@ -89,7 +89,7 @@ def over_frequencies(combine: np.ufunc, values: Array) -> Array:
     combine(rows[:, -1], rows[opposite, -2], out=out[:, -1])
     combine(out[:, 1:], rows[:, :-1], out=out[:, 1:])
     combine(out[:, 0], rows[opposite, 1], out=out[:, 0])
-    return out
+    return np.asarray(out)
 
 
 def mean_over_places(values: Array) -> Array:

@@ -58,6 +58,8 @@ _RINGS = tuple(np.isin(FREQUENCY, range(*ends)) for ends in ((_LOWEST, 5), (5, 8
 #: Tuned (benchmark `spectra`): a spectrum rises if a ring has under this fraction of the next one's
 #: power.
 _RISING_BELOW = 0.85
+#: Tuned (benchmark `spectra`): the most that `_selection_bias` can be. More is texture.
+_MAX_SELECTION_BIAS = 1.12
 
 # Telling correlated noise from texture.
 #: Tuned (benchmark `cameras`): the weakest lag 1 that counts, where the detail is mostly noise.
@@ -266,8 +268,9 @@ def _along_both_axes(
     # Single photons that were blurred leave quiet pixels between them, as objects do.
     if median(spectrum.expected) < _FEW_PHOTONS * gain**2 * variance:
         # Such noise comes in bursts, so leaving out untypical patches has left out some of it.
+        # The curve has not, but its quiet patches share noise with the neighbours that chose them.
         in_band = float(power[band.measured.reshape(SIZE, SIZE)].mean())
-        return Correlation(power / variance, variance / in_band)
+        return Correlation(power / variance, variance / min(1.0, in_band))
     sigmas = np.sqrt(spectrum.expected[spectrum.is_typical])
     if _has_quiet_pixels(patches.pixels(flat[spectrum.is_typical]) / sigmas[:, None, None], power):
         return None
@@ -291,6 +294,17 @@ def _has_hump(power: Array, chance: float, is_textured: bool) -> bool:
     low, middle, high = (power.ravel()[ring].mean() for ring in _RINGS)
     outer_fall = 1.0 if is_textured else max(1.0, middle / high)
     return bool(min(low / middle / outer_fall, middle / high) < min(_RISING_BELOW, 1 - 2 * chance))
+
+
+def _selection_bias(patches: DctPatches, curve: VarianceCurve, flat_power: Array) -> float:
+    """Give the factor by which choosing flat patches has lowered noise whose spectrum rises.
+
+    Such noise reaches into the neighbours by which a patch is chosen. All patches together have no
+    such bias, but they hold the image. So the ring of frequencies that differs least tells it.
+    """
+    overall = np.einsum("n,nk->k", 1 / curve(patches.mean), patches.power) / len(patches.mean)
+    least = min(overall[ring].sum() / flat_power.ravel()[ring].sum() for ring in _RINGS)
+    return float(np.clip(least, 1, _MAX_SELECTION_BIAS))
 
 
 def _noise_in(
@@ -344,7 +358,8 @@ def _noise_in(
     power = without_texture(spectrum.power, _coarser_powers(patches, curve))
     if falls:
         return _along_both_axes(patches, flat, spectrum, power, curve.gain, band) or white
-    return Correlation(power / power.mean(), float(power.mean()))
+    bias = _selection_bias(patches, curve, spectrum.power)
+    return Correlation(power / power.mean(), float(power.mean()) * bias)
 
 
 def fit_correlation(

@@ -204,7 +204,7 @@ def find_blobs(
     plane, y, x, scale, score = np.hstack(
         [_peaks(space, z.shape, s * gains, floors) for s in signs]
     )
-    width = np.interp(scale, range(len(_WIDTHS)), _WIDTHS)
+    width = np.asarray(np.interp(scale, range(len(_WIDTHS)), _WIDTHS))
     variance_factor = np.interp(scale, range(len(_WIDTHS)), variances / white_variances)
     # Borders are mirrored, so a filter at a distance d from one sees some noise twice. That raises
     # the variance of its response by the factor 1 + exp(-(d / width)^2).

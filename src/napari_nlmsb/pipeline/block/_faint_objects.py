@@ -1,6 +1,6 @@
 """Keeping the light of faint objects, which denoising spreads over the background around them.
 
-There are four steps. The first needs only the noisy image, stabilised so that its noise has variance
+There are four steps. The first needs only the noisy image, stabilised to noise of variance
 1, and runs when `FaintObjects` is made. The others run in its `refit`, which can serve many results
 of that image. With `keep_flux`, `refit` may also repeat step 1, to find blobs beside the edges that
 the result shows.

@@ -126,7 +126,9 @@ def _filter_soft(
     The image's objects are among those, and are given too. `z` gets the stabilised values.
     """
     progress = scaled_progress(add_progress, _HALF_SIZE_TIME)
-    at_half_size = _filter_and_correct(noisy.halved(parallel_map), None, parallel_map, progress)
+    halved = noisy.halved(parallel_map)
+    at_half_size = _filter_and_correct(halved, None, parallel_map, progress)
+    residual = np.subtract(halved.values, at_half_size[-1], out=halved.values)
     stages = [np.empty_like(noisy.values) for _ in at_half_size]
     for stage in stages:
         double(at_half_size.pop(0), stage, parallel_map)
@@ -138,7 +140,9 @@ def _filter_soft(
     objects = noisy.find_objects(z, parallel_map)
     boxes = Boxes(level, is_sharp, objects.narrow_spots(is_sharp.shape), z.shape[1:])
     check_for_cancel = scaled_progress(progress, 0)
-    boxes.sharpen(spec.method.stages, spec.settings, arrays, stages, parallel_map, check_for_cancel)
+    boxes.sharpen(
+        spec.method.stages, spec.settings, arrays, residual, stages, parallel_map, check_for_cancel
+    )
     return stages, objects
 
 

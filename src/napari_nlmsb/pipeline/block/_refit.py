@@ -125,9 +125,8 @@ def _fit_some(
     c, distances = -0.5 / sigmas**2, firsts - centres
     shapes = np.exp(np.stack([c * distances**2, c * (2 * distances + 1), 2 * c], axis=2))
     profiles = np.empty((3, 3, lengths.max()), np.float32)
-    _fit_in_turn(
-        result, noisy, *map(np.ascontiguousarray, (boxes, shapes, factors)), profiles, added
-    )
+    boxes, shapes, factors = map(np.ascontiguousarray, (boxes, shapes, factors))
+    _fit_in_turn(result, noisy, boxes, shapes, factors, profiles, added)
 
 
 def refit(
@@ -140,8 +139,8 @@ def refit(
 ) -> Array:
     """Fit each blob in turn, and add its fit to `result`, times its weight and its confidence.
 
-    The images are contiguous float32 (planes, Y, X). Give the mean of what was added in each cell of
-    `support/_cells.py`. Later blobs see the fits of earlier ones. Tall planes go to the threads in
+    The images are contiguous float32 (planes, Y, X). Give the mean of what was added in each cell
+    of 4 x 4 pixels. Later blobs see the fits of earlier ones. Tall planes go to the threads in
     strips, after the blobs that reach into two strips have been fitted.
 
     The confidence is there because, in a crowd, two Gaussians describe little and only add their
@@ -169,4 +168,4 @@ def refit(
     if wide is not result:
         result[...] = wide[..., :width]
     sums = sum(added[..., x::CELL] for x in range(CELL))
-    return np.asarray(sums)[..., : -(-width // CELL)] / CELL**2
+    return np.asarray(sums / CELL**2)[..., : -(-width // CELL)]

@@ -65,7 +65,7 @@ def select_models(spec: FilterSpec, channel_models: Models, raw: Array, runner: 
         pairs = zip(measured, models, strict=True)  # A blank block shows no noise of its own.
         models = tuple(nearest if is_noiseless(new) else new for new, nearest in pairs)
         if not any(statistics_of(model).is_soft for group in groups for model in group):
-            # The blocks were cut for full size, which is also what an earlier release's models mean.
+            # The blocks were cut for full size, as an earlier release's models mean it.
             models = tuple(with_findings(model, is_soft=False) for model in models)
     elif not any(plane_groups_of(model).planes_differ for model in channel_models):
         return models

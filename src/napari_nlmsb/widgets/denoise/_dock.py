@@ -194,9 +194,12 @@ class MethodDock(LayerDock):
     def _warm_up(self) -> None:
         """Compile the kernels of the chosen method, of Fast and of Best, in the background."""
         methods = (self._form.method.name, *QUALITIES.values())
-        self._compiler.start(
-            lambda progress: [warm_up(m, progress) for m in methods], lambda _: None
-        )
+
+        def compile_all(progress: Progress) -> None:
+            for method in methods:
+                warm_up(method, progress)
+
+        self._compiler.start(compile_all, lambda _: None)
 
     def _measure_objects(self) -> None:
         task = self._objects.task(self._require_layer(), self._noise.plan_for_layer())
