@@ -56,10 +56,9 @@ def test_the_spectrum_decides(blur, is_soft, seed):
 
 @pytest.mark.parametrize("fields", [2, 4, 8, 16])
 def test_a_mosaic_of_like_fields_is_sampled_at_many_places_of_them(fields):
-    found = estimate_noise(
-        np.tile(soft_frame((512, 512))[1].astype("u1"), (fields, fields))
-    ).measured
-    assert (found.is_soft, found.has_patterns) == (True, False)
+    model = estimate_noise(np.tile(soft_frame((512, 512))[1].astype("u1"), (fields, fields)))
+    assert not model.measured.has_patterns  # The noise of one place, seen 16 times, has peaks.
+    assert model.gain == pytest.approx(1, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +79,14 @@ def test_a_mosaic_of_like_fields_is_sampled_at_many_places_of_them(fields):
 def test_only_the_default_filter_runs_at_half_size(arguments, width, widths):
     denoise(soft_frame((384, 384))[1], **arguments)
     assert widths[-1] == width
+
+
+def test_a_volume_whose_depth_would_be_halved_keeps_its_size(widths):
+    for step, width in ((1, 25), (0.4, 50)):
+        denoise(
+            soft_frame((24, 50, 50))[1], axes="ZYX", noise=soft_model(), voxel_size=(step, 1, 1)
+        )
+        assert widths[-1] == width
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -108,7 +115,9 @@ def test_spots_where_the_sample_did_not_look_stay_sharp(method, widths):
     result = denoise(image, method)
     assert widths[-1] == 625
     detail = peaks - ndimage.gaussian_filter(peaks, 1)
-    assert np.sum(result[:56, :56] * detail) > 0.93 * np.sum(image[:56, :56] * detail)
+    full = denoise(image[:200, :200], method, noise=estimate_noise(image), full_size=True)
+    kept, at_full_size, raw = (np.sum(x[:56, :56] * detail) for x in (result, full, image))
+    assert kept > max(0.85 * raw, 0.97 * at_full_size)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -145,6 +154,33 @@ def test_a_bright_edge_does_not_ring(method, height):
     result = denoise(rng.normal(truth), method, noise=model)
     assert model.measured.is_soft
     assert np.abs((result - truth).mean(axis=0)[48:72]).max() < 0.1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((2, 5, 61, 71), {"axes": "TZYX", "along_time": True}),
+        ((2, 5, 61, 71), {"axes": "QZYX"}),
+        ((2, 101, 103), {"axes": "ZYX"}),
+        ((20, 51, 49), {"axes": "QYX"}),
+        ((301, 53), {}),
+    ],
+)
+@pytest.mark.slow
+def test_any_axes_and_odd_sizes(method, shape, options):
+    photons = soft_frame(shape)[0]
+    photons[..., 20:23, 5:45] += 60
+    image = np.float32(np.random.default_rng(0).poisson(photons))
+    image[..., 40, 40] = np.nan
+    # The bar makes so small an image anything but soft, so no correction is fitted to it.
+    keys = (f"{method} {axes}{size}" for axes in ("YX", "ZYX") for size in ("", " at half size"))
+    model = with_findings(soft_model(), mixing=tuple((key, ()) for key in keys))
+    half, full = (
+        (denoise(image, method, noise=model, full_size=f, **options) - photons)[image >= 0]
+        for f in (False, True)
+    )
+    assert 0 < abs(rms(half) / rms(full) - 1) < 0.25  # Best has one pass in sharp places.
 
 
 def with_sharp_places(shape):

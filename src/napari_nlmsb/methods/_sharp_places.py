@@ -57,10 +57,8 @@ _SPOT_FACTOR = 4.0
 #: Tuned (benchmark `speed`): along each axis, the length of a box and its halo. With 4 more pixels
 #: for the search, a padded row is a whole number of vectors.
 BOXES = {"Z": (4, 2), "Y": (16, 6), "X": (16, 6)}
-_LARGE_BOXES = 16  # Tuned (benchmark `speed`): a large box is up to so many small ones long.
-_BATCH_PIXELS = (
-    2**15
-)  # Tuned (benchmark `speed`): boxes are filtered together up to so many pixels.
+_LARGE_BOXES = 8  # Limit: a large box is up to so many small ones long, in some tens of MB.
+_BATCH_PIXELS = 2**15  # Tuned (benchmark `speed`): of the boxes that are filtered together.
 _COPIES = 10  # Limit: the float32 arrays of a tile's size that step 1 holds.
 
 

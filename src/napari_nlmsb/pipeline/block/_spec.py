@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 from napari_nlmsb.methods._level import ColourNoise, Geometry, Level
@@ -111,7 +112,8 @@ class FilterSpec:
             and not self.settings["full_size"]
             and self.strength >= _LEAST_HALVED_STRENGTH
             and self.settings["scales"] > 2
-            and all(self.geometry.halved_axes()[-2:])
+            # Softness is measured within planes, so it says nothing of halving Z.
+            and list(compress(self.geometry.axes, self.geometry.halved_axes())) == ["Y", "X"]
         )
 
     @property

@@ -17,7 +17,6 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import compress
-from typing import cast
 
 import numpy as np
 
@@ -154,13 +153,12 @@ def _model_error(block: Block, colour: int) -> Array | float:
 
 def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWeights]:
     """Fit each colour's band weights on a block, by the formulas at the top of this file."""
-    noisy, scored_pixels = block.filter_input, cast(Region, ())
-    if noisy.is_soft:  # It is corrected at half size.
-        is_halved = block.level.geometry.halved_axes()
-        noisy, scored_pixels = noisy.halved(), tuple(slice(None, None, 1 + h) for h in is_halved)
+    is_soft = block.level.is_soft  # Then it is corrected at half size.
+    noisy = block.filter_input.halved() if is_soft else block.filter_input
+    step = 2 if is_soft else 1
     unit_noise = unit_probes(noisy.values.shape[1:], noisy.noise)
     probes = unit_noise * np.sqrt(noisy.variance())
-    noise_powers = [band_powers(colour, BANDS - block.level.is_soft) for colour in unit_noise]
+    noise_powers = [band_powers(colour, BANDS - is_soft) for colour in unit_noise]
 
     def residuals_and_terms(y: Array) -> list[tuple[Array, Array]]:
         """Run the method. Give each colour's y - x (pixels,) and its t_k (terms, pixels)."""
@@ -177,7 +175,9 @@ def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWei
     fitted = []
     for colour, bad_pixels in enumerate(block.bad_pixels):
         (residual, terms), (_, changes) = unperturbed[colour], perturbed[colour]
-        mask = (is_scored if bad_pixels is None else is_scored & ~bad_pixels)[scored_pixels].ravel()
+        mask = (is_scored if bad_pixels is None else is_scored & ~bad_pixels)[
+            ..., ::step, ::step
+        ].ravel()
         changes -= terms
         stein = np.einsum("ki,i->k", changes, probes[colour].ravel() * mask) / _EPSILON
         terms *= mask
