@@ -23,7 +23,8 @@ The model gives the noise's variance as a function v(x) of intensity. The steps 
 8. In a stack with a still scene, steps 4 to 7 are run on the differences of adjacent planes, where
    texture cancels (`_frame_pairs.py`).
 9. If the noise has next to nothing in its top octave, the image was enlarged (`_enlargement.py`).
-   The sample is then halved, and steps 3 to 9 are run on that.
+   The sample is then halved, and steps 3 to 9 are run on that. If the image has next to
+   nothing there, it is soft (`_softness.py`).
 10. The fit is converted to the image's units and size, and reasons for doubt are added as notes.
 
 Where too few patches fit, as in a 1-D signal, steps 4 to 9 give way to one constant sigma from the
