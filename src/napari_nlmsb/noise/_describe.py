@@ -99,12 +99,12 @@ def _remarks(model: NoiseModel, may_halve: bool) -> list[str]:
 def describe_size(model: NoiseModel, is_halved: bool) -> str:
     """Say at which size an image is filtered. For an enlarged one, another remark says that."""
     if is_halved:
-        return "Its finest detail is all noise: it is denoised at half size, except where sharp."
+        return "The finest detail is all noise: denoising is at half size, except where sharp."
     if statistics_of(model).is_soft:
-        return "It is denoised at full size, as its method or its settings ask."
+        return "The image is denoised at full size, as its method or its settings ask."
     artifacts = artifacts_of(model)
     is_reduced = any(artifacts.halvings) or artifacts.repeats != (1, 1)
-    return "" if is_reduced else "It is denoised at full size."
+    return "" if is_reduced else "The image is denoised at full size."
 
 
 def describe_channels(models: Sequence[NoiseModel], may_halve: bool = True) -> list[str]:
