@@ -187,7 +187,7 @@ class Boxes:
     ) -> Array:
         """Give f + c (u - L f) - u for some boxes, as (boxes, stages, colours, *padded)."""
         noisy, doubled = self._gather(arrays.noisy, some), self._gather(arrays.out, some)
-        variance_map = arrays.variance_map
+        coarse_residual, variance_map = self._gather(coarse_residual, some), arrays.variance_map
         line = self._level.stabilise(
             noisy, None if variance_map is None else self._gather(variance_map, some)
         )
@@ -196,7 +196,7 @@ class Boxes:
             filtered = line.inverse(box_filter.run(line.z, guide, check))
             residual = (noisy - filtered).reshape(-1, *self._shape[-2:])
             double(halve(residual, halved_shape(self._shape[-2:], (True, True))), residual)
-            low_band = residual.reshape(noisy.shape) - self._gather(coarse_residual, some)
+            low_band = residual.reshape(noisy.shape) - coarse_residual
             filtered += np.float32(coarse_weight(box_filter, self._level)) * low_band
             np.subtract(filtered, doubled, out=change)
             guide = line.forward(filtered)

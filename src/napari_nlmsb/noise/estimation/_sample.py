@@ -165,7 +165,8 @@ def _is_blocky(stack: Array) -> bool:
 
     A direction that cannot be judged does not vote, and a tie means no.
     """
-    planes, lead = [plane for crop in stack[:_JPEG_CROPS] for plane in (crop, crop.T)], 0
+    planes = [plane for crop in stack[:_JPEG_CROPS] for plane in (crop, crop.T)]
+    lead = 0  # The votes for, less those against.
     while planes and -len(planes) < lead <= len(planes):  # The rest could still turn the vote.
         lead += {True: 1, False: -1, None: 0}[_has_block_edges(planes.pop())]
     return lead > 0

@@ -190,9 +190,8 @@ def _cauchy_parameters(residual: Array, bins: _Bins) -> tuple[Array, Array]:
     """
     is_above, kind = (residual > 0).astype(residual.dtype), residual.dtype
     weight = _BELOW_WEIGHT + (1 - _BELOW_WEIGHT) * is_above
-    return weight, np.square(bins.error, dtype=kind) + np.square(
-        bins.texture, dtype=kind
-    ) * is_above
+    squared_texture = np.square(bins.texture, dtype=kind)
+    return weight, np.square(bins.error, dtype=kind) + squared_texture * is_above
 
 
 def _misfit(residual: Array, bins: _Bins) -> Array:

@@ -49,6 +49,7 @@ def _fit_in_turn(
     (axes, 3, length) is scratch for g, for h, and for the mask of that part.
     """
     height, width, length = result.shape[1], result.shape[2], profiles.shape[2]
+    g_x, h_x, mask_x = 6 * length, 7 * length, 8 * length  # Flat indices of profiles[2], along X.
     for n in range(len(boxes)):
         gg = gh = hh = g_total = count = 1.0
         for axis in range(3):
@@ -80,9 +81,9 @@ def _fit_in_turn(
                 h_row = splat(profiles[0, 1, k] * profiles[1, 1, y])
                 for x in range(0, boxes[n, 2, 1], LANES):
                     r = load(noisy, row + x) - load(result, row + x)
-                    v = (load(result, row + x) - origin) * load(profiles, 8 * length + x)
-                    gs = g_row * load(profiles, 6 * length + x)
-                    r_g, r_h = r_g + r * gs, r_h + r * h_row * load(profiles, 7 * length + x)
+                    v = (load(result, row + x) - origin) * load(profiles, mask_x + x)
+                    gs = g_row * load(profiles, g_x + x)
+                    r_g, r_h = r_g + r * gs, r_h + r * h_row * load(profiles, h_x + x)
                     v_g, v_v, v_total = v_g + v * gs, v_v + v * v, v_total + v
 
         # Solve the normal equations. The fit lowers the sum of squares by alpha rg + beta rh.
@@ -103,8 +104,8 @@ def _fit_in_turn(
                 g_row = splat(weight * alpha * profiles[0, 0, k] * profiles[1, 0, y])
                 h_row = splat(weight * beta * profiles[0, 1, k] * profiles[1, 1, y])
                 for x in range(0, boxes[n, 2, 1], LANES):
-                    fit = g_row * load(profiles, 6 * length + x)
-                    fit += h_row * load(profiles, 7 * length + x)
+                    fit = g_row * load(profiles, g_x + x)
+                    fit += h_row * load(profiles, h_x + x)
                     store(result, row + x, load(result, row + x) + fit)
                     store(added, cell_row + x, load(added, cell_row + x) + fit)
 

@@ -175,17 +175,16 @@ def _fit_weights(block: Block, is_scored: Array, runner: Runner) -> list[BandWei
     fitted = []
     for colour, bad_pixels in enumerate(block.bad_pixels):
         (residual, terms), (_, changes) = unperturbed[colour], perturbed[colour]
-        mask = (is_scored if bad_pixels is None else is_scored & ~bad_pixels)[
-            ..., ::step, ::step
-        ].ravel()
+        is_usable = is_scored if bad_pixels is None else is_scored & ~bad_pixels
+        mask = is_usable[..., ::step, ::step].ravel()
         changes -= terms
         stein = np.einsum("ki,i->k", changes, probes[colour].ravel() * mask) / _EPSILON
         terms *= mask
         gram = np.einsum("ki,ji->kj", terms, terms).astype(float)
         gain = np.einsum("ki,i->k", terms, residual) - stein
-        weights = _minimise(
-            gram, gain, np.resize(_model_error(block, colour), len(stein)) * np.abs(stein)
-        )
+        # Half size has one band less, and so takes only the first of the errors.
+        model_error = np.resize(_model_error(block, colour), len(stein))
+        weights = _minimise(gram, gain, model_error * np.abs(stein))
         # They are rounded here, so that a recipe holds exactly what the run has used.
         rows = np.column_stack([weights.reshape(-1, 2), noise_powers[colour]]).tolist()
         fitted.append(tuple((round(a, 4), round(b, 4), float(f"{c:.4g}")) for a, b, c in rows))
