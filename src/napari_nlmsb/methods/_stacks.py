@@ -5,8 +5,8 @@ cache. So a *slab* of a few planes at a time goes through an orthonormal DCT alo
 what they have in common in one plane, and leaves white noise as it is. Each plane of coefficients
 is filtered in 2-D, and the slab is transformed back.
 
-Frames are filtered one by one at full size. At coarse levels the window also spans nearby frames,
-unless the frames are volumes.
+Frames are treated as planes are, unless they are volumes themselves. That is only done for the
+guide of `sb-wiener` in a sample that moves: see `pipeline/movie/_window.py`.
 """
 
 import math
@@ -49,13 +49,6 @@ _MIN_COEFFICIENT_VARIANCE = 0.1
 _COMPARED_PIXELS = 2**20  # Limit: about the pixels that are read to measure that correlation.
 _TILE_COPIES = 6  # Limit: the arrays of a tile's size that the filter and its caller hold.
 _CHUNK = 2048  # Limit: pixels that `_add_matmul` takes at a time, to stay in the cache.
-
-#: Tuned (benchmark `movies`): coarse levels also search so many frames either way. They hold most
-#: of the error that is left, things move little there, and they are small.
-FRAMES_SEARCHED = 2
-FRAMES_PER_SEARCH = 16  # Limit: the frames that are filtered at a time, when frames are searched.
-#: Tuned (benchmark `movies`): the factor on the radius within a plane, when frames are searched.
-_MOVIE_RADIUS_FRACTION = 0.75
 
 
 @kernel
@@ -147,14 +140,18 @@ def measure_depth_correlation(volumes: Array, level: Level, variance_map: Array 
     return float(((first_planes * next_planes).mean() - shared_noise) / signal_power)
 
 
-def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
-    """Make the filter for volumes, from one for a batch of planes. Axes before Z are separate."""
-    geometry = level.geometry
-    depth = next(
+def slab_depth(level: Level) -> int:
+    """Count the planes or frames that have enough in common to be filtered together."""
+    return next(
         count
         for count, max_step, min_correlation in _SLAB_DEPTHS
-        if geometry.depth_step <= max_step and level.depth_correlation >= min_correlation
+        if level.geometry.depth_step <= max_step and level.depth_correlation >= min_correlation
     )
+
+
+def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
+    """Make the filter for volumes, from one for a batch of planes. Axes before Z are separate."""
+    geometry, depth = level.geometry, slab_depth(level)
     noise = max((colour.correlation for colour in level.noise), key=lambda c: c.lag_1("Z"))
     no_halo = (0,) * (len(geometry.axes) - 3)
 
@@ -188,8 +185,6 @@ def stack_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     patch, h = plane.geometry.patch(settings["patch_size"]), kernel_h(plane, settings)
     # The filter takes a stack of planes. With a radius of 0 along it, they stay separate.
     radius = (0, *plane.geometry.radius(settings["search_radius"]))
-    if "Z" not in geometry.axes and level.halvings > 0:
-        radius = (FRAMES_SEARCHED, *(math.ceil(_MOVIE_RADIUS_FRACTION * r) for r in radius[1:]))
     mirrors_mean = mirrors_local_mean(level, settings)
     tile_filter = windowed_filter((1, *patch), h, radius, series_of(settings), mirrors_mean)
-    return _volume_filter(level, tile_filter) if "Z" in geometry.axes else tile_filter
+    return _volume_filter(level, tile_filter)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.methods._level import Geometry, Level
-from napari_nlmsb.methods._stacks import FRAMES_SEARCHED
+from napari_nlmsb.methods._level import Level
+from napari_nlmsb.methods._stacks import slab_depth
 from napari_nlmsb.methods._tile_filter import TileFilter
 from napari_nlmsb.methods._wiener import Grouping, noise_covariance, wiener_bytes, wiener_filter
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
@@ -54,14 +54,17 @@ _COARSE_WEIGHT = 0.4
 _MATCHED_MIX = 0.3
 #: Tuned (benchmark `speed`): tiles are large, as their halos are wide and their work is local.
 _TILE_PIXELS = 600**2
-_DEPTH_PATCH = 3  # Tuned (benchmark `peers`): the most planes or frames in a patch.
+_DEPTH_PATCH = 3  # Tuned (benchmark `peers`): the most planes in a patch.
 _DEPTH_RADIUS = 3  # Limit: the most planes searched either way. The time grows in proportion.
+FRAMES_SEARCHED = 2  # Tuned (benchmark `live`): the frames that are searched either way.
+_PATCH_FRAMES = 2  # Tuned (benchmark `live`): the most frames in a patch.
 #: Derived: the steps between reference patches. All divide 12, so tiles can share one grid.
 _STEPS = (1, 2, 3, 4, 6)
 
 
-def _grouping(geometry: Geometry, settings: Mapping[str, Any], wiener_pass: _Pass) -> Grouping:
+def _grouping(level: Level, settings: Mapping[str, Any], wiener_pass: _Pass) -> Grouping:
     """Give one pass's patch, search radius and step along each axis."""
+    geometry = level.geometry
     side = max(2, round(settings["patch_size2"] * wiener_pass.patch_factor))
     radii = geometry.radius(max(1, int(settings["search_radius2"] * wiener_pass.radius_factor)))
     depths = geometry.patch(_DEPTH_PATCH)
@@ -74,9 +77,9 @@ def _grouping(geometry: Geometry, settings: Mapping[str, Any], wiener_pass: _Pas
             patch.append(min(length, depth))
             radius.append(min(r, _DEPTH_RADIUS))
     if geometry.axes == "TYX":
-        # A moving object recurs in nearby frames, but at another place. So patches stay within a
-        # frame, and the search spans frames, with about half the radius within each.
-        patch[0] = 1
+        # A moving object recurs in nearby frames, but at another place. So a patch spans frames
+        # only if they are alike, while the search always does, with half the radius within each.
+        patch[0] = min(patch[0], _PATCH_FRAMES, slab_depth(level))
         radius = [min(radius[0], FRAMES_SEARCHED), *(min(r, 1 + r // 2) for r in radius[1:])]
     # Reference patches overlap by at least a pixel, unless they are only one pixel long.
     longest_steps = [min(wiener_pass.step, max(1, p - 1)) for p in patch]
@@ -113,7 +116,7 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     """Make the passes, with the first stage's result as their first guide."""
     geometry = level.geometry
     passes = _passes_for(level, settings["passes"])
-    groupings = [_grouping(geometry, settings, wiener_pass) for wiener_pass in passes]
+    groupings = [_grouping(level, settings, wiener_pass) for wiener_pass in passes]
     costs = [_cost(grouping, geometry.colours) for grouping in groupings]
     correlations = [colour.correlation for colour in level.noise]
     covariances: dict[Shape, Array] = {}  # Filled on use: planning must allocate nothing large.

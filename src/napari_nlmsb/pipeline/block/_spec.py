@@ -66,13 +66,18 @@ class FilterSpec:
 
     @property
     def adapts_to_depth(self) -> bool:
-        """Whether the correlation of a block's planes decides how far to filter along Z."""
-        return self._has_stack_algorithms and "Z" in self.unit.axes
+        """Whether the correlation of a block's planes decides how far to filter along Z or T."""
+        return self._has_stack_algorithms and self.unit.axes.endswith(("ZYX", "TYX"))
 
     @property
     def is_movie(self) -> bool:
         """Whether frames are combined by a low-rank model, as `pipeline/movie` does it."""
         return self._has_stack_algorithms and "T" in self.unit.axes
+
+    @property
+    def may_join_frames(self) -> bool:
+        """Whether runs of a movie's frames are filtered jointly, if its sample moves."""
+        return self.is_movie and self.unit.axes == "TYX" and len(self.method.stages) > 1
 
     @cached_property
     def per_frame(self) -> "FilterSpec":

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.methods._stacks import FRAMES_PER_SEARCH
 from napari_nlmsb.pipeline.execution._chunks import ChunkId, block_chunks, locate_chunk
 from napari_nlmsb.pipeline.execution._lost_light import warn_while_computing
 from napari_nlmsb.pipeline.execution._strategies import Strategy
+from napari_nlmsb.pipeline.movie._window import JOINT_FRAMES
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.support._parallel import (
     AddProgress,
@@ -41,7 +41,7 @@ class CachedResult:
         #: For each chunk of a movie along T: the index of the block that it is in, and its frames.
         self._movie_chunks: list[tuple[int, slice]] = []
         if plan.spec.is_movie:
-            step = 1 if plan.spec.adapts_to_depth else FRAMES_PER_SEARCH
+            step = 1 if "Z" in plan.spec.geometry.axes else JOINT_FRAMES
             self._movie_chunks = [
                 (index, slice(start, min(start + step, block.stop)))
                 for index, block in enumerate(plan.partition.blocks.spans(0))

@@ -1,233 +1,163 @@
-"""Blending the low-rank model with each frame's own result, place by place and band by band.
+"""Choosing between the low-rank model and each frame's own result, by place and by octave.
 
-Three stabilised images meet here: the noisy frame z, the model's prediction m, and the per-frame
-result f. Call z - m the *residual*, and f - m the *difference*. In each octave band,
+Let m be the model's frame, and g the frame's own result as its neighbours have improved it
+(`_neighbours.py`). All are stabilised. In each octave (`_octaves.py`),
 
-    result = m + w (f - m),    w = (power of the residual - power of its noise) / power of f - m.
+    result = m + w (g - m),    w = excess / power of g - m.
 
-Where the model is right, the residual is pure noise and w is 0. Any power beyond that is the
-model's squared error, and w is the weight of least squared error if the errors of m and f are
-uncorrelated. So a ghost is seen, and replaced, as soon as it would be worse than noise.
+The excess is the power of what the model misses (`_residual.py`), so w is the weight of least
+squared error if the errors of m and g are uncorrelated. It is 0 where the sample stands still.
 
-The noise has less power in the residual than in z, by about the *leverage*: the fraction of a
-frame's noise that went into its own prediction. Powers and weights are held for cells of 4 x 4
-pixels, in arrays (T * planes, Y / 4, X / 4). To *pool* them is to smooth over neighbouring cells.
+One frame has too few pixels to show a faint excess, so it is averaged over the whole window. What
+is strong and brief would be lost in that mean, and is looked for in each frame: within the outline
+of such an *event*, g takes over in all octaves.
+
+To *pool* is to average over a neighbourhood, by the steps of `smooth` in an octave's own pixels.
 """
-
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from napari_nlmsb.pipeline.movie import _octaves
 from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
-from napari_nlmsb.pipeline.movie._low_rank import Prediction
-from napari_nlmsb.support._cells import CELL, add_weighted, cell_means
-from napari_nlmsb.support._smoothing import as_planes, smooth, smoothing_cascade
+from napari_nlmsb.pipeline.movie._neighbours import improvement, neighbour_means
+from napari_nlmsb.pipeline.movie._residual import Frames, Residual
+from napari_nlmsb.support._cells import add_weighted, plain_cell_means
+from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._types import Array
 
-_STEPS = (1, 2, 4, 8)  # Derived: the steps double, so the bands between them are octaves.
+#: Tuned (benchmark `live`): for octaves 1 to 4, the pools of the window's mean excess,
+_WINDOW_POOLS: tuple[tuple[int, ...], ...] = ((1, 2), (1, 2, 4), (1, 2, 4), (1, 2, 4))
+_FEWEST_SAMPLES = 1000  # Tuned (benchmark `movies`): which grow until they hold so many values,
+#: Tuned (benchmark `movies`): and those of one frame's excess, for a frame that is unlike the rest.
+_FRAME_POOLS = ((1, 2, 4, 8), (1, 2, 4, 4), (1, 2, 4, 4), (1, 2, 4, 4))
+#: Tuned (benchmark `movies`): the standard errors that are taken off those two.
+_WINDOW_SIGMAS, _FRAME_SIGMAS = 2.5, 3.0
+#: Tuned (benchmark `movies`): the relative error of the noise's power in an octave. No number of
+#: pixels makes the excess more certain than this.
+_VARIANCE_ERROR = 0.03
+#: Tuned (benchmark `live`): a factor on w, since a faint excess is underestimated.
+_EXCESS_FACTOR = 1.3
+#: Tuned (benchmark `movies`): what moves changes all octaves. So before its own excess is seen, an
+#: octave is expected to have the next coarser one's w, with this standard deviation.
+_PRIOR_SIGMA = 0.4
+
+#: Tuned (benchmark `live`): octave 0 gets this fraction of octave 1's w where g - m is faint there,
+#: since that is mostly noise that the frame's own result has left,
+_FINEST_INHERITED = 0.5
+#: Tuned (benchmark `live`): and half of the rest where g - m has this power over the noise's.
+_FINEST_POWER = 1.0
+#: Tuned (benchmark `spectra`): octave 0 is all taken from g where its own excess, pooled over a few
+#: cells, is twice this. Fringes that move have no part in any other octave.
+_FINEST_EXCESS = 0.6
+
+#: Tuned (benchmark `movies`): the smoothings of the half-size residual that match spots and cells,
+_EVENT_STEPS = ((1,), (1, 2))
+_EVENT_SIGMAS = 2.9  # Tuned (benchmark `movies`): the z-score from which they show an event,
+_EVENT_DILATION = 3.0  # Tuned (benchmark `movies`): and how far its outline is widened.
+
+#: Tuned (benchmark `live`): a factor on what neighbours add to results that have drawn on them.
+_JOINT_IMPROVEMENT = 0.45
 
 
-class _Band(NamedTuple):
-    """How a band's weights are estimated."""
+def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: bool) -> None:
+    """Blend the frames' own results into the model's frames, in place. Both are (T, planes, Y, X).
 
-    retained_noise: float  # The fraction of its noise that denoised spatial components still hold.
-    near_pool: tuple[int, ...]  # The smoothing of cells that finds strong errors.
-    wide_pool: tuple[int, ...]  # The one that finds faint errors which are spread out.
-
-
-#: Tuned (benchmark `movies`): bands 1 to 4, of which the last is the low-pass remainder. Band 0,
-#: the finest, is all noise and takes the weights of band 1.
-_BANDS = (
-    _Band(0.7, (1, 1), (1, 2, 4, 6)),
-    _Band(1.0, (1, 1, 1), (1, 2, 4, 8)),
-    _Band(1.0, (1, 1, 1, 2), (1, 2, 4, 8, 10)),
-    _Band(1.0, (1, 1, 1, 2), (1, 2, 4, 8, 10)),
-)
-_FINEST_RETAINED_NOISE = 0.3  # Tuned (benchmark `movies`): `retained_noise` for band 0.
-_VARIANCE_POOL = (1, 2, 2)  # Tuned (benchmark `movies`): the pool for the local noise variance.
-#: Tuned (benchmark `movies`): an excess of power counts from so many standard errors on, and fully
-#: from twice that.
-_SIGNIFICANCE = 2.0
-#: Tuned (benchmark `movies`): the relative error of the noise variance. An excess of power must
-#: exceed it, however many pixels show that excess.
-_VARIANCE_ERROR = 0.04
-#: Tuned (benchmark `movies`): the test never takes the residual's noise to have less power.
-_MIN_NOISE_POWER = 0.3
-#: Tuned (benchmark `movies`): a cell whose difference has this power counts half in a wide pool,
-#: so that a bright spot does not decide for all around it.
-_HALF_COUNTED_POWER = 2.5
-
-#: Tuned (benchmark `movies`): for small and for larger events, the number of `_STEPS` by which the
-#: residual is smoothed, and the z-score from which it then shows an event.
-_EVENT_TESTS = ((2, 3.2), (3, 3.4))
-#: Tuned (benchmark `movies`): the ridge penalty in refitting events. Those of less power are too
-#: faint to fit.
-_EVENT_RIDGE = 0.01
-#: Tuned (benchmark `movies`): the model is dropped where the power of its error over the whole
-#: window is this fraction of the difference's power,
-_PERSISTENT_ERROR = 0.38
-#: Tuned (benchmark `movies`): provided that the difference has no more power than this.
-_FAINT_DIFFERENCE = 2.0
-#: Tuned (benchmark `movies`): a frame of higher leverage shares next to nothing with the others.
-#: The per-frame result starts to take over here, and has done so half way from here to 1.
-_HIGH_LEVERAGE = 0.8
-
-
-def blend(z: Array, model: Prediction, per_frame: Array, noise: FrameNoise) -> Array:
-    """Blend the model with the per-frame results of frames z. All are (T, planes, Y, X).
-
-    The result is written over the model's values.
+    `times` are the indices of those frames in the residual's window. `own` is overwritten. It
+    `is_joint` if those results have already drawn on the frames beside them.
     """
-    # Entry k of a cascade, less entry k + 1, is band k.
-    residuals = smoothing_cascade(z - model.values, _STEPS)
-    differences = smoothing_cascade(per_frame - model.values, _STEPS)
-    out = as_planes(model.values)
-    leverage = _cells_of_all_planes(model.leverage, z.shape[1])
-    error_power = _cells_of_all_planes(model.error_power, z.shape[1])
-    variance = _local_variance(residuals, leverage, noise)
+    frames, noise = residual.frames(times), residual.noise
+    own_half = _octaves.halved(own)
+    difference = np.subtract(own, model, out=own)
+    difference_half = _octaves.halved(difference)
 
-    # In three cases the per-frame result takes over in all bands: at a brief event, where the
-    # model is always a little wrong, and in a frame that the model mostly copies.
-    events = _event_mask(residuals, variance, noise)
-    coarse_noise = noise.band_power(z.shape, _STEPS[:2]) * variance
-    misfit = _persistent_error_mask(error_power, cell_means(differences[2]) / coarse_noise)
-    copied = np.clip((leverage - _HIGH_LEVERAGE) / (1 - _HIGH_LEVERAGE) * 2, 0, 1)
-    min_weights = np.maximum(np.maximum(events, misfit), copied)
+    # g - m in each octave. The neighbours leave the last one, which is far above its noise.
+    neighbours = neighbour_means(residual.half_size, times, len(noise.autocorrelation) + 1)
+    inputs = map(_octaves.split, (residual.half_size[times], own_half, neighbours))
+    changes = _octaves.split(difference_half)
+    for change, *arguments in zip(changes[:-1], *inputs, frames.noise, strict=False):
+        change += improvement(*arguments) * (_JOINT_IMPROVEMENT if is_joint else 1)
 
-    for k, band in enumerate(_BANDS, 1):
-        steps = _STEPS[:k], _STEPS[k : k + 1]
-        band_noise = noise.band_power(z.shape, *steps) * variance
-        weights = _band_weights(
-            _band_power(residuals, k) / band_noise,
-            _band_power(differences, k) / band_noise,
-            leverage,
-            band,
-            noise.spatial.band_statistics(*steps)[1],
-        )
-        weights += min_weights * (1 - weights)
-        _add_band(weights, differences, k, out)
+    weights = _weights(frames, changes, residual)
+    events = _event_mask(frames, weights[-1], residual.variance[times], noise)
+    blended = _octaves.merge([w * change for w, change in zip(weights, changes, strict=True)])
+    blended += _octaves.enlarged(events, blended.shape) * (_octaves.merge(changes) - blended)
+    _octaves.add_to_finer(blended, model)
 
-    # In a still movie, isolated events are refitted, except where the model is always wrong.
-    if model.stillness > 0:
-        isolation = np.clip(1.5 - 2 * smooth(events, _STEPS), 0, 1)  # 0 if 3 / 4 around are events.
-        _refit_events(model.stillness * events * isolation * (1 - misfit), z, differences, out)
-    return out.reshape(z.shape)
-
-
-def _cells_of_all_planes(values: Array, plane_count: int) -> Array:
-    """Average values (T, 1, Y, X) over cells, and repeat them for each plane of their frame."""
-    return cell_means(values[:, 0], is_squared=False).repeat(plane_count, axis=0)
-
-
-def _band_power(cascade: Sequence[Array], k: int) -> Array:
-    """Give each cell's mean square in band k. The last band is the cascade's last entry."""
-    return cell_means(*cascade[k : k + 2])
-
-
-def _add_band(weights: Array, cascade: Sequence[Array], k: int, out: Array) -> None:
-    """Add band k of a cascade to `out`, times the cells' weights. Band 1 brings band 0 with it."""
-    if k == len(_STEPS):
-        add_weighted(weights, cascade[k], cascade[k], 0.0, out)
-    else:
-        add_weighted(weights, cascade[0 if k == 1 else k], cascade[k + 1], 1.0, out)
-
-
-def _local_variance(residuals: Sequence[Array], leverage: Array, noise: FrameNoise) -> Array:
-    """Estimate the noise variance of z in each cell, from the residual's finest band."""
-    power = _band_power(residuals, 0) / noise.band_power(residuals[0].shape, (), _STEPS[:1])
-    variance = power / (1 - _FINEST_RETAINED_NOISE * leverage)
-    return noise.plausible_variance(smooth(variance, _VARIANCE_POOL))
-
-
-def _band_weights(
-    residual_power: Array,
-    difference_power: Array,
-    leverage: Array,
-    band: _Band,
-    correlation_area: float,
-) -> Array:
-    """Give a band's weights w: the greater of those from its near pool and from its wide pool.
-
-    The powers are relative to that of the noise in this band of z.
-    """
-    noise_power = 1 - band.retained_noise * leverage
-    powers = (
-        residual_power - noise_power,
-        difference_power,
-        np.maximum(noise_power, _MIN_NOISE_POWER),
+    finest = _octaves.detail(difference, difference_half)
+    finest_weights = _finest_weights(
+        np.maximum(plain_cell_means(weights[0], 2), events),
+        _octaves.cell_powers(finest) / (residual.noise_powers[0] * residual.variance[times]),
+        residual.finest_excess[times],
     )
-    # The cap keeps the square finite, and every cell's weight above 0.
-    strength = np.minimum(smooth(difference_power, (1,)) / _HALF_COUNTED_POWER, 1e3)
-    robust_weights = 1 / (1 + np.square(strength))
-    return np.asarray(
-        np.maximum(
-            _pooled_weights(powers, np.ones_like(strength), band.near_pool, correlation_area),
-            _pooled_weights(powers, robust_weights, band.wide_pool, correlation_area),
+    planes = as_planes(finest)
+    add_weighted(as_planes(finest_weights), planes, planes, 0.0, as_planes(model))
+
+
+def _standard_error(freedom: Array, count: float) -> Array:
+    """Give that of the mean power of `count` independent values of noise, of power `freedom`."""
+    return np.asarray(freedom * np.float32((2 / count + _VARIANCE_ERROR**2) ** 0.5))
+
+
+def _window_pool(k: int, frame_count: int) -> tuple[int, ...]:
+    """Give the pool of the mean excess in an octave, which is wider in a short series."""
+    steps = _WINDOW_POOLS[k]
+    while frame_count * _octaves.sample_count(steps) < _FEWEST_SAMPLES:
+        steps = (*steps, 2 * steps[-1])
+    return steps
+
+
+def _weights(frames: Frames, changes: list[Array], residual: Residual) -> list[Array]:
+    """Give w for octaves 1 to 4, whose `changes` are g - m. They are found from coarse to fine.
+
+    The excess x is taken to measure w D, where D is the power of g - m, with a standard error s.
+    With a Gaussian prior of mean w0 and deviation t, the posterior mean is
+
+        w = (x D + (s / t)^2 w0) / (D^2 + (s / t)^2).
+
+    So an octave decides for itself where it can. Flicker and coarse noise do not keep frames from
+    sharing their fine detail, while a fine octave that is too faint to tell follows a coarser one.
+    """
+    weights: list[Array] = []
+    frame_count = len(residual.half_size)
+    for k in reversed(range(len(changes))):
+        change, freedom = changes[k], frames.freedom[k]
+        prior = _octaves.enlarged(weights[0], change.shape) if weights else 0
+        window_pool, frame_pool = _window_pool(k, frame_count), _FRAME_POOLS[k]
+        window_count = _octaves.sample_count(window_pool, change) * frame_count
+        error = _standard_error(freedom, window_count)
+        frame_error = _standard_error(freedom, _octaves.sample_count(frame_pool, change))
+        # Noise must not pass for an excess in a still sample, but may where motion is expected.
+        excess = np.maximum(
+            smooth(residual.mean_excess[k], window_pool) - _WINDOW_SIGMAS * error * (1 - prior),
+            smooth(frames.excess(k), frame_pool) - _FRAME_SIGMAS * frame_error,
         )
-    )
+        power = smooth(frames.relative_power(k, change), window_pool)
+        ridge = np.square(error / _PRIOR_SIGMA)
+        w = (_EXCESS_FACTOR * excess * power + ridge * prior) / (np.square(power) + ridge)
+        weights.insert(0, np.clip(w, 0, 1))
+    return weights
 
 
-def _pooled_weights(
-    powers: tuple[Array, Array, Array],
-    cell_weights: Array,
-    pool: Sequence[int],
-    correlation_area: float,
-) -> Array:
-    """Give w = excess / difference over a pool, faded to 0 where the excess is not significant.
+def _event_mask(frames: Frames, last_weight: Array, variance: Array, noise: FrameNoise) -> Array:
+    """Give 1 in and around the cells where the smoothed residual stands far out of its noise.
 
-    `powers` are the residual's excess over its noise, the difference's power, and that noise's.
-    The pool is nearly a Gaussian, whose effective area is 4 pi sigma^2. If it holds n independent
-    values, each of `correlation_area` pixels, the power of noise has the relative standard error
-    sqrt(2 / n). With d = `_SIGNIFICANCE` such errors, an excess must pass d + d^2 / 2 of the
-    noise's power. The second term allows for the long tail of the chi-squared distribution.
-    `_VARIANCE_ERROR` is added to that threshold, and w fades in from the sum to twice the sum.
+    The last octave is left out as far as g has taken it over already: a change of the background
+    would make events everywhere. The residual's octaves are overwritten.
     """
-    weighted = np.array([*powers, np.ones_like(cell_weights)]) * cell_weights
-    excess, difference, noise_power, mean_cell_weight = smooth(weighted, pool)
-    area = min(2 * math.pi * sum(step**2 for step in pool), difference[0].size) * CELL**2
-    d = _SIGNIFICANCE * np.sqrt(2 * correlation_area / (area + correlation_area) / mean_cell_weight)
-    evidence = excess / (noise_power * (d + d**2 / 2 + _VARIANCE_ERROR))
-    return np.asarray(np.clip(excess / (difference + 1e-12), 0, 1) * np.clip(evidence - 1, 0, 1))
-
-
-def _persistent_error_mask(error_power: Array, difference_power: Array) -> Array:
-    """Give 1 where the model misses faint things all the time, which no single frame can show.
-
-    Both powers are those of the coarser bands, relative to the noise's. The mask rises from half of
-    `_PERSISTENT_ERROR` to all of it. It falls to 0 at twice `_FAINT_DIFFERENCE`, since a strong
-    difference is left to the pools.
-    """
-    difference_power = smooth(difference_power, _STEPS) + 1e-6
-    fraction = (smooth(error_power, (1,)) - _VARIANCE_ERROR / 2) / difference_power
-    is_wrong = np.clip(2 * fraction / _PERSISTENT_ERROR - 1, 0, 1)
-    is_faint = np.clip(2 - difference_power / _FAINT_DIFFERENCE, 0, 1)
-    return np.asarray(is_wrong * is_faint)
-
-
-def _event_mask(residuals: Sequence[Array], variance: Array, noise: FrameNoise) -> Array:
-    """Give 1 in and around the cells where the smoothed residual stands far out of its noise."""
-    events = np.zeros(variance.shape, np.float32)
-    for depth, sigmas in _EVENT_TESTS:
-        unit_power = noise.band_power(residuals[0].shape, _STEPS[:depth])
-        scores = np.sqrt(cell_means(residuals[depth]) / (unit_power * variance))
-        mask = np.clip(scores - sigmas, 0, 1)
+    residual = _octaves.merge([*frames.octaves[:-1], (1 - last_weight) * frames.octaves[-1]])
+    events = np.zeros_like(variance)
+    for steps in _EVENT_STEPS:
+        power = plain_cell_means(np.square(smooth(residual, steps)), 2)
+        scores = np.sqrt(power / (noise.halved_power(steps) * variance))
+        mask = np.clip(scores - _EVENT_SIGMAS, 0, 1)
         # Smoothing, amplifying and clipping widens the mask, and more so for the larger events.
-        dilated = np.minimum(2 * depth * smooth(mask, (1,) * (depth - 1)), 1)
-        np.maximum(events, dilated, out=events)
+        dilated = _EVENT_DILATION * (len(steps) + 1) * smooth(mask, (1,) * len(steps))
+        np.maximum(events, np.minimum(dilated, 1), out=events)
     return events
 
 
-def _refit_events(weights: Array, z: Array, differences: Sequence[Array], out: Array) -> None:
-    """Give faint events back the amplitude that the per-frame result took from them, in place.
-
-    The difference shows an event's profile p. What the result still lacks, z - out, is regressed on
-    p around each cell: a = mean(p (z - out)) / (mean(p^2) + ridge). Then a p is added, with a
-    clipped to [0, 1] and multiplied by the cells' `weights`.
-    """
-    # First the event's flux is fitted, and then its edge, which is in bands 1 and 2.
-    for profile in (differences[1], differences[1] - differences[3]):
-        amplitude = smooth(cell_means(profile * (as_planes(z) - out), is_squared=False), (1,))
-        amplitude /= smooth(cell_means(profile), (1,)) + _EVENT_RIDGE
-        add_weighted(weights * np.clip(amplitude, 0, 1), profile, profile, 0.0, out)
+def _finest_weights(inherited: Array, difference_power: Array, excess: Array) -> Array:
+    """Give w for octave 0 in each cell, from that of octave 1. Powers are over the noise's."""
+    faintness = 1 / (1 + smooth(difference_power, (1,)) / _FINEST_POWER)
+    shown = np.clip(smooth(excess, (1, 1)) / _FINEST_EXCESS - 1, 0, 1)
+    return np.asarray(np.maximum(inherited * (1 - (1 - _FINEST_INHERITED) * faintness), shown))

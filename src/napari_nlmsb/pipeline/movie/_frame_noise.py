@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._cells import CELL
-from napari_nlmsb.support._smoothing import border_factors, smooth
-from napari_nlmsb.support._types import Array, Shape
+from napari_nlmsb.support._resample import HALVING_FILTER
+from napari_nlmsb.support._smoothing import smooth
+from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `movies`): the highest variance that is accepted of even noise.
 _MAX_EVEN_VARIANCE = 1.3
-#: Tuned (benchmark `movies`): even noise is taken to be weaker than 1 only if it measures less.
+#: Tuned (benchmark `movies`): correlated noise counts as weaker than 1 only if it measures less.
 _WEAK_VARIANCE = 0.45
 #: Tuned (benchmark `movies`): a safety factor on the measured variance of uneven noise, since too
 #: low a variance takes noise for events.
@@ -80,25 +80,23 @@ class FrameNoise:
             variances += 2 * rho * (temporal[:, k:] * temporal[:, :-k]).sum(axis=1)
         return np.maximum(variances, 1)
 
-    def band_power(
-        self, shape: Shape, steps: tuple[int, ...], wider: tuple[int, ...] = ()
-    ) -> Array:
-        """Give the power of unit noise in a band, for each cell of a frame. It is more at borders.
-
-        The band is that of `Autocorrelation.band_statistics`.
-        """
-        inside = self.spatial.band_statistics(steps, wider)[0]
-        return inside * border_factors(shape, steps, wider, CELL)
+    def halved_power(self, steps: tuple[int, ...]) -> float:
+        """Give the noise's variance in frames at half size, after `smooth` by some steps."""
+        correlation, variance = self.spatial.halved("YX", tuple(HALVING_FILTER))
+        return variance * correlation.band_statistics(steps)[0]
 
     def plausible_variance(self, measured: Array) -> Array:
         """Limit variances that were measured in the finest detail of the frames.
 
-        Clipping outliers can halve such a measurement and leave the coarser bands as they were,
-        and the specimen's detail can raise it. So even noise is only ever taken to be a little
-        stronger than 1, or much weaker. For uneven noise, the measurement is all there is.
+        The specimen's detail can raise such a measurement, so even noise is only ever taken to be a
+        little stronger than 1. Correlated noise has little of its power there, and that little is
+        uncertain, so it counts as weaker than 1 only if it measures much less. For uneven noise,
+        the measurement is all there is.
         """
         if self.is_uneven:
             variance = measured * _UNEVEN_MARGIN
+        elif self.is_white:
+            variance = np.minimum(measured, _MAX_EVEN_VARIANCE)
         else:
             near_one = np.clip(measured, 1, _MAX_EVEN_VARIANCE)
             variance = np.minimum(measured / _WEAK_VARIANCE, near_one)

@@ -10,7 +10,6 @@ Patch n and its taper lie at that patch's corner in frame t.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -30,26 +29,6 @@ DenoiseImages = Callable[[Array, Array | None], Array]
 #: denoises as one batch. So few still leave many tasks.
 _PATCHES_PER_TASK = 6
 
-#: Tuned (benchmark `movies`): the residual is motion if its mean `Patch.excess_power` is over this,
-_MOTION_POWER = 0.2
-#: Tuned (benchmark `movies`): and the next frame's residual holds more than this fraction of it.
-_MOTION_PERSISTENCE = 0.08
-#: Tuned (benchmark `movies`): the covariance with the next frame that a still sample may show
-#: beyond that fraction.
-_STILL_COVARIANCE = 0.1
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """Some frames as the model gives them, and how far each pixel can be trusted."""
-
-    values: Array  # (T, planes, Y, X).
-    leverage: Array  # (T, 1, Y, X): the weighted mean of `Patch.leverage`.
-    error_power: Array  # (T, 1, Y, X): the weighted mean of `Patch.error_power`.
-    #: From 0 to 1, for the whole window. It is 1 if the residual is weak and does not persist into
-    #: the next frame: what the model misses is then brief events, and not motion.
-    stillness: float
-
 
 class _PackedPatches(NamedTuple):
     """The fields of all N patches, joined into arrays that a kernel can take."""
@@ -59,62 +38,58 @@ class _PackedPatches(NamedTuple):
     spatial: Array  # (components of all patches, planes, h, w).
     offsets: Array  # (N + 1,): patch n has the components from offsets[n] up to offsets[n + 1].
     leverage: Array  # (N, T).
-    error_power: Array  # (N,).
     taper: Array  # (h, w).
 
 
 class LowRankModel:
-    """The model of stabilised frames z (T, planes, Y, X), which is fitted when it is made."""
+    """A sum of fitted patches, for frames of a shape (planes, Y, X)."""
 
-    def __init__(
-        self,
-        z: Array,
-        noise: FrameNoise,
-        denoise_images: DenoiseImages,
-        parallel_map: ParallelMap,
-        add_progress: AddProgress,
-    ) -> None:
-        self._frame_shape = z.shape[1:]
-        guide = np.ascontiguousarray(z[:, 0] if z.shape[1] == 1 else z.sum(axis=1))
-        corners = list(itertools.product(*map(_patch_starts, z.shape[2:])))
+    def __init__(self, patches: list[Patch], frame_shape: Shape) -> None:
+        self._patches, self._frame_shape = _pack(patches), frame_shape
 
-        def fit_batch(first: int) -> list[Patch]:
-            patches = []
-            for corner in corners[first : first + _PATCHES_PER_TASK]:
-                patches.append(fit_patch(z, guide, corner, noise))
-                add_progress(1 / len(corners))
-            return _denoise_patches(patches, denoise_images)
-
-        with one_blas_thread():
-            batches = parallel_map(fit_batch, range(0, len(corners), _PATCHES_PER_TASK))
-        patches = list(itertools.chain.from_iterable(batches))
-        self._patches = _pack(patches)
-
-        residuals = [(patch.excess_power, patch.next_frame_covariance) for patch in patches]
-        power, covariance = np.maximum(residuals, 0).mean(axis=0)
-        #: Whether much is unexplained that moves slowly enough to be found in the next frame.
-        self.has_motion = bool(power > _MOTION_POWER and covariance > _MOTION_PERSISTENCE * power)
-        self._stillness = 0.0
-        if covariance < _STILL_COVARIANCE + _MOTION_PERSISTENCE * power:
-            self._stillness = float(np.clip(2 - 2 * power, 0, 1))  # It falls from power 0.5 to 1.
-
-    def predict(self, times: Array, fallback: Array) -> Prediction:
-        """Give the frames with the indices `times`.
+    def predict(self, times: Array, fallback: Array) -> tuple[Array, Array]:
+        """Give the frames with the indices `times`, and their mean `Patch.leverage` (T, 1, Y, X).
 
         Tracked patches can leave pixels uncovered. Those are taken from `fallback`, which has the
-        shape of the result (len(times), planes, Y, X), and have a leverage and error power of 0.
+        shape of the result (len(times), planes, Y, X), and have a leverage of 1.
         """
         values = np.zeros((len(times), *self._frame_shape), np.float32)
-        sums = np.zeros((len(times), 3, *self._frame_shape[1:]), np.float32)
+        sums = np.zeros((len(times), 2, *self._frame_shape[1:]), np.float32)
         for t, frame, frame_sums in zip(times.tolist(), values, sums, strict=True):
             _add_patches(*self._patches, t, frame, frame_sums)
-        weights, leverage, error_power = sums[:, :1], sums[:, 1:2], sums[:, 2:]
-        is_uncovered = weights == 0
-        weights[is_uncovered] = 1
-        values /= weights
-        if is_uncovered.any():
+        weights, leverage = sums[:, :1], sums[:, 1:]
+        if not weights.all():
+            is_uncovered = weights == 0
             np.copyto(values, fallback, where=is_uncovered)
-        return Prediction(values, leverage / weights, error_power / weights, self._stillness)
+            np.copyto(sums, 1, where=is_uncovered)
+        values /= weights
+        leverage /= weights
+        return values, leverage
+
+
+def fit_models(
+    z: Array,
+    noise: FrameNoise,
+    denoise_images: DenoiseImages,
+    parallel_map: ParallelMap,
+    add_progress: AddProgress,
+) -> tuple[LowRankModel, LowRankModel]:
+    """Fit stabilised frames z (T, planes, Y, X). Give the projection, and the denoised model."""
+    guide = np.ascontiguousarray(z[:, 0] if z.shape[1] == 1 else z.sum(axis=1))
+    corners = list(itertools.product(*map(_patch_starts, z.shape[2:])))
+
+    def fit_batch(first: int) -> list[tuple[Patch, Patch]]:
+        patches = []
+        for corner in corners[first : first + _PATCHES_PER_TASK]:
+            patches.append(fit_patch(z, guide, corner, noise))
+            add_progress(1 / len(corners))
+        denoised = _denoise_patches(patches, denoise_images)
+        return [(a.finished(), b.finished()) for a, b in zip(patches, denoised, strict=True)]
+
+    with one_blas_thread():
+        batches = parallel_map(fit_batch, range(0, len(corners), _PATCHES_PER_TASK))
+    projected, denoised = map(list, zip(*itertools.chain.from_iterable(batches), strict=True))
+    return LowRankModel(projected, z.shape[1:]), LowRankModel(denoised, z.shape[1:])
 
 
 def _patch_starts(length: int) -> list[int]:
@@ -144,7 +119,6 @@ def _pack(patches: list[Patch]) -> _PackedPatches:
         spatial=np.concatenate([patch.spatial for patch in patches]),
         offsets=np.cumsum([0, *(len(patch.spatial) for patch in patches)]),
         leverage=np.array([patch.leverage for patch in patches], np.float32),
-        error_power=np.array([patch.error_power for patch in patches], np.float32),
         taper=_taper(patches[0].spatial.shape[2:]),
     )
 
@@ -160,11 +134,11 @@ def _taper(shape: Shape) -> Array:
 @kernel
 def _add_patches(
     corners: Array, temporal: Array, spatial: Array, offsets: Array, leverage: Array,
-    error_power: Array, taper: Array, t: int, out: Array, sums: Array,
+    taper: Array, t: int, out: Array, sums: Array,
 ) -> None:  # fmt: skip
     """Add the tapered patches of frame t to `out` (planes, Y, X). See `_PackedPatches`.
 
-    The planes of `sums` (3, Y, X) gain the taper, the tapered leverage and the tapered error power.
+    The planes of `sums` (2, Y, X) gain the taper and the tapered leverage.
     """
     height, width = taper.shape
     line = np.empty(width, np.float32)
@@ -175,10 +149,8 @@ def _add_patches(
             weights = taper[y, first:last]
             weight_sum = sums[0, top + y, left + first :]
             leverage_sum = sums[1, top + y, left + first :]
-            error_sum = sums[2, top + y, left + first :]
             for x in range(len(weights)):
                 weight_sum[x] += weights[x]
-                error_sum[x] += weights[x] * error_power[n]
                 leverage_sum[x] += weights[x] * frame_leverage
             for plane in range(len(out)):
                 for x in range(len(weights)):

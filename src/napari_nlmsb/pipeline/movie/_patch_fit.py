@@ -51,6 +51,10 @@ _SLOW_TEST = (6, 3.2)  # Tuned (benchmark `movies`): the same for a slow one.
 #: Tuned (benchmark `movies`): the degrees of freedom in time that are needed for each local
 #: component, and the independent averages that are needed for the slow test.
 _MIN_DEGREES = 4
+#: Tuned (benchmark `movies`): the frames that a patch must have for each of its components. With
+#: fewer, the model would copy the frames, and leave no residual by which to check it.
+_MIN_FRAMES_PER_COMPONENT = 3
+_GAIN_SIGMAS = 2.5  # Tuned (benchmark `movies`): the z-score from which a frame's gain counts.
 
 #: Tuned (benchmark `movies`): the power of a spatial component's detail, relative to the noise's,
 #: at which half of what denoising removed is added back.
@@ -67,20 +71,15 @@ _RIDGE = 10.0
 
 @dataclass(frozen=True)
 class Patch:
-    """A fitted patch, and how well it fits. Powers are relative to that of the noise."""
+    """A fitted patch."""
 
     corners: Array  # (T, 2): where it lies in each frame, as (top, left).
     temporal: Array  # (K, T). The first is constant.
     spatial: Array  # (K, planes, h, w). Until denoised, their noise has variance 1, or else:
     variance_map: Array | None  # The variance of each value of `spatial`.
     leverage: Array  # (T,): the fraction of a frame's noise that its own fitted values hold.
-    #: The power of the smoothed residual, less 1 for the noise.
-    excess_power: float
-    #: The covariance of that residual with the next frame's. Slow motion raises it.
-    next_frame_covariance: float
-    #: The power of the model's error: `excess_power`, corrected for the degrees of freedom that
-    #: the fit took, so that it is 0 for noise at any rank.
-    error_power: float
+    #: (T,), or None: how much more of the static component's detail each frame has.
+    gains: Array | None
     #: (T, planes, h // 2, w // 2): the centred and binned frames in the units of z, for the refit.
     binned: Array
     #: From 0 to 1: the greatest weight with which detail that denoising removed is added back.
@@ -90,14 +89,26 @@ class Patch:
         """Give the patch with denoised spatial components, and undo the dimming that they suffered.
 
         Some detail is added back to `spatial`, in place, and the temporal components are refitted.
-        The new patch has no `variance_map` and no `binned`, which are not needed again.
         """
         temporal = self.temporal.copy()
         if len(spatial) > 1:
             self._restore_detail(spatial)
             temporal[1:] += self._temporal_correction(spatial)
+        return replace(self, temporal=temporal, spatial=spatial)
+
+    def finished(self) -> Self:
+        """Give the patch with its gains as one more component, and without what only fits need."""
+        temporal, spatial = self.temporal, self.spatial
+        if self.gains is not None:
+            temporal = np.vstack([temporal, self.gains])
+            spatial = np.vstack([spatial, _detail(spatial[:1])])
         return replace(
-            self, temporal=temporal, spatial=spatial, variance_map=None, binned=np.empty(0)
+            self,
+            temporal=temporal,
+            spatial=spatial,
+            variance_map=None,
+            gains=None,
+            binned=np.empty(0),
         )
 
     def _restore_detail(self, denoised: Array) -> None:
@@ -108,7 +119,7 @@ class Patch:
         restored along with its rise.
         """
         changing = denoised[1:]
-        power = smooth(np.square(changing - smooth(changing, _BACKGROUND_STEPS)), (1, 1))
+        power = smooth(np.square(_detail(changing)), (1, 1))
         weights = self.restoring_weight * power / (power + _HALF_RESTORED_POWER)
         weights = np.vstack([weights.max(axis=0)[None], weights])
         denoised += weights * smooth(self.spatial - denoised, (1,))
@@ -139,7 +150,13 @@ def fit_patch(z: Array, guide: Array, corner: Shape, noise: FrameNoise) -> Patch
             tracked = PatchPCA(z, corners, shape, noise)
             if tracked.cost < _TRACKED_COST * pca.cost:
                 pca = tracked
-    return _project(pca, _temporal_basis(pca))
+    basis, max_rank = _temporal_basis(pca), max(1, len(z) // _MIN_FRAMES_PER_COMPONENT)
+    return _project(pca, basis[:max_rank], fits_gains=len(basis) > max_rank)
+
+
+def _detail(images: Array) -> Array:
+    """Give images less their smooth background."""
+    return np.asarray(images - smooth(images, _BACKGROUND_STEPS))
 
 
 def _temporal_basis(pca: PatchPCA) -> Array:
@@ -194,7 +211,7 @@ def _trace_powers(traces: Array, length: int, degrees: int) -> Array:
     return np.asarray(np.einsum("tk,tk->k", means, means) * length / max(degrees, 1))
 
 
-def _project(pca: PatchPCA, basis: Array) -> Patch:
+def _project(pca: PatchPCA, basis: Array, fits_gains: bool) -> Patch:
     """Project the frames, at full resolution, on orthonormal temporal components: step 3.
 
     The basis (K, T) applies to frames that are divided by their noise levels. It is overwritten.
@@ -204,12 +221,8 @@ def _project(pca: PatchPCA, basis: Array) -> Patch:
     spatial[0] += pca.mean * np.linalg.norm(1 / pca.sigmas)  # The projection of the mean.
 
     residual = pca.residual(basis)
-    scores = pca.z_scores(residual, (1,))
-    _remove_events(spatial, pca, basis, residual, scores)
-    excess_power = np.vdot(scores, scores) / scores.size - 1
-    # Noise alone leaves the power (T - K) / T, times the fraction of the patch inside the frames.
-    degrees = max(frame_count - rank, 1)
-    error_power = (excess_power + 1) * frame_count**2 / degrees / pca.counts.mean() - 1
+    gains = _gains(pca, spatial[:1], residual) if fits_gains else None
+    _remove_events(spatial, pca, basis, residual)
 
     # Temporal autocorrelation raises the noise of a projection. Scale it back to variance 1.
     component_sigmas = np.sqrt(pca.noise.component_variances(basis))[:, None]
@@ -229,22 +242,35 @@ def _project(pca: PatchPCA, basis: Array) -> Patch:
         spatial=spatial,
         variance_map=_spatial_variance_map(pca, spatial),
         leverage=np.minimum(leverage, 1),
-        excess_power=excess_power,
-        next_frame_covariance=np.vdot(scores[1:], scores[:-1]) / scores[1:].size,
-        error_power=error_power,
+        gains=None if gains is None else (gains * component_sigmas[0]).astype(np.float32),
         binned=pca.binned * binned_sigmas[:, None, None, None],
         restoring_weight=restoring_weight / pca.bulk_ratio() ** 4,
     )
 
 
-def _remove_events(
-    spatial: Array, pca: PatchPCA, basis: Array, residual: Array, scores: Array
-) -> None:
+def _gains(pca: PatchPCA, static: Array, residual: Array) -> Array:
+    """Fit each frame's residual with the static component's detail, and take that out of it.
+
+    A short series has no component to spare for bleaching or flicker, and needs none: that image
+    is known, and costs each frame a single number. It is fitted in the finer part of the detail,
+    which coarse noise does not reach, and shrunk by the garrote. Give the amplitudes (T,).
+    """
+    shape = bin_pixels(_detail(static))[0][0] / pca.noise.binned_variance**0.5
+    fine = shape - smooth(shape, _SPOT_STEPS)
+    products = np.tensordot(residual, fine, 3)
+    by_chance = _GAIN_SIGMAS**2 * pca.noise.binned_correlation_area * np.vdot(fine, fine) + 1e-12
+    amplitudes = products * (1 - by_chance / np.maximum(products**2, by_chance))
+    amplitudes /= np.vdot(shape, fine) + 1e-12
+    residual -= np.multiply.outer(amplitudes, shape)
+    return np.asarray(amplitudes * pca.sigmas)
+
+
+def _remove_events(spatial: Array, pca: PatchPCA, basis: Array, residual: Array) -> None:
     """Take events of one frame out of the spatial components, which would spread them to others.
 
     An event is the binned `residual` around the places where its z-scores are high.
     """
-    mask = np.clip(np.abs(scores) - _EVENT_SIGMAS, 0, 1)
+    mask = np.clip(np.abs(pca.z_scores(residual, (1,))) - _EVENT_SIGMAS, 0, 1)
     frames = np.flatnonzero(mask.any(axis=(1, 2, 3)))
     if len(frames):
         # Smoothing, amplifying and clipping widens the mask to the event's surroundings.

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from napari_nlmsb.methods._level import Level
 from napari_nlmsb.methods._pyramid import Pyramid
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.noise._model import NoiseModel, plane_groups_of, statistics_of
@@ -24,7 +25,8 @@ from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.pipeline.movie._blend import blend
 from napari_nlmsb.pipeline.movie._fixed_pattern import fixed_pattern
 from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
-from napari_nlmsb.pipeline.movie._low_rank import LowRankModel
+from napari_nlmsb.pipeline.movie._low_rank import LowRankModel, fit_models
+from napari_nlmsb.pipeline.movie._residual import Residual
 from napari_nlmsb.support._cells import restore_local_means
 from napari_nlmsb.support._parallel import AddProgress, Runner, scaled_progress
 from napari_nlmsb.support._types import Array, Shape
@@ -37,6 +39,8 @@ _MEAN_STEPS = (1, 2, 4, 8, 8)
 #: inpainted, since its edge could flicker and would pass for signal.
 _FAR_PADDING = 4.0
 _STABILISING_TIME = 0.2  # Tuned (no benchmark): its part of the progress bar, beside the fit.
+#: Tuned (benchmark `movies`): a factor on the strength at which spatial components are denoised.
+_COMPONENT_STRENGTH = 1.12
 
 
 def frame_runs(frames: slice, length: int) -> list[slice]:
@@ -84,41 +88,47 @@ class Refinement:
         stabilising = scaled_progress(add_progress, _STABILISING_TIME)
         z, self._model_frames = self._stabilise_all(planes_shape, runner, stabilising)
         fitting = scaled_progress(add_progress, 1 - _STABILISING_TIME)
-        self._low_rank: LowRankModel | None = None
+        self._fit: tuple[LowRankModel, Residual] | None = None
         if len(z) < 2:
             fitting(1)
             return
         is_measured = all(model.measured is not None for model in models)
-        self._fixed_pattern = fixed_pattern(spec, z, runner) if is_measured else None
-        if self._fixed_pattern is not None:
-            z -= self._fixed_pattern
+        if is_measured and (pattern := fixed_pattern(spec, z, runner)) is not None:
+            z -= pattern
         # All colours are taken to have the strongest spatial correlation that any of them has.
         spatial = max((colour.correlation for colour in middle_frame.noise), key=_total_correlation)
         is_uneven = any(
             statistics_of(model).variance_map_parameters or plane_groups_of(model).planes_differ
             for model in models
         )
-        self._noise = FrameNoise(spatial, is_uneven).with_autocorrelation(z)
+        noise = FrameNoise(spatial, is_uneven).with_autocorrelation(z)
         denoise_components = partial(self._denoise_spatial_components, runner)
-        self._low_rank = LowRankModel(z, self._noise, denoise_components, runner.map, fitting)
+        projection, model = fit_models(z, noise, denoise_components, runner.map, fitting)
 
-    @property
-    def has_motion(self) -> bool:
-        """Whether much that the model misses is also in the next frame, where a search finds it."""
-        return self._low_rank is not None and self._low_rank.has_motion
+        def project(frames: slice) -> tuple[Array, Array]:
+            runner.check_for_cancel()
+            return projection.predict(np.arange(len(z))[frames], z[frames])
 
-    def refine(self, frames: slice, results: Sequence[Array], runner: Runner) -> None:
-        """Blend the model into each colour's results of some frames, in place."""
-        if self._low_rank is None:
+        runs = frame_runs(slice(0, len(z)), self.run_length)
+        self._fit = model, Residual(z, project, noise, runs, runner.map)
+
+    def shows_motion(self) -> bool:
+        """Tell whether the model misses much that a search would find in the next frame."""
+        return self._fit is not None and self._fit[1].shows_motion()
+
+    def refine(
+        self, frames: slice, results: Sequence[Array], is_joint: bool, runner: Runner
+    ) -> None:
+        """Blend the model into each colour's results of some frames, in place. See `blend`."""
+        if self._fit is None:
             return
+        (model, residual), times = self._fit, self._model_frames[frames]
         block = self._preprocess(frames, runner)
         stabilised = self._stabilise(block)
         per_frame = block.normalise(list(map(self._polyphase.take, results)))
-        z, per_frame_z = _by_frame(stabilised.z), _by_frame(stabilised.forward(per_frame))
-        if self._fixed_pattern is not None:  # The per-frame result has already lost it, as noise.
-            z -= self._fixed_pattern
-        predicted = self._low_rank.predict(self._model_frames[frames], per_frame_z)
-        blended_z = blend(z, predicted, per_frame_z, self._noise)
+        per_frame_z = _by_frame(stabilised.forward(per_frame))
+        blended_z = model.predict(times, per_frame_z)[0]
+        blend(blended_z, per_frame_z, residual, times, is_joint)
         blended = stabilised.inverse(_by_colour(blended_z, self._frame_shape))
         restore_local_means(blended, block.values, _MEAN_STEPS)
         if self._spec.strength < 1:  # The model has no strength of its own, so it is faded out.
@@ -138,8 +148,9 @@ class Refinement:
         )
 
     def _stabilise(self, block: Block) -> Linearisation:
-        """Stabilise as for strength 1, so that outliers are limited alike at every strength."""
-        return replace(self._level, strength=1).stabilise(block.values)
+        """Stabilise without limiting outliers, which would leave the finest octaves less noise."""
+        noise = tuple(replace(colour, outlier_sigmas=0) for colour in self._level.noise)
+        return replace(self._level, noise=noise).stabilise(block.values)
 
     def _stabilise_all(
         self, planes_shape: Shape, runner: Runner, add_progress: AddProgress
@@ -181,8 +192,9 @@ class Refinement:
         noise = tuple(replace(colour, vst=unit_noise) for colour in self._level.noise)
         geometry = replace(self._level.geometry, shape=(len(images), *shape))
         settings = {**spec.settings, "scales": min(spec.settings["scales"], geometry.max_scales())}
-        # A component has the light of all frames, and so finer detail than any one of them.
-        level = replace(self._level, geometry=geometry, noise=noise, is_soft=False)
+        strength = _COMPONENT_STRENGTH * spec.strength
+        # It is never soft: with the light of all frames, it has finer detail than any one of them.
+        level = Level(geometry, noise, strength, depth_correlation=self._level.depth_correlation)
         noisy = FilterInput(
             spec,
             _by_colour(images, shape),

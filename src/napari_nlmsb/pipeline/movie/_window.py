@@ -3,17 +3,20 @@
 This is done with `along_time`, for the windowed forms of `nlm-sb` and `sb-wiener`. Other methods
 treat T as they treat Z, and without `along_time` each frame is a plane by itself.
 
+The other frames predict a frame in two ways, and each counts as far as the frame's own pixels bear
+it out, by place and by octave. Where neither does, the frame keeps its own result.
+
 1. When a window is made, a low-rank model is fitted to all its frames: `_patch_fit.py`. In each
    patch, frame t is a sum of a few images, weighted by their temporal components at t. Those images
-   have the signal of all frames and the noise of one, and are denoised like any other image.
-2. Each frame that is asked for is denoised as it would be without `along_time`, so that there is
-   always a result to fall back on. If the specimen moves, that also searches the frames beside it,
-   provided that they are planes and not volumes, and share their noise model.
-3. The frame's result is blended with the model's, place by place and band by band: `_blend.py`.
-   The frame's own result takes over where the noisy frame differs from the model by more than
-   noise.
+   have the signal of all frames and the noise of one, and are denoised like any other image. That
+   predicts what stands still or drifts, and changes in brightness.
+2. Each frame that is asked for is denoised as it would be without `along_time`. If the sample
+   moves, a method with a second stage denoises runs of frames jointly instead, provided that they
+   are planes and not volumes, and share their noise model.
+3. The frames beside it predict what moves slowly, and improve that result: `_neighbours.py`.
+4. The model replaces the result wherever it misses no more than noise: `_blend.py`.
 
-`_refinement.py` prepares the frames for steps 1 and 3, and runs those steps. It also subtracts a
+`_refinement.py` prepares the frames for steps 1, 3 and 4, and runs those steps. It also subtracts a
 camera's fixed pattern, which is noise and is not added back.
 A longer movie has several windows, which fade into one another: `_cross_fade.py`.
 """
@@ -22,7 +25,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_nlmsb.methods._stacks import FRAMES_PER_SEARCH, FRAMES_SEARCHED
+from napari_nlmsb.methods._wiener_stage import FRAMES_SEARCHED
 from napari_nlmsb.pipeline.block._spec import FilterSpec, colour_groups, components_of
 from napari_nlmsb.pipeline.calibration._measurement import Models
 from napari_nlmsb.pipeline.movie._refinement import RUN_VALUES, Refinement, frame_runs
@@ -36,7 +39,8 @@ from napari_nlmsb.support._types import Array, Region
 #: Tuned (benchmark `movies`): in frames with a shorter side, a temporal component cannot be told
 #: from noise, and there is no low-rank model.
 _SHORTEST_SIDE = 8
-_PER_FRAME_TIME = 0.7  # Tuned (no benchmark): step 2's part of the progress bar, beside step 3.
+_PER_FRAME_TIME = 0.7  # Tuned (no benchmark): step 2's part of the progress bar for a run.
+JOINT_FRAMES = 16  # Limit: the frames in a run that is denoised jointly.
 
 
 class MovieWindow:
@@ -71,13 +75,11 @@ class MovieWindow:
             self._refinements.append((colours, refinement))
         if not fitted:
             add_progress(1)
-        self._searches_neighbours = spec.geometry.axes == "TYX" and any(
-            refinement.has_motion for _, refinement in self._refinements
+        self._is_joint = spec.may_join_frames and any(
+            refinement.shows_motion() for _, refinement in self._refinements
         )
         #: Frames are denoised in runs on a fixed grid, so no result depends on what was asked for.
-        self._run_length = max(
-            RUN_VALUES // raw[:, 0].size, FRAMES_PER_SEARCH if self._searches_neighbours else 1
-        )
+        self._run_length = max(RUN_VALUES // raw[:, 0].size, JOINT_FRAMES if self._is_joint else 1)
         #: The result of the last run that went beyond what was asked for, by its first frame.
         self._leftover_run: dict[int, Array] = {}
 
@@ -102,13 +104,14 @@ class MovieWindow:
         runner.map(write_run, runs)
 
     def _denoise_run(self, frames: slice, runner: Runner, add_progress: AddProgress) -> Array:
-        """Give the final result of a run of frames: steps 2 and 3."""
+        """Give the final result of a run of frames: steps 2 to 4."""
         result = np.empty(self.raw[:, frames].shape, result_dtype(self.raw.dtype))
-        self._denoise_frames(frames, result, runner, scaled_progress(add_progress, _PER_FRAME_TIME))
+        progress = scaled_progress(add_progress, _PER_FRAME_TIME)
+        is_joint = self._denoise_frames(frames, result, runner, progress)
 
         def refine(colours: list[int], refinement: Refinement, part: slice) -> None:
             in_run = slice(part.start - frames.start, part.stop - frames.start)
-            refinement.refine(part, [result[k, in_run] for k in colours], runner)
+            refinement.refine(part, [result[k, in_run] for k in colours], is_joint, runner)
 
         for colours, refinement in self._refinements:
             parts = frame_runs(frames, refinement.run_length)
@@ -118,15 +121,16 @@ class MovieWindow:
 
     def _denoise_frames(
         self, frames: slice, out: Array, runner: Runner, add_progress: AddProgress
-    ) -> None:
-        """Denoise frames without the low-rank model: each by itself, or with its neighbours."""
+    ) -> bool:
+        """Denoise frames without the low-rank model, and tell whether that was done jointly."""
         first = max(0, frames.start - FRAMES_SEARCHED)
         with_neighbours = self.raw[:, first : frames.stop + FRAMES_SEARCHED]
-        if self._searches_neighbours and match_channel_models(self._models, with_neighbours).all():
+        if self._is_joint and match_channel_models(self._models, with_neighbours).all():
             padded = whole_region(with_neighbours.shape[1:])
             core = (slice(frames.start - first, frames.stop - first), *padded[1:])
             arrays = BlockArrays(with_neighbours, Piece(core, padded), [out])
             denoise_block(self._spec, self._models, arrays, runner, add_progress)
-        else:
-            arrays = BlockArrays.whole(self.raw[:, frames], out)
-            denoise_planes(self._spec.per_frame, self._models, arrays, runner, add_progress)
+            return True
+        arrays = BlockArrays.whole(self.raw[:, frames], out)
+        denoise_planes(self._spec.per_frame, self._models, arrays, runner, add_progress)
+        return False

@@ -2,14 +2,15 @@
 
 import math
 
-from napari_nlmsb.methods._stacks import FRAMES_PER_SEARCH, FRAMES_SEARCHED
+from napari_nlmsb.methods._wiener_stage import FRAMES_SEARCHED
+from napari_nlmsb.pipeline.movie._window import JOINT_FRAMES
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.support._memory import check_memory
 from napari_nlmsb.support._types import Shape
 
 #: Tuned (benchmark `speed`): bytes for each value of a movie's window, which is held raw,
-#: stabilised and as its result.
-_WINDOW_BYTES = 14
+#: stabilised, twice at half size, and as its result.
+_WINDOW_BYTES = 17
 #: Tuned (benchmark `speed`): bytes for each value of a block and each stage, for its levels, their
 #: results and temporary copies.
 _STAGE_BYTES = 28
@@ -24,7 +25,7 @@ def check_run_memory(
     working = 0.0
     if plan.spec.is_movie:  # A window is held whole, and each thread filters a few of its frames.
         working += (block[0] + partition.fade) * math.prod(block[1:]) * colours * _WINDOW_BYTES
-        frames = 1 if plan.spec.adapts_to_depth else FRAMES_PER_SEARCH + 2 * FRAMES_SEARCHED
+        frames = JOINT_FRAMES + 2 * FRAMES_SEARCHED if plan.spec.may_join_frames else 1
         block = (min(block[0], frames * threads), *block[1:])
     working += math.prod(block) * colours * _STAGE_BYTES * len(plan.method.stages)
     tile_bytes, remedy = partition.widest_pyramid.peak_tile_memory(block)

@@ -1,0 +1,117 @@
+"""A movie's frames as octaves of detail: a Laplacian pyramid (Burt and Adelson, 1983).
+
+Octave k is the frame after k halvings, less the same halved once more and doubled again. The last
+one is all that is coarser. Each has the size of its own level, so a neighbourhood of so many
+pixels holds about as many independent values in all of them.
+
+Octave 0, at full size, has three quarters of the pixels and little of the signal. So most work
+starts from frames that have been halved once, and lists of octaves hold 1 to 4. All arrays are
+float32 (T, planes, y, x).
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from napari_nlmsb.noise._autocorrelation import Autocorrelation
+from napari_nlmsb.support._cells import cell_means, plain_cell_means
+from napari_nlmsb.support._resample import (
+    HALVING_FILTER,
+    add_doubled,
+    double,
+    frequency_responses,
+    halve,
+    halved_shape,
+)
+from napari_nlmsb.support._smoothing import smooth
+from napari_nlmsb.support._types import Array, Shape
+
+#: Tuned (benchmark `movies`): the last octave has the waves that are longer than some 40 pixels.
+HALVINGS = 4
+_FREQUENCIES = (np.arange(64) + 0.5) / 128  # Limit: where a spectrum is summed, in cycles a pixel.
+#: Derived: so many pixels of an octave of white noise count as one independent sample.
+_CORRELATION_AREA = 1.3
+
+
+def halved(frames: Array) -> Array:
+    """Halve Y and X."""
+    return halve(frames, halved_shape(frames.shape[-2:], (True, True)))
+
+
+def detail(frames: Array, half_size: Array) -> Array:
+    """Give what frames have beyond their half-size form: their finest octave."""
+    doubled = np.empty(frames.shape, np.float32)
+    double(half_size.reshape(-1, *half_size.shape[-2:]), doubled.reshape(-1, *frames.shape[-2:]))
+    return np.asarray(np.subtract(frames, doubled, out=doubled))
+
+
+def cell_powers(frames: Array) -> Array:
+    """Give the mean square of full-size frames in cells of 4 x 4 pixels: octave 2's pixels."""
+    cells = cell_means(frames)
+    return cells.reshape(*frames.shape[:-2], *cells.shape[-2:])
+
+
+def split(half_size: Array) -> list[Array]:
+    """Give octaves 1 to 4 of frames that have been halved once."""
+    octaves, level = [], half_size
+    for _ in range(1, HALVINGS):
+        coarser = halved(level)
+        octaves.append(detail(level, coarser))
+        level = coarser
+    return [*octaves, level]
+
+
+def add_to_finer(coarse: Array, fine: Array) -> None:
+    """Add frames, doubled, to the contiguous frames of the next finer level."""
+    add_doubled(coarse.reshape(-1, *coarse.shape[-2:]), fine.reshape(-1, *fine.shape[-2:]))
+
+
+def merge(octaves: Sequence[Array]) -> Array:
+    """Undo `split`. The octaves are overwritten."""
+    for coarse, fine in zip(octaves[:0:-1], octaves[-2::-1], strict=True):
+        add_to_finer(coarse, fine)
+    return octaves[0]
+
+
+def enlarged(values: Array, shape: Shape) -> Array:
+    """Bring a smooth map to the next finer level, whose frames have a shape, with no overshoot."""
+    repeated = values.repeat(2, axis=-2).repeat(2, axis=-1)
+    return smooth(repeated[..., : shape[-2], : shape[-1]], (1,))
+
+
+def in_each_octave(cells: Array, half_size: Shape) -> list[Array]:
+    """Give a smooth map with a value for each cell at the sizes of octaves 1 to 4."""
+    coarser = (plain_cell_means(cells, 2**k) for k in range(1, HALVINGS - 1))
+    return [enlarged(cells, half_size), cells, *coarser]
+
+
+def sample_count(steps: Sequence[int], octave: Array | None = None) -> float:
+    """Count the independent values of an octave that `smooth` by `steps` averages.
+
+    That smoothing is nearly a Gaussian, whose effective area is 4 pi sigma^2, unless a plane of the
+    `octave` is smaller.
+    """
+    area = 2 * math.pi * sum(step**2 for step in steps)
+    if octave is not None:
+        area = min(area, math.prod(octave.shape[-2:]))
+    return area / _CORRELATION_AREA
+
+
+@lru_cache(maxsize=16)
+def noise_powers(correlation: Autocorrelation) -> tuple[float, ...]:
+    """Give the variance in each of octaves 0 to 4 of noise whose pixels have variance 1.
+
+    It is the mean of the level's power spectrum times the squared gain 1 - h(fy) h(fx), where h is
+    the gain of halving and doubling along one axis. Aliasing adds about 1%, and is left out.
+    """
+    kept = np.prod(frequency_responses(_FREQUENCIES), axis=0)
+    squared_gain = (1 - np.outer(kept, kept)) ** 2
+    powers, variance = [], 1.0
+    for _ in range(HALVINGS):
+        spectrum = correlation.spectrum(_FREQUENCIES, _FREQUENCIES)
+        powers.append(variance * float((squared_gain * spectrum).mean()))
+        correlation, factor = correlation.halved("YX", tuple(HALVING_FILTER))
+        variance *= factor
+    return (*powers, variance)
