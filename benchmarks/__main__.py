@@ -16,6 +16,7 @@ _USUAL = (
     "spectra",
     "sharp",
     "parts",
+    "live",
     "movies",
     "stacks",
     "flux",

@@ -17,6 +17,7 @@ from skimage.feature import peak_local_max
 from skimage.filters import gaussian
 from skimage.measure import label
 
+from benchmarks import tracking
 from benchmarks.kinds import Rng
 from benchmarks.report import Report
 from napari_nlmsb import denoise
@@ -108,7 +109,7 @@ def _light_for(scores: np.ndarray, wanted: float) -> float:
 
 
 def run(data: Path, report: Report) -> None:
-    """Find spots and outline nuclei."""
+    """Find spots, outline nuclei, and follow spots that move."""
     contestants = {
         "Raw": [np.asarray],
         "Best blur": [partial(gaussian, sigma=width) for width in _WIDTHS],
@@ -154,3 +155,4 @@ def run(data: Path, report: Report) -> None:
         for name, own in figures.items()
     ]
     report.table("analysis", ["Photons per pixel needed", *goals], rows)
+    tracking.run(report)

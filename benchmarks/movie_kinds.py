@@ -63,6 +63,17 @@ def flash(scene: np.ndarray, rng: Rng, frames: int = 24) -> np.ndarray:
     return movie
 
 
+def flicker(scene: np.ndarray, rng: Rng, frames: int = 24) -> np.ndarray:
+    """Let the light change by about a quarter from frame to frame."""
+    return still(scene, rng, frames) * np.exp(rng.normal(0, 0.2, (frames, 1, 1)))
+
+
+def haze(scene: np.ndarray, rng: Rng, frames: int = 24) -> np.ndarray:
+    """Each frame has a blotchy background of its own."""
+    blotches = ndimage.gaussian_filter(rng.normal(size=(frames, 160, 160)), (0, 8, 8))
+    return still(scene, rng, frames) + np.exp(0.25 * blotches / blotches.std())
+
+
 def jump(scene: np.ndarray, rng: Rng, frames: int = 24) -> np.ndarray:
     """Move the stage once, by more than a search can follow."""
     movie = still(scene, rng, frames)
@@ -90,7 +101,7 @@ def unrelated(scene: np.ndarray, rng: Rng, frames: int = 24) -> np.ndarray:
 
 
 MOVIES = (still, calcium, voltage, drifting, vesicles)
-ACCIDENTS = (bleaching, flash, jump, sliding, blinking, unrelated)
+ACCIDENTS = (bleaching, flash, jump, sliding, blinking, unrelated, flicker, haze)
 
 
 def film(photons: np.ndarray, rng: Rng) -> tuple[np.ndarray, np.ndarray]:

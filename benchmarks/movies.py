@@ -1,4 +1,4 @@
-"""Movies: gains beside peers, the worst case, a real one, and what becomes of traces."""
+"""Generated movies: gains beside peers, the worst case, and what becomes of traces."""
 
 import inspect
 import itertools
@@ -8,91 +8,44 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from benchmarks import movie_traces as traces
-from benchmarks.images import read
 from benchmarks.kinds import cells
 from benchmarks.movie_kinds import ACCIDENTS, MOVIES, film
+from benchmarks.movie_peers import (
+    HEADS,
+    METHODS,
+    apart,
+    best_blur,
+    gain,
+    local_pca,
+    stabilised,
+    together,
+)
 from benchmarks.peers import bm4d
 from benchmarks.report import Report
-from napari_nlmsb import denoise, estimate_noise
 
-_METHODS = ("nlm-sb", "sb-wiener")
 _SWEEP = 12  # Movies of each kind.
-_TIRF_GAIN, _TIRF_OFFSET = 0.0101, 97.7
-_PATCH = 32
-
-apart = partial(denoise, axes="TYX")
-together = partial(denoise, axes="TYX", along_time=True)
-
-
-def _gain(truth: np.ndarray, noisy: np.ndarray, result: np.ndarray) -> float:
-    return float(10 * np.log10(np.mean((noisy - truth) ** 2) / np.mean((result - truth) ** 2)))
-
-
-def _best_blur(truth: np.ndarray, noisy: np.ndarray) -> np.ndarray:
-    """Blur in T, Y and X, with the widths that the truth shows to be best."""
-    in_time = (ndimage.gaussian_filter1d(noisy, t, 0) for t in (0.1, 0.5, 0.8, 1.3, 2, 4, 30))
-    widths = (0.6, 0.8, 1, 1.2, 1.5, 1.9, 2.4)
-    blurs = (ndimage.gaussian_filter(x, (0, s, s)) for x in in_time for s in widths)
-    return min(blurs, key=lambda blur: np.mean((blur - truth) ** 2))
-
-
-def _local_pca(z: np.ndarray) -> np.ndarray:
-    """Keep each patch's mean frame, and the components above the edge of noise's spectrum."""
-    total, weight = np.zeros(z.shape), np.zeros(z.shape[1:])
-    taper = np.outer(*[np.hanning(_PATCH + 2)[1:-1]] * 2)
-    starts = ({*range(0, n - _PATCH, _PATCH // 2), n - _PATCH} for n in z.shape[1:])
-    for y, x in itertools.product(*starts):
-        area = np.s_[..., y : y + _PATCH, x : x + _PATCH]
-        rows = z[area].reshape(len(z), -1)
-        left, values, right = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)
-        values *= values > _PATCH + np.sqrt(len(z))
-        total[area] += taper * (left * values @ right + rows.mean(axis=0)).reshape(z[area].shape)
-        weight[area] += taper
-    return total / weight
-
-
-def _stabilised(peer: Callable[[np.ndarray], np.ndarray], noisy: np.ndarray) -> np.ndarray:
-    """Run a peer between Anscombe's transform for our noise model and its unbiased inverse."""
-    model = estimate_noise(noisy, axes="TYX")
-    photons = (model.gain * noisy + model.base) / model.gain**2
-    z = peer(2 * np.sqrt(np.maximum(photons + 3 / 8, 0))).clip(1.2)
-    root = np.sqrt(1.5)  # The closed form of Mäkitalo and Foi (2011).
-    photons = z**2 / 4 + root / 4 / z - 11 / 8 / z**2 + 5 / 8 * root / z**3 - 1 / 8
-    return photons * model.gain - model.base / model.gain
 
 
 def _contestants(truth: np.ndarray, noisy: np.ndarray) -> dict[str, np.ndarray]:
     return {
         "Frame by frame": apart(noisy),
-        "Best blur": _best_blur(truth, noisy),
-        "Local PCA": _stabilised(_local_pca, noisy),
-        "bm4d": _stabilised(lambda z: bm4d.bm4d(z, 1.0), noisy),
-        **{f"`{method}`": together(noisy, method) for method in _METHODS},
+        "Best blur": best_blur(truth, noisy),
+        "Local PCA": stabilised(local_pca, noisy),
+        "bm4d": stabilised(lambda z: bm4d.bm4d(z, 1.0), noisy),
+        **{f"`{method}`": together(noisy, method) for method in METHODS},
     }
 
 
-def _gains(data: Path, report: Report) -> None:
+def _gains(report: Report) -> None:
     rows = []
     for kind in MOVIES:
         rng = np.random.default_rng(0)
         truth, noisy = film(kind(cells(), rng), rng)
         results = _contestants(truth, noisy)
-        rows.append((kind.__name__, *(f"{_gain(truth, noisy, x):.1f}" for x in results.values())))
+        rows.append((kind.__name__, *(f"{gain(truth, noisy, x):.1f}" for x in results.values())))
     report.table("movies", ["Gain in PSNR over the raw movie (dB)", *results], rows)
-
-    noisy = read(data / "cameras" / "tirf_200hz_20_frames.tif").astype(float)
-    truth = read(data / "cameras" / "tirf_gt.tif") * _TIRF_GAIN
-    lit = [ndimage.gaussian_filter(x, 12) for x in (noisy.mean(axis=0) - _TIRF_OFFSET, truth)]
-    truths = {"As recorded": truth, "Lit as the movie is": truth * lit[0] / lit[1]}
-    results, rows = _contestants(truth + _TIRF_OFFSET, noisy), []
-    for name, own in truths.items():
-        results["Best blur"] = _best_blur(own + _TIRF_OFFSET, noisy)
-        errors = (np.mean((x - _TIRF_OFFSET - own) ** 2) for x in results.values())
-        rows.append((name, *(10 * np.log10(np.ptp(truth) ** 2 / error) for error in errors)))
-    report.table("tirf", ["PSNR (dB) against the truth", *results], rows)
 
 
 def _sweep(report: Report) -> None:
@@ -106,12 +59,12 @@ def _sweep(report: Report) -> None:
                 how["speed"] = rng.choice([0.2, 0.6, 1.5, 4, 10])
             light = (0.1, 0.3, 1, 4, 20, 200)[seed % 6]
             truth, noisy = film(light * kind(cells(seed=seed + 1), rng, **how), rng)
-            leads.append([_gain(truth, apart(noisy, m), together(noisy, m)) for m in _METHODS])
+            leads.append([gain(truth, apart(noisy, m), together(noisy, m)) for m in METHODS])
         cases = np.transpose(leads)
         rows.append((kind.__name__, *(f"{x.mean():+.1f} ({x.min():+.2f})" for x in cases)))
     report.table(
         "movie-sweep",
-        ["Lead over frame by frame (dB): mean (worst)", *(f"`{m}`" for m in _METHODS)],
+        ["Lead over frame by frame (dB): mean (worst)", *HEADS],
         rows,
     )
 
@@ -123,13 +76,16 @@ def _span(values: np.ndarray) -> str:
 def _traces(report: Report) -> None:
     def measure(make: Callable[..., traces.Cells], how: Callable[..., tuple[float, float]]) -> list:
         movies = [make(np.random.default_rng(k), frames=n) for k, n in enumerate((40, 100, 200))]
-        found = [how(each, together(each.noisy, m)) for each in movies for m in _METHODS]
+        found = [how(each, together(each.noisy, m)) for each in movies for m in METHODS]
         return [_span(values) for values in np.transpose(found)]
 
     rows = []
     for photons, ground, rise in (
         (0.5, 0.1, 1),
+        (0.5, 0.25, 1),
         (0.5, 0.5, 1),
+        (0.9, 0.3, 1),
+        (2, 2, 1),
         (0.5, 0.5, 0.5),
         (2, 1, 0.5),
         (20, 2, 0.3),
@@ -188,8 +144,8 @@ def _plot(report: Report) -> None:
 
 
 def run(data: Path, report: Report) -> None:
-    """Score movies."""
+    """Score generated movies."""
     _traces(report)
     _sweep(report)
     _plot(report)
-    _gains(data, report)
+    _gains(report)

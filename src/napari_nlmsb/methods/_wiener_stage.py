@@ -56,7 +56,7 @@ _MATCHED_MIX = 0.3
 _TILE_PIXELS = 600**2
 _DEPTH_PATCH = 3  # Tuned (benchmark `peers`): the most planes in a patch.
 _DEPTH_RADIUS = 3  # Limit: the most planes searched either way. The time grows in proportion.
-FRAMES_SEARCHED = 2  # Tuned (benchmark `live`): the frames that are searched either way.
+FRAMES_SEARCHED = 3  # Tuned (benchmark `live`): the frames that are searched either way.
 _PATCH_FRAMES = 2  # Tuned (benchmark `live`): the most frames in a patch.
 #: Derived: the steps between reference patches. All divide 12, so tiles can share one grid.
 _STEPS = (1, 2, 3, 4, 6)

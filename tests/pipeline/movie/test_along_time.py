@@ -80,6 +80,59 @@ def test_accidents_leave_a_gain_and_spoil_no_frame(make):
     assert (ours < 1.1 * apart).all()
 
 
+def wandering_spots(frames=20, step=0.7):
+    rng, (y, x) = np.random.default_rng(0), np.indices(SHAPE)
+    paths = rng.uniform(0, 80, (40, 2)) + np.cumsum(rng.normal(0, step, (frames, 40, 2)), axis=0)
+    spots = [sum(np.exp(-((y - a) ** 2 + (x - b) ** 2) / 6) for a, b in now) for now in paths]
+    return 0.2 + 3 * np.array(spots)
+
+
+@pytest.mark.parametrize("method", ["nlm-sb", "sb-wiener"])
+def test_spots_that_each_move_slowly_come_out_as_clean_as_with_time_called_depth(method):
+    truth = wandering_spots()
+    movie = film(truth)
+    assert lead(truth, movie, method) > 1
+    as_depth = denoise(movie, method, axes="ZYX")
+    assert rms(clean(movie, method), truth) < 1.03 * rms(as_depth, truth)
+
+
+@pytest.mark.parametrize("method", ["nlm-sb", "sb-wiener"])
+def test_a_flash_among_moving_spots_leaks_under_a_twentieth(method):
+    movie, (y, x) = film(wandering_spots()), np.indices(SHAPE)
+    places = {t: (12 + 28 * (t % 3), 4 * t) for t in range(3, 17)}
+    spots = {t: 8 * np.exp(-((y - a) ** 2 + (x - b) ** 2) / 4.5) for t, (a, b) in places.items()}
+    flashing, rng = movie.copy(), np.random.default_rng(1)
+    for t, spot in spots.items():
+        flashing[t] += rng.poisson(spot)
+    change = clean(flashing, method) - clean(movie, method)
+    seen = [np.tensordot(change[t - 1 : t + 2], s) / np.sum(s**2) for t, s in spots.items()]
+    before, now, after = np.mean(seen, axis=0)
+    assert now > 0.8
+    assert max(abs(before), abs(after)) < 0.05
+
+
+def flickering(frames):
+    return still(frames) * np.exp(0.25 * np.cos(2.4 * np.arange(frames)))[:, None, None]
+
+
+def hazy(frames):
+    haze = ndimage.gaussian_filter(gaussian((frames, *SHAPE), seed=3), (0, 8, 8))
+    return still(frames) + np.exp(0.3 * haze / haze.std())
+
+
+@pytest.mark.parametrize("make", [flickering, hazy])
+@pytest.mark.parametrize(("frames", "least"), [(2, 0.7), (4, 1.5), (9, 2.5)])
+def test_a_few_frames_share_their_detail_though_their_light_differs(make, frames, least):
+    assert lead(make(frames), film(make(frames))) > least
+
+
+def test_fringes_that_move_are_kept_as_in_single_frames():
+    fringes = np.cos(2 * np.pi * (np.arange(80) / 3.3 + np.arange(3)[:, None, None] / 3))
+    truth = 10 * still(3) * (1 + 0.3 * fringes)
+    alone = denoise(film(truth), axes="TYX")
+    assert np.sum(clean(film(truth)) * fringes) > 0.95 * np.sum(alone * fringes)
+
+
 @pytest.mark.parametrize("photons", [0.1, 1, 100])
 @pytest.mark.parametrize("frames", [2, 12])
 def test_unrelated_frames_lose_nothing(frames, photons):

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
-from napari_nlmsb.pipeline.movie._low_rank import LowRankModel
+from napari_nlmsb.pipeline.movie._low_rank import fit_models
 from napari_nlmsb.pipeline.movie._patch_fit import PATCH_STRIDE, fit_patch
 from napari_nlmsb.pipeline.movie._patch_pca import _noise_eigenvalue
 from napari_nlmsb.pipeline.movie._tracking import MAX_DRIFT, track
@@ -25,9 +25,10 @@ def low_rank(rank, frames=40, shape=(48, 48), seed=0):
     return np.tensordot(temporal.T, images, 1) + gaussian((frames, *shape), seed=seed + 20)
 
 
-def predicted_without_denoising(movie):
+def projected(movie):
+    """Give the frames' projection on their temporal components, and its leverage."""
     z = planes(movie)
-    model = LowRankModel(z, WHITE, lambda images, _: images, serial_map, ignore_progress)
+    model, _ = fit_models(z, WHITE, lambda images, _: images, serial_map, ignore_progress)
     return model.predict(np.arange(len(z)), np.full_like(z, np.nan))
 
 
@@ -38,11 +39,20 @@ def test_a_patch_is_the_dense_projection_on_its_temporal_components(rank):
     binned = changes.reshape(40, 24, 2, 24, 2).sum(axis=(2, 4)).reshape(40, -1)
     temporal = np.linalg.svd(binned, full_matrices=False)[0][:, :rank]
     dense = movie.mean(axis=0) + np.tensordot(temporal @ temporal.T, changes, 1)
-    frames = predicted_without_denoising(movie)
-    assert rms(frames.values[:, 0], dense) < 0.02
-    leverage = 1 / 40 + np.square(temporal).sum(axis=1) + 2 * rank / 24**2
-    np.testing.assert_allclose(frames.leverage[:, 0, 0, 0], leverage, rtol=0.1)
-    assert abs(frames.error_power.mean()) < 0.1
+    values, leverage = projected(movie)
+    assert rms(values[:, 0], dense) < 0.02
+    hat_diagonal = 1 / 40 + np.square(temporal).sum(axis=1)
+    np.testing.assert_allclose(leverage[:, 0, 0, 0], hat_diagonal, rtol=0.1)
+
+
+@pytest.mark.parametrize("frames", [2, 5])
+def test_a_short_series_has_one_image_and_a_gain_for_each_frame(frames):
+    detail = 6 * (ndimage.gaussian_filter(gaussian((48, 48)), 1.5) / 0.19)
+    detail -= ndimage.gaussian_filter(detail, 4)
+    truth = np.multiply.outer(np.linspace(0.6, 1.4, frames), detail)
+    values, leverage = projected(truth + gaussian(truth.shape, seed=1))
+    np.testing.assert_allclose(leverage.sum(axis=0), 1, rtol=1e-4)
+    assert rms(values[:, 0], truth) < 1.2 * frames**-0.5 < 0.7 * rms(truth.mean(axis=0), truth)
 
 
 @pytest.mark.parametrize("frames", [2, 7, 60, 240])
@@ -62,9 +72,7 @@ def test_the_spectrum_of_noise_is_the_simulated_one(frames, samples):
 @pytest.mark.parametrize("shape", [(49, 130), (97, 85), (9, 50)])
 def test_patches_add_up_to_the_frame(shape):
     movie = scene(shape) + gaussian((6, *shape), 0.8)
-    np.testing.assert_allclose(
-        predicted_without_denoising(movie).values[2, 0], movie.mean(axis=0), atol=0.15
-    )
+    np.testing.assert_allclose(projected(movie)[0][2, 0], movie.mean(axis=0), atol=0.15)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -80,7 +88,7 @@ def test_a_long_drift_leaves_patches_near_their_grid_and_the_middle_covered():
     movie += gaussian(movie.shape)
     corners = track(np.float32(movie), (48, 48), (48, 48), PATCH_STRIDE)
     assert MAX_DRIFT / 2 < np.abs(corners - 48).max() <= MAX_DRIFT
-    assert np.isfinite(predicted_without_denoising(movie).values[..., 36:-36]).all()
+    assert np.isfinite(projected(movie)[0][..., 36:-36]).all()
 
 
 def test_the_autocorrelation_is_that_of_a_running_average():

@@ -18,7 +18,6 @@ To *pool* is to average over a neighbourhood, by the steps of `smooth` in an oct
 import numpy as np
 
 from napari_nlmsb.pipeline.movie import _octaves
-from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
 from napari_nlmsb.pipeline.movie._neighbours import improvement, neighbour_means
 from napari_nlmsb.pipeline.movie._residual import Frames, Residual
 from napari_nlmsb.support._cells import add_weighted, plain_cell_means
@@ -26,90 +25,109 @@ from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `live`): for octaves 1 to 4, the pools of the window's mean excess,
-_WINDOW_POOLS: tuple[tuple[int, ...], ...] = ((1, 2), (1, 2, 4), (1, 2, 4), (1, 2, 4))
+_WINDOW_POOLS: tuple[tuple[int, ...], ...] = ((1, 2), (1, 2, 4), (1, 2, 4), (1, 2))
 _FEWEST_SAMPLES = 1000  # Tuned (benchmark `movies`): which grow until they hold so many values,
 #: Tuned (benchmark `movies`): and those of one frame's excess, for a frame that is unlike the rest.
-_FRAME_POOLS = ((1, 2, 4, 8), (1, 2, 4, 4), (1, 2, 4, 4), (1, 2, 4, 4))
+_FRAME_POOLS = ((1, 2, 4, 8), (1, 2, 4, 4), (1, 2, 4), (1, 2))
+_LONGEST_REACH = 64  # Limit: in pixels. A pool that grows must stay within a block's halo.
 #: Tuned (benchmark `movies`): the standard errors that are taken off those two.
-_WINDOW_SIGMAS, _FRAME_SIGMAS = 2.5, 3.0
-#: Tuned (benchmark `movies`): the relative error of the noise's power in an octave. No number of
-#: pixels makes the excess more certain than this.
-_VARIANCE_ERROR = 0.03
-#: Tuned (benchmark `live`): a factor on w, since a faint excess is underestimated.
-_EXCESS_FACTOR = 1.3
+_WINDOW_SIGMAS, _FRAME_SIGMAS = 2.0, 3.0
+#: Tuned (benchmark `live`): real noise has a little more power in some octaves than its model says,
+#: so no number of pixels makes the excess more certain than this.
+_VARIANCE_ERROR = 0.027
 #: Tuned (benchmark `movies`): what moves changes all octaves. So before its own excess is seen, an
 #: octave is expected to have the next coarser one's w, with this standard deviation.
-_PRIOR_SIGMA = 0.4
+_PRIOR_SIGMA = 0.3
 
-#: Tuned (benchmark `live`): octave 0 gets this fraction of octave 1's w where g - m is faint there,
-#: since that is mostly noise that the frame's own result has left,
-_FINEST_INHERITED = 0.5
-#: Tuned (benchmark `live`): and half of the rest where g - m has this power over the noise's.
+#: Tuned (benchmark `live`): where g is faint in octave 0, that is mostly the noise which NLM leaves
+#: on spots. So much of it is removed,
+_FINEST_DAMPING = 0.35
+#: Tuned (benchmark `live`): and half as much where it has this power, over the noise's.
 _FINEST_POWER = 1.0
-#: Tuned (benchmark `spectra`): octave 0 is all taken from g where its own excess, pooled over a few
-#: cells, is twice this. Fringes that move have no part in any other octave.
-_FINEST_EXCESS = 0.6
+#: Tuned (benchmark `movies`): g takes over fully at this 1 - leverage, and begins to at twice that.
+_LEAST_FREEDOM = 0.11
 
 #: Tuned (benchmark `movies`): the smoothings of the half-size residual that match spots and cells,
 _EVENT_STEPS = ((1,), (1, 2))
-_EVENT_SIGMAS = 2.9  # Tuned (benchmark `movies`): the z-score from which they show an event,
+#: Tuned (benchmark `movies`): the z-scores from which they show an event, and one that is clear
+#: enough to be refitted,
+_EVENT_SIGMAS = (2.9, 3.7)
 _EVENT_DILATION = 3.0  # Tuned (benchmark `movies`): and how far its outline is widened.
+_EVENT_RIDGE = 0.01  # Tuned (benchmark `movies`): a profile of less power is too faint to refit.
 
-#: Tuned (benchmark `live`): a factor on what neighbours add to results that have drawn on them.
-_JOINT_IMPROVEMENT = 0.45
+# The next two are for frames that were denoised one by one, and for those denoised jointly.
+#: Tuned (benchmark `live`): a factor on the excess, since the model has errors that the residual
+#: does not show, in the noise of its components. They matter the more, the better g is.
+_EXCESS_FACTORS = (1.3, 1.9)
+_IMPROVEMENT_FACTORS = (1.0, 0.45)  # Tuned (benchmark `live`): on what the neighbours add.
 
 
 def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: bool) -> None:
     """Blend the frames' own results into the model's frames, in place. Both are (T, planes, Y, X).
 
-    `times` are the indices of those frames in the residual's window. `own` is overwritten. It
-    `is_joint` if those results have already drawn on the frames beside them.
+    `times` are the indices of those frames in the residual's window. `is_joint` tells whether
+    their results have already drawn on the frames beside them.
     """
-    frames, noise = residual.frames(times), residual.noise
-    own_half = _octaves.halved(own)
-    difference = np.subtract(own, model, out=own)
-    difference_half = _octaves.halved(difference)
+    frames = residual.frames(times)
+    own_half, model_half = _octaves.halved(own), _octaves.halved(model)
+    own_finest, model_finest = _octaves.detail(own, own_half), _octaves.detail(model, model_half)
 
     # g - m in each octave. The neighbours leave the last one, which is far above its noise.
-    neighbours = neighbour_means(residual.half_size, times, len(noise.autocorrelation) + 1)
+    neighbours = neighbour_means(residual.half_size, times, residual.noise.independent_step)
     inputs = map(_octaves.split, (residual.half_size[times], own_half, neighbours))
-    changes = _octaves.split(difference_half)
+    changes = _octaves.split(own_half - model_half)
     for change, *arguments in zip(changes[:-1], *inputs, frames.noise, strict=False):
-        change += improvement(*arguments) * (_JOINT_IMPROVEMENT if is_joint else 1)
+        change += improvement(*arguments) * _IMPROVEMENT_FACTORS[is_joint]
 
-    weights = _weights(frames, changes, residual)
-    events = _event_mask(frames, weights[-1], residual.variance[times], noise)
+    weights = _weights(frames, changes, residual, _EXCESS_FACTORS[is_joint])
+    events, clear_events = _event_masks(frames, residual, residual.variance[times])
+    # A frame that the model mostly copies has no residual to check it by, and keeps its result.
+    events = np.maximum(events, np.clip(2 - frames.freedom[1] / _LEAST_FREEDOM, 0, 1))
     blended = _octaves.merge([w * change for w, change in zip(weights, changes, strict=True)])
     blended += _octaves.enlarged(events, blended.shape) * (_octaves.merge(changes) - blended)
+    # A frame's own result dims a faint event. In a still place, that can be measured and undone.
+    lacking = residual.half_size[times] - model_half - blended
+    is_refitted = _octaves.enlarged(clear_events * (1 - weights[1]), blended.shape)
+    blended += is_refitted * _lost_height(blended, lacking)
     _octaves.add_to_finer(blended, model)
 
-    finest = _octaves.detail(difference, difference_half)
-    finest_weights = _finest_weights(
-        np.maximum(plain_cell_means(weights[0], 2), events),
-        _octaves.cell_powers(finest) / (residual.noise_powers[0] * residual.variance[times]),
-        residual.finest_excess[times],
-    )
-    planes = as_planes(finest)
-    add_weighted(as_planes(finest_weights), planes, planes, 0.0, as_planes(model))
+    # Octave 0 is nearly all noise, and takes the weights of octave 1. What the frame has there
+    # beyond the model's share of that weight is damped where it is faint.
+    lasting = plain_cell_means(weights[0], 2)
+    _add_weighted(lasting - 1, model_finest, own_finest)
+    finest_noise = residual.noise_powers[0] * residual.variance[times]
+    power = smooth(_octaves.cell_powers(own_finest), (1,)) / finest_noise
+    kept, taken = 1 - _FINEST_DAMPING / (1 + power / _FINEST_POWER), np.maximum(lasting, events)
+    _add_weighted(taken * kept, own_finest, model)
+    _add_weighted(-taken * lasting, model_finest, model)
+
+
+def _add_weighted(cells: Array, frames: Array, out: Array) -> None:
+    """Add full-size frames to others, times a weight for each cell."""
+    add_weighted(as_planes(cells), as_planes(frames), as_planes(frames), 0.0, as_planes(out))
 
 
 def _standard_error(freedom: Array, count: float) -> Array:
     """Give that of the mean power of `count` independent values of noise, of power `freedom`."""
-    return np.asarray(freedom * np.float32((2 / count + _VARIANCE_ERROR**2) ** 0.5))
+    return np.asarray(np.sqrt(np.square(freedom) * (2 / count) + _VARIANCE_ERROR**2))
 
 
 def _window_pool(k: int, frame_count: int) -> tuple[int, ...]:
     """Give the pool of the mean excess in an octave, which is wider in a short series."""
     steps = _WINDOW_POOLS[k]
     while frame_count * _octaves.sample_count(steps) < _FEWEST_SAMPLES:
+        if 2 * (sum(steps) + 2 * steps[-1]) << k > _LONGEST_REACH:
+            break
         steps = (*steps, 2 * steps[-1])
     return steps
 
 
-def _weights(frames: Frames, changes: list[Array], residual: Residual) -> list[Array]:
+def _weights(
+    frames: Frames, changes: list[Array], residual: Residual, factor: float
+) -> list[Array]:
     """Give w for octaves 1 to 4, whose `changes` are g - m. They are found from coarse to fine.
 
-    The excess x is taken to measure w D, where D is the power of g - m, with a standard error s.
+    The excess times `factor`, x, measures w D with a standard error s. D is the power of g - m.
     With a Gaussian prior of mean w0 and deviation t, the posterior mean is
 
         w = (x D + (s / t)^2 w0) / (D^2 + (s / t)^2).
@@ -121,7 +139,8 @@ def _weights(frames: Frames, changes: list[Array], residual: Residual) -> list[A
     frame_count = len(residual.half_size)
     for k in reversed(range(len(changes))):
         change, freedom = changes[k], frames.freedom[k]
-        prior = _octaves.enlarged(weights[0], change.shape) if weights else 0
+        # The last octave changes with the background, which says nothing of the detail.
+        prior = _octaves.enlarged(weights[0], change.shape) if len(weights) > 1 else 0
         window_pool, frame_pool = _window_pool(k, frame_count), _FRAME_POOLS[k]
         window_count = _octaves.sample_count(window_pool, change) * frame_count
         error = _standard_error(freedom, window_count)
@@ -133,31 +152,32 @@ def _weights(frames: Frames, changes: list[Array], residual: Residual) -> list[A
         )
         power = smooth(frames.relative_power(k, change), window_pool)
         ridge = np.square(error / _PRIOR_SIGMA)
-        w = (_EXCESS_FACTOR * excess * power + ridge * prior) / (np.square(power) + ridge)
+        w = (factor * excess * power + ridge * prior) / (np.square(power) + ridge)
         weights.insert(0, np.clip(w, 0, 1))
     return weights
 
 
-def _event_mask(frames: Frames, last_weight: Array, variance: Array, noise: FrameNoise) -> Array:
+def _event_masks(frames: Frames, residual: Residual, variance: Array) -> Array:
     """Give 1 in and around the cells where the smoothed residual stands far out of its noise.
 
-    The last octave is left out as far as g has taken it over already: a change of the background
-    would make events everywhere. The residual's octaves are overwritten.
+    There is a mask for each of `_EVENT_SIGMAS`. If the background changes all the time, that would
+    make events everywhere, so the last octave is divided by its mean excess where that is over 1.
+    The frames' octaves are overwritten.
     """
-    residual = _octaves.merge([*frames.octaves[:-1], (1 - last_weight) * frames.octaves[-1]])
-    events = np.zeros_like(variance)
+    background = np.maximum(smooth(residual.mean_excess[-1], _WINDOW_POOLS[-1]), 1)
+    values = _octaves.merge([*frames.octaves[:-1], frames.octaves[-1] / background])
+    events = np.zeros((len(_EVENT_SIGMAS), *variance.shape), np.float32)
     for steps in _EVENT_STEPS:
-        power = plain_cell_means(np.square(smooth(residual, steps)), 2)
-        scores = np.sqrt(power / (noise.halved_power(steps) * variance))
-        mask = np.clip(scores - _EVENT_SIGMAS, 0, 1)
+        power = plain_cell_means(np.square(smooth(values, steps)), 2)
+        scores = np.sqrt(power / (residual.noise.halved_power(steps) * variance))
+        mask = np.clip(np.array([scores - sigmas for sigmas in _EVENT_SIGMAS]), 0, 1)
         # Smoothing, amplifying and clipping widens the mask, and more so for the larger events.
         dilated = _EVENT_DILATION * (len(steps) + 1) * smooth(mask, (1,) * len(steps))
         np.maximum(events, np.minimum(dilated, 1), out=events)
     return events
 
 
-def _finest_weights(inherited: Array, difference_power: Array, excess: Array) -> Array:
-    """Give w for octave 0 in each cell, from that of octave 1. Powers are over the noise's."""
-    faintness = 1 / (1 + smooth(difference_power, (1,)) / _FINEST_POWER)
-    shown = np.clip(smooth(excess, (1, 1)) / _FINEST_EXCESS - 1, 0, 1)
-    return np.asarray(np.maximum(inherited * (1 - (1 - _FINEST_INHERITED) * faintness), shown))
+def _lost_height(profile: Array, lacking: Array) -> Array:
+    """Give a profile times the local least-squares coefficient on it of what a result lacks."""
+    product, power = smooth(np.array([profile * lacking, profile * profile]), (1,))
+    return np.asarray(np.clip(product / (power + _EVENT_RIDGE), 0, 1) * profile)

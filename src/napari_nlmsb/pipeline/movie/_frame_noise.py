@@ -70,6 +70,11 @@ class FrameNoise:
         """The factor 1 + 2 sum(rho) on the noise variance of a slow temporal component."""
         return 1 + 2 * sum(self.autocorrelation)
 
+    @property
+    def independent_step(self) -> int:
+        """The least distance between frames whose noise is independent."""
+        return len(self.autocorrelation) + 1
+
     def component_variances(self, temporal: Array) -> Array:
         """Give the variance (K,) of the noise's projection on each unit vector u of (K, T).
 

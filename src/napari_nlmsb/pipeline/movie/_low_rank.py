@@ -27,7 +27,7 @@ DenoiseImages = Callable[[Array, Array | None], Array]
 
 #: Tuned (no benchmark): the patches that a thread fits in one task, and whose components it
 #: denoises as one batch. So few still leave many tasks.
-_PATCHES_PER_TASK = 6
+_PATCHES_PER_TASK = 10
 
 
 class _PackedPatches(NamedTuple):

@@ -93,10 +93,9 @@ def sample_count(steps: Sequence[int], octave: Array | None = None) -> float:
     That smoothing is nearly a Gaussian, whose effective area is 4 pi sigma^2, unless a plane of the
     `octave` is smaller.
     """
-    area = 2 * math.pi * sum(step**2 for step in steps)
-    if octave is not None:
-        area = min(area, math.prod(octave.shape[-2:]))
-    return area / _CORRELATION_AREA
+    side = math.sqrt(2 * math.pi * sum(step**2 for step in steps))
+    sides = [side, side] if octave is None else [min(side, n) for n in octave.shape[-2:]]
+    return math.prod(sides) / _CORRELATION_AREA
 
 
 @lru_cache(maxsize=16)

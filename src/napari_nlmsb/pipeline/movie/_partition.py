@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_nlmsb.pipeline.movie._octaves import HALVINGS
 from napari_nlmsb.pipeline.movie._patch_fit import PATCH_SIDE, PATCH_STRIDE
 from napari_nlmsb.pipeline.movie._tracking import MAX_DRIFT
 from napari_nlmsb.support._axes import Layout
@@ -46,7 +47,7 @@ def movie_tiling(
 
     In time there is no halo, since windows overlap and fade instead: see `_cross_fade.py`. Along Y
     and X the halo holds a patch that has drifted as far as it can, and blocks start at multiples of
-    the patches' stride, so that all share one grid of patches.
+    the patches' stride, so that all share the grids of the patches and of the finer octaves.
     """
     frame_count, *frame_shape = map(layout.size, layout.joint_axes)
     fade = fade_length(layout)
@@ -58,7 +59,8 @@ def movie_tiling(
     patch_halo = (0,) * depth_axes + (PATCH_SIDE + MAX_DRIFT,) * 2
     frame_halo = 0 if halo is None else halo
     block_halo = tuple(np.maximum(frame_halo, np.multiply(patch_halo, factors)).tolist())
-    patch_align = (1,) * depth_axes + tuple(PATCH_STRIDE * factor for factor in factors[-2:])
+    stride = math.lcm(PATCH_STRIDE, 2 ** (HALVINGS - 1))
+    patch_align = (1,) * depth_axes + tuple(stride * factor for factor in factors[-2:])
     block_align = tuple(math.lcm(a, b) for a, b in zip(align, patch_align, strict=True))
 
     def fits(block: Shape) -> bool:

@@ -46,11 +46,11 @@ _SPOT_STEPS = (1, 2)
 #: Tuned (benchmark `movies`): the test for a fast local component, as the frames over which a trace
 #: is averaged and the `sigmas` of `_local_components`. That is high because a patch has hundreds of
 #: places, and a movie hundreds of patches.
-_FAST_TEST = (1, 5.0)
-_SLOW_TEST = (6, 3.2)  # Tuned (benchmark `movies`): the same for a slow one.
-#: Tuned (benchmark `movies`): the degrees of freedom in time that are needed for each local
-#: component, and the independent averages that are needed for the slow test.
+_FAST_TEST = (1, 6.5)
+_SLOW_TEST = (4, 3.0)  # Tuned (benchmark `movies`): the same for a slow one.
+#: Tuned (benchmark `movies`): the degrees of freedom in time that each local component needs.
 _MIN_DEGREES = 4
+_MIN_AVERAGES = 6  # Tuned (benchmark `live`): the independent averages that the slow test needs.
 #: Tuned (benchmark `movies`): the frames that a patch must have for each of its components. With
 #: fewer, the model would copy the frames, and leave no residual by which to check it.
 _MIN_FRAMES_PER_COMPONENT = 3
@@ -182,32 +182,38 @@ def _local_components(pca: PatchPCA, basis: Array) -> Array:
     traces = pca.z_scores(pca.residual(basis), _SPOT_STEPS)
     traces = traces.reshape(len(traces), -1)
     tests = [_FAST_TEST]
-    if degrees >= _MIN_DEGREES * _SLOW_TEST[0]:
+    if degrees >= _MIN_AVERAGES * _SLOW_TEST[0]:
         tests.append(_SLOW_TEST)
     max_count = min(MAX_COMPONENTS, degrees // _MIN_DEGREES)
     components: list[Array] = []
     for length, sigmas in tests:
-        powers = _trace_powers(traces, length, degrees)
         d = sigmas / math.sqrt(max(1, degrees // length))
         threshold = THRESHOLD_MARGIN * (1 + d + d**2 / 2) * pca.bulk_ratio() ** 2
+        # Clipping is slow, and is spared in the many patches that stay below the threshold anyway.
+        if _trace_powers(traces, length, degrees).max() <= threshold:
+            continue
+        powers = _trace_powers(_clipped(traces), length, degrees)
         threshold *= max(pca.noise.variance_inflation, np.median(powers))
         while len(components) < max_count and powers.max() > threshold:
             strongest = traces[:, powers.argmax()]
             component = strongest / np.linalg.norm(strongest)
             components.append(component)
             traces -= np.outer(component, component @ traces)
-            powers = _trace_powers(traces, length, degrees)
+            powers = _trace_powers(_clipped(traces), length, degrees)
     return np.reshape(components, (-1, len(traces)))
 
 
-def _trace_powers(traces: Array, length: int, degrees: int) -> Array:
-    """Give the power of each trace (T, places) after a running mean, scaled to be 1 for noise.
-
-    Each trace's largest magnitude is first clipped to its second: one event makes no component.
-    """
+def _clipped(traces: Array) -> Array:
+    """Clip each trace's largest magnitude to its second, so that one event makes no component."""
     second_largest = np.partition(np.abs(traces), -2, axis=0)[-2]
-    traces = traces.clip(-second_largest, second_largest)
-    means = ndimage.uniform_filter1d(traces, length, axis=0, mode="constant")
+    return np.asarray(traces.clip(-second_largest, second_largest))
+
+
+def _trace_powers(traces: Array, length: int, degrees: int) -> Array:
+    """Give the power of each trace (T, places) after a running mean, scaled to be 1 for noise."""
+    means = traces
+    if length > 1:
+        means = ndimage.uniform_filter1d(traces, length, axis=0, mode="constant")
     return np.asarray(np.einsum("tk,tk->k", means, means) * length / max(degrees, 1))
 
 
@@ -216,7 +222,6 @@ def _project(pca: PatchPCA, basis: Array, fits_gains: bool) -> Patch:
 
     The basis (K, T) applies to frames that are divided by their noise levels. It is overwritten.
     """
-    rank, frame_count = basis.shape
     spatial = np.tensordot((basis / pca.sigmas).astype(np.float32), pca.centred, 1)
     spatial[0] += pca.mean * np.linalg.norm(1 / pca.sigmas)  # The projection of the mean.
 
@@ -229,12 +234,10 @@ def _project(pca: PatchPCA, basis: Array, fits_gains: bool) -> Patch:
     spatial /= component_sigmas[..., None, None]
     basis *= component_sigmas
 
-    # The first term is the diagonal of the hat matrix U' U. The second is there because the
-    # temporal components were fitted to the noise too, in the band that holds the detail.
-    leverage = np.square(basis).sum(axis=0) + 2 * (rank - 1) / pca.sample_count
+    leverage = np.square(basis).sum(axis=0)  # The diagonal of the hat matrix U' U.
     binned_sigmas = (pca.sigmas * pca.noise.binned_variance**0.5).astype(np.float32)
     # Less detail is added back with few frames for each component, or with a raised bulk ratio.
-    frames_per_component = frame_count / np.square(component_sigmas).sum()
+    frames_per_component = basis.shape[1] / np.square(component_sigmas).sum()
     restoring_weight = min(1, frames_per_component / _FRAMES_PER_COMPONENT) ** 2
     return Patch(
         corners=pca.corners,

@@ -130,6 +130,10 @@ class Refinement:
         blended_z = model.predict(times, per_frame_z)[0]
         blend(blended_z, per_frame_z, residual, times, is_joint)
         blended = stabilised.inverse(_by_colour(blended_z, self._frame_shape))
+        # Fringes that move are in no other frame, and too fine for the blend to notice their loss.
+        own = replace(block.filter_input, values=per_frame)
+        if (patterns := own.lost_patterns(blended)) is not None:
+            blended += patterns
         restore_local_means(blended, block.values, _MEAN_STEPS)
         if self._spec.strength < 1:  # The model has no strength of its own, so it is faded out.
             blended = per_frame + self._spec.strength**2 * (blended - per_frame)

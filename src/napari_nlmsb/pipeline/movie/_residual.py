@@ -63,8 +63,8 @@ class Residual:
     ----------
     half_size : (T, planes, y, x)
         The frames themselves, halved.
-    variance, finest_excess : (T, planes, cells, cells)
-        The noise variance of the frames, which is about 1, and the excess in octave 0 over it.
+    variance : (T, planes, rows, columns)
+        The noise variance of the frames in each cell, which is about 1.
     mean_excess : list of (planes, y, x)
         For octaves 1 to 4, the mean of `Frames.excess` over all frames.
     """
@@ -81,7 +81,7 @@ class Residual:
         half_size = _octaves.halved(z[:1])
         cells = _octaves.halved(half_size).shape[1:]
         self.half_size, self._values = np.empty((2, len(z), *half_size.shape[1:]), np.float32)
-        self.variance, self.finest_excess = np.empty((2, len(z), *cells), np.float32)
+        self.variance = np.empty((len(z), *cells), np.float32)
         self._freedom = np.empty((len(z), 1, *cells[1:]), np.float32)
 
         def measure(frames: slice) -> None:
@@ -96,8 +96,8 @@ class Residual:
             pooled, pooled_freedom = (smooth(x, _VARIANCE_POOL) for x in (power, freedom))
             # Where there is too little residual to measure, the variance is taken to be 1.
             lacking = np.maximum(_MIN_FREEDOM - pooled_freedom, 0)
-            variance = noise.plausible_variance((pooled + lacking) / (pooled_freedom + lacking))
-            self.variance[frames], self.finest_excess[frames] = variance, power / variance - freedom
+            measured = (pooled + lacking) / (pooled_freedom + lacking)
+            self.variance[frames] = noise.plausible_variance(measured)
             self._freedom[frames] = np.maximum(freedom, _MIN_FREEDOM)
 
         def add_up(part: list[slice]) -> list[Array]:
