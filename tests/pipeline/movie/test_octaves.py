@@ -31,6 +31,14 @@ def test_the_power_of_noise_in_each_octave_is_the_simulated_one(correlation):
     np.testing.assert_allclose(_octaves.noise_powers(correlation), simulated, rtol=0.06)
 
 
+@pytest.mark.parametrize("length", [37, 150, 401])
+def test_the_noise_at_the_borders_of_the_last_octave_is_the_simulated_one(length):
+    variances = _octaves.split(_octaves.halved(frames((1500, 32, length))))[-1].var(axis=(0, 1, 2))
+    expected = _octaves.border_profiles(length)[-1]
+    np.testing.assert_allclose(variances / variances.mean(), expected / expected.mean(), rtol=0.1)
+    assert expected[-1] > 1.2
+
+
 def test_neighbours_are_other_frames_beyond_the_step_with_weights_that_sum_to_1():
     impulses = np.eye(9, dtype=np.float32)[:, None, None]
     for step in (1, 2):

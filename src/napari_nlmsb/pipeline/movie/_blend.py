@@ -95,7 +95,7 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     # beyond the model's share of that weight is damped where it is faint.
     lasting = plain_cell_means(weights[0], 2)
     _add_weighted(lasting - 1, model_finest, own_finest)
-    finest_noise = residual.noise_powers[0] * residual.variance[times]
+    finest_noise = residual.finest_power * residual.variance[times]
     power = smooth(_octaves.cell_powers(own_finest), (1,)) / finest_noise
     kept, taken = 1 - _FINEST_DAMPING / (1 + power / _FINEST_POWER), np.maximum(lasting, events)
     _add_weighted(taken * kept, own_finest, model)

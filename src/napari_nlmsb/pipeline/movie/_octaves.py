@@ -33,11 +33,13 @@ HALVINGS = 4
 _FREQUENCIES = (np.arange(64) + 0.5) / 128  # Limit: where a spectrum is summed, in cycles a pixel.
 #: Derived: so many pixels of an octave of white noise count as one independent sample.
 _CORRELATION_AREA = 1.3
+_PROFILED_LENGTH = 256  # Limit: in pixels. The middle of such an axis is far from both borders.
 
 
 def halved(frames: Array) -> Array:
     """Halve Y and X."""
-    return halve(frames, halved_shape(frames.shape[-2:], (True, True)))
+    shape = halved_shape(frames.shape[-2:], (True, True))
+    return halve(frames.reshape(-1, *frames.shape[-2:]), shape).reshape(*frames.shape[:-2], *shape)
 
 
 def detail(frames: Array, half_size: Array) -> Array:
@@ -114,3 +116,21 @@ def noise_powers(correlation: Autocorrelation) -> tuple[float, ...]:
         correlation, factor = correlation.halved("YX", tuple(HALVING_FILTER))
         variance *= factor
     return (*powers, variance)
+
+
+@lru_cache(maxsize=16)
+def border_profiles(length: int) -> list[Array]:
+    """Give the factor on the noise's power along an axis of this length, for octaves 1 to 4.
+
+    Halving mirrors the borders and pads an odd axis, so the pixels there average fewer values. The
+    factor is the sum of a pixel's squared weights, which come from halving an identity matrix. A
+    long axis is first shortened by whole pixels of the last octave, in its middle.
+    """
+    left_out = max(0, length - _PROFILED_LENGTH) >> HALVINGS << HALVINGS
+    weights, profiles = np.eye(length - left_out, dtype=np.float32)[:, None], []
+    for k in range(1, HALVINGS + 1):
+        weights = halved(weights)
+        power = np.square(weights).sum(axis=(0, 1))
+        middle = len(power) // 2
+        profiles.append(np.insert(power / power[middle], middle, np.ones(left_out >> k)))
+    return profiles

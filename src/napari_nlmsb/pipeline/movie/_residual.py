@@ -65,6 +65,8 @@ class Residual:
         The frames themselves, halved.
     variance : (T, planes, rows, columns)
         The noise variance of the frames in each cell, which is about 1.
+    finest_power : float
+        The power in octave 0 of noise with the variance 1.
     mean_excess : list of (planes, y, x)
         For octaves 1 to 4, the mean of `Frames.excess` over all frames.
     """
@@ -77,7 +79,9 @@ class Residual:
         runs: list[slice],
         parallel_map: ParallelMap,
     ) -> None:
-        self.noise, self.noise_powers = noise, _octaves.noise_powers(noise.spatial)
+        self.noise, (self.finest_power, *powers) = noise, _octaves.noise_powers(noise.spatial)
+        profiles = zip(powers, *map(_octaves.border_profiles, z.shape[2:]), strict=True)
+        self._powers = [power * np.outer(along_y, along_x) for power, along_y, along_x in profiles]
         half_size = _octaves.halved(z[:1])
         cells = _octaves.halved(half_size).shape[1:]
         self.half_size, self._values = np.empty((2, len(z), *half_size.shape[1:]), np.float32)
@@ -91,7 +95,7 @@ class Residual:
             self._values[frames] = _octaves.halved(residual)
             # The variance is measured in octave 0, which is nearly all noise.
             finest = _octaves.detail(residual, self._values[frames])
-            power = _octaves.cell_powers(finest) / self.noise_powers[0]
+            power = _octaves.cell_powers(finest) / self.finest_power
             freedom = 1 - cell_means(leverage, is_squared=False)[:, None]
             pooled, pooled_freedom = (smooth(x, _VARIANCE_POOL) for x in (power, freedom))
             # Where there is too little residual to measure, the variance is taken to be 1.
@@ -117,7 +121,7 @@ class Residual:
         variances = _octaves.in_each_octave(self.variance[times], values.shape)
         return Frames(
             _octaves.split(values),
-            [power * v for power, v in zip(self.noise_powers[1:], variances, strict=True)],
+            [power * v for power, v in zip(self._powers, variances, strict=True)],
             _octaves.in_each_octave(self._freedom[times], values.shape),
         )
 
