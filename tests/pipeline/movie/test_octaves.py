@@ -36,7 +36,7 @@ def test_the_noise_at_the_borders_of_the_last_octave_is_the_simulated_one(length
     variances = _octaves.split(_octaves.halved(frames((1500, 32, length))))[-1].var(axis=(0, 1, 2))
     expected = _octaves.border_profiles(length)[-1]
     np.testing.assert_allclose(variances / variances.mean(), expected / expected.mean(), rtol=0.1)
-    assert expected[-1] > 1.2
+    assert np.ptp(expected) > 0.2
 
 
 def test_neighbours_are_other_frames_beyond_the_step_with_weights_that_sum_to_1():
