@@ -2,8 +2,9 @@
 UV := $(shell command -v uv 2>/dev/null || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready
+NAPARI := 0.6.6
 
-.PHONY: demo test quick-test lint docs benchmark paper screenshots settings dist lock display
+.PHONY: demo test quick-test test-oldest-napari lint docs benchmark paper screenshots settings dist lock display
 
 demo: $(READY) display
 	$(BIN)/python scripts/demo.py
@@ -13,6 +14,17 @@ test: $(READY) display
 
 quick-test:
 	$(MAKE) test ARGS="-m 'not slow and not gui' $(ARGS)"
+
+# The viewer's tests beside another napari, in an environment of their own. NAPARI= names it.
+# It is installed first, as a user's is, and the plugin must then leave it in place.
+test-oldest-napari: OLD = build/napari-$(NAPARI)
+test-oldest-napari: display | $(UV)
+	$(UV) venv --quiet --allow-existing --python ">=3.11" $(OLD)
+	$(UV) pip install --quiet --python $(OLD) "napari[pyqt6]==$(NAPARI)"
+	$(UV) pip install --quiet --python $(OLD) -e . --group dev
+	$(OLD)/bin/python -c "import napari; assert napari.__version__ == '$(NAPARI)'"
+	OPENBLAS_NUM_THREADS=1 $(OLD)/bin/pytest --numprocesses 2 --dist worksteal \
+		$(or $(ARGS),tests/widgets tests/layers)
 
 lint: $(READY) display
 	$(BIN)/ruff check .

@@ -3,17 +3,22 @@
 The names in `__all__` are the whole public interface. None of them needs napari or Qt.
 """
 
-from napari_nlmsb._api import denoise, estimate_noise
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from napari_nlmsb._version import __version__
-from napari_nlmsb.analysis._spectrum import Spectrum, spectrum
-from napari_nlmsb.files._recipe import load_recipe, save_recipe
-from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.noise._notes import NoiseWarning
-from napari_nlmsb.noise._simulate import add_noise
-from napari_nlmsb.spectral._chebyshev import apply_filter
-from napari_nlmsb.spectral._research import nlm_operator
-from napari_nlmsb.spectral._responses import butterworth, hard_threshold, slanted_butterworth
-from napari_nlmsb.support._quality import psnr
+
+if TYPE_CHECKING:
+    from napari_nlmsb._api import denoise, estimate_noise
+    from napari_nlmsb.analysis._spectrum import Spectrum, spectrum
+    from napari_nlmsb.files._recipe import load_recipe, save_recipe
+    from napari_nlmsb.noise._model import NoiseModel
+    from napari_nlmsb.noise._notes import NoiseWarning
+    from napari_nlmsb.noise._simulate import add_noise
+    from napari_nlmsb.spectral._chebyshev import apply_filter
+    from napari_nlmsb.spectral._research import nlm_operator
+    from napari_nlmsb.spectral._responses import butterworth, hard_threshold, slanted_butterworth
+    from napari_nlmsb.support._quality import psnr
 
 __all__ = [
     "NoiseModel",
@@ -33,3 +38,35 @@ __all__ = [
     "slanted_butterworth",
     "spectrum",
 ]
+
+#: The module of each name. It is imported when the name is first used, so that napari can load a
+#: dock, which imports this package, without waiting for numba and SciPy.
+_MODULES = {
+    "denoise": "_api",
+    "estimate_noise": "_api",
+    "Spectrum": "analysis._spectrum",
+    "spectrum": "analysis._spectrum",
+    "load_recipe": "files._recipe",
+    "save_recipe": "files._recipe",
+    "NoiseModel": "noise._model",
+    "NoiseWarning": "noise._notes",
+    "add_noise": "noise._simulate",
+    "apply_filter": "spectral._chebyshev",
+    "nlm_operator": "spectral._research",
+    "butterworth": "spectral._responses",
+    "hard_threshold": "spectral._responses",
+    "slanted_butterworth": "spectral._responses",
+    "psnr": "support._quality",
+}
+
+if not TYPE_CHECKING:  # A type checker is still to refuse a name that does not exist.
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = value = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

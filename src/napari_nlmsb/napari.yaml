@@ -3,21 +3,24 @@ display_name: NLM-SB
 categories: [Image Processing]
 contributions:
   commands:
-    - id: napari-nlmsb.add_noise
-      title: Add Noise
-      python_name: napari_nlmsb.widgets.add_noise._dock:AddNoiseDock
     - id: napari-nlmsb.denoise
       title: NLM-SB Denoise
-      python_name: napari_nlmsb.widgets.denoise._dock:DenoiseDock
+      python_name: napari_nlmsb.widgets._docks:DenoiseDock
     - id: napari-nlmsb.two_stage
       title: Two-Stage Denoise
-      python_name: napari_nlmsb.widgets.denoise._dock:TwoStageDock
+      python_name: napari_nlmsb.widgets._docks:TwoStageDock
     - id: napari-nlmsb.spectrum
       title: Spectrum Viewer
-      python_name: napari_nlmsb.widgets.spectrum._dock:SpectrumDock
+      python_name: napari_nlmsb.widgets._docks:SpectrumDock
     - id: napari-nlmsb.files
       title: Denoise Files
-      python_name: napari_nlmsb.widgets.batch._dock:FilesDock
+      python_name: napari_nlmsb.widgets._docks:FilesDock
+    - id: napari-nlmsb.add_noise
+      title: Add Noise
+      python_name: napari_nlmsb.widgets._docks:AddNoiseDock
+    - id: napari-nlmsb.read
+      title: Open a microscope's file
+      python_name: napari_nlmsb.layers._opening:get_reader
     - id: napari-nlmsb.write_ome_tiff
       title: Save as OME-TIFF
       python_name: napari_nlmsb.layers._saving:write_layers
@@ -49,16 +52,27 @@ contributions:
       title: Open the calcium movie sample
       python_name: napari_nlmsb._samples:calcium_movie
   widgets:
-    - command: napari-nlmsb.add_noise
-      display_name: Add Noise
     - command: napari-nlmsb.denoise
       display_name: NLM-SB Denoise
+    - command: napari-nlmsb.files
+      display_name: Denoise Files
     - command: napari-nlmsb.two_stage
       display_name: Two-Stage Denoise
     - command: napari-nlmsb.spectrum
       display_name: Spectrum Viewer
-    - command: napari-nlmsb.files
-      display_name: Denoise Files
+    - command: napari-nlmsb.add_noise
+      display_name: Add Noise
+  readers:
+    # Not plain TIFF, PNG or JPEG: napari would then ask each time which reader to use.
+    - command: napari-nlmsb.read
+      accepts_directories: true
+      filename_patterns: [
+        "*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d", "*.lsm", "*.stk",
+        "*.ome.tif", "*.ome.tiff", "*.ome.btf", "*.ome.tf2", "*.ome.tf8", "*.ome", "*.zarr",
+        "*.mrc", "*.mrc.gz", "*.mrc.bz2", "*.mrcs", "*.mrcs.gz", "*.mrcs.bz2",
+        "*.map", "*.map.gz", "*.map.bz2", "*.rec", "*.rec.gz", "*.rec.bz2",
+        "*.st", "*.st.gz", "*.st.bz2", "*.ali", "*.ali.gz", "*.ali.bz2",
+      ]
   writers:
     - command: napari-nlmsb.write_ome_tiff
       display_name: OME-TIFF
@@ -96,8 +110,13 @@ contributions:
       display_name: Calcium movie (generated, noisy)
   menus:
     napari/layers/filter:
-      - command: napari-nlmsb.add_noise
       - command: napari-nlmsb.denoise
-      - command: napari-nlmsb.two_stage
-      - command: napari-nlmsb.spectrum
+        group: nlmsb@1
       - command: napari-nlmsb.files
+        group: nlmsb@2
+      - command: napari-nlmsb.two_stage
+        group: nlmsb@3
+      - command: napari-nlmsb.spectrum
+        group: nlmsb@4
+      - command: napari-nlmsb.add_noise
+        group: nlmsb@5

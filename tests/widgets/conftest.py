@@ -51,9 +51,10 @@ class Driver:
         return self["status"].value
 
     def noise_text(self):
+        """Wait for the measurement, and give its line, the warnings and the folded details."""
         noise = self["noise"]
         self.wait(lambda: "Measuring" not in noise.value)
-        return noise.value
+        return "\n".join(self[name].value for name in ("noise", "warnings", "noise_details"))
 
     def wait_for_idle_threads(self):
         self.wait(lambda: not any(t.name.startswith("nlmsb") for t in threading.enumerate()))

@@ -38,6 +38,7 @@ from superqt import QCollapsible
 from vispy.gloo.glir import GlirProgram
 
 from napari_nlmsb.widgets.common import _failures
+from napari_nlmsb.widgets.viewer._internals import camera_of, grid_of
 
 DOCKS = ["NLM-SB Denoise", "Two-Stage Denoise", "Spectrum Viewer", "Add Noise", "Denoise Files"]
 NAMES = ["cells", "PSNR", "<b>bold</b> & co", "=1+1", "5 µm/s", "cutoff preview"]
@@ -141,7 +142,7 @@ class Window:
     def choices(self):
         """List what could be done now, as (weight, words, action)."""
         viewer, pick = self.viewer, self.random.choice
-        layers, dims, grid = viewer.layers, viewer.dims, viewer.canvas.grid
+        layers, dims, grid = viewer.layers, viewer.dims, grid_of(viewer)
         kind = pick(["plane", "plane", "calibrated", "stack", "channels", "colour", "lazy"])
         name = pick(DOCKS)
         found = [
@@ -153,7 +154,7 @@ class Window:
                 "3-D",
                 lambda: setattr(dims, "ndisplay", 5 - dims.ndisplay),
             ),
-            (0.5, "zoom", lambda: setattr(viewer.scene.camera, "zoom", pick([0.5, 3, 12]))),
+            (0.5, "zoom", lambda: setattr(camera_of(viewer), "zoom", pick([0.5, 3, 12]))),
             (0.5, "step", lambda: dims.set_current_step(0, pick(range(4)))),
         ]
         if self.docks:

@@ -23,6 +23,7 @@ from scenes import Endless, noisy
 
 from napari_nlmsb import denoise, load_recipe
 from napari_nlmsb.cli import main
+from napari_nlmsb.widgets.viewer._internals import camera_of
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +54,7 @@ def test_one_press_denoises_all_channels_as_the_file_says(viewer, open_dock, sav
         split_stack(viewer, layers[0], 1)
     dock = dock or open_dock()
     assert "2 channels" in dock.press()
-    assert "Channel 1" in dock.noise_text()
+    assert dock.noise_text().count("±") == 4
     for k, layer in enumerate(results(viewer)):
         record = layer.metadata["nlmsb"]
         assert (record["axes"], record["settings"]["voxel_size"]) == ("ZYX", VOXEL)
@@ -155,7 +156,7 @@ def test_one_channel_leaves_the_composite_as_it_was(viewer, open_dock, theme, ch
 
     dock.noise_text()
     viewer.reset_view()
-    viewer.scene.camera.zoom = 4  # So that no edge of a pixel lies on the middle of the screen's.
+    camera_of(viewer).zoom = 4  # So that no edge of a pixel lies on the middle of the screen's.
 
     def check(region=np.s_[:, :]):
         shown = picture(viewer)

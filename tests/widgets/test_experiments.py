@@ -17,7 +17,7 @@ def test_the_estimate_and_the_preview_of_100_gb_read_a_few_chunks(viewer, open_d
     dock.wait(lambda: "preview" in viewer.layers)
     assert len(endless.reads) < 50
     assert "lazy" in dock.press()
-    assert isinstance(viewer.layers["a denoised (nlm-sb)"].data, da.Array)
+    assert isinstance(viewer.layers["Fast denoised: a"].data, da.Array)
     assert len(endless.reads) < 100
 
 
@@ -25,16 +25,16 @@ def test_a_lazy_layer_gives_the_same_pixels(viewer, open_dock):
     stack = noisy((3, 60, 60))
     viewer.add_image(da.from_array(stack, 20), name="a")
     open_dock().set(residual=True).pick("planes", "Separate images").press()
-    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data, denoise(stack))
-    np.testing.assert_allclose(viewer.layers["a residual (nlm-sb)"].data, stack - denoise(stack))
+    np.testing.assert_array_equal(viewer.layers["Fast denoised: a"].data, denoise(stack))
+    np.testing.assert_allclose(viewer.layers["Fast removed: a"].data, stack - denoise(stack))
 
 
 def test_a_huge_lazy_pyramid_stays_a_pyramid(viewer, open_dock, monkeypatch):
     monkeypatch.setattr(_denoise_task, "_LARGEST_PLANE", 1000)
     viewer.add_image([da.from_array(noisy()[::k, ::k]) for k in (1, 2)], name="a", multiscale=True)
     open_dock().set(residual=True).press()
-    assert viewer.layers["a denoised (nlm-sb)"].multiscale
-    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data[0], denoise(noisy()))
+    assert viewer.layers["Fast denoised: a"].multiscale
+    np.testing.assert_array_equal(viewer.layers["Fast denoised: a"].data[0], denoise(noisy()))
 
 
 def test_writing_to_ome_zarr(viewer, open_dock, save_as):
@@ -43,7 +43,7 @@ def test_writing_to_ome_zarr(viewer, open_dock, save_as):
     dock, path = open_dock().set(destination="OME-Zarr on disk"), save_as("out.ome.zarr")
     assert "stored" in dock.press()
     np.testing.assert_array_equal(
-        viewer.layers["a denoised (nlm-sb)"].data, denoise(stack, **load_recipe(path))
+        viewer.layers["Fast denoised: a"].data, denoise(stack, **load_recipe(path))
     )
     assert load_recipe(path)["voxel_size"] == [4, 2, 2]
     assert "already exists" in dock.press()

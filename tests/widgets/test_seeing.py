@@ -11,6 +11,7 @@ from scenes import noisy, rms, scene
 
 from napari_nlmsb import denoise, psnr, spectrum
 from napari_nlmsb.widgets.spectrum._plot import SpectrumPlot
+from napari_nlmsb.widgets.viewer._internals import camera_of, grid_of
 
 
 def rows(path):
@@ -64,7 +65,7 @@ def test_the_best_cutoff_is_an_estimate_and_can_be_sent(viewer, open_dock):
     dock.click("send")
     open_dock().press()
     np.testing.assert_allclose(
-        viewer.layers["a denoised (nlm-sb)"].data, viewer.layers["cutoff preview"].data, atol=0.01
+        viewer.layers["Fast denoised: a"].data, viewer.layers["cutoff preview"].data, atol=0.01
     )
 
 
@@ -120,7 +121,7 @@ def test_exports_and_themes(viewer, open_dock, save_as):
 def test_the_live_preview_shows_what_the_run_will_give(viewer, open_dock, name, method):
     stack = noisy((2, 500, 520))
     source = viewer.add_image(stack, scale=(1, 2, 2), translate=(0, 7, 9))
-    viewer.scene.camera.zoom *= 5
+    camera_of(viewer).zoom *= 5
     dock = open_dock(name).pick("planes", "Separate images")
     dock.noise_text()
     assert len(viewer.layers) == 1
@@ -139,7 +140,7 @@ def test_the_live_preview_shows_what_the_run_will_give(viewer, open_dock, name, 
         assert rms(layer.data, denoise(stack, method, **settings)[place]) < 0.01 * 10
 
     change_and_check(lambda: viewer.dims.set_current_step(0, 1))
-    change_and_check(lambda: setattr(viewer.scene.camera, "center", (300, 700)))
+    change_and_check(lambda: setattr(camera_of(viewer), "center", (300, 700)))
     assert abs(corner(layer, source)[1] + layer.data.shape[1] / 2 - (300 - 7) / 2) <= 1
     change_and_check(lambda: [dock.set(strength=s) for s in (0.5, 2, 1.5)], strength=1.5)
     assert viewer.layers.selection.active is source
@@ -161,7 +162,7 @@ def test_a_comparison_and_the_way_back(viewer, open_dock, save_as):
     reference = viewer.add_image(scene(), visible=False)
     viewer.add_image(scene() + 3, name="=other")
     source = viewer.add_image(noisy())
-    viewer.scene.camera.zoom, before = 3, list(viewer.layers)
+    camera_of(viewer).zoom, before = 3, list(viewer.layers)
     dock = open_dock().set(reference=reference)
     ticks = dock.dock.native.findChild(QListWidget)
     ticks.findItems("Layer: =other", Qt.MatchFlag.MatchExactly)[0].setCheckState(
@@ -180,8 +181,8 @@ def test_a_comparison_and_the_way_back(viewer, open_dock, save_as):
         *(f"{n}: {s:.2f} dB" for n, s in zip(images, scores, strict=True)),
         "reference",
     ]
-    assert viewer.canvas.grid.enabled
-    assert all(layer.name_overlay.visible for layer in shown)
+    assert grid_of(viewer).enabled
+    assert all(layer.name_overlay.visible for layer in shown if hasattr(layer, "name_overlay"))
     shown[2].contrast_limits = (90, 120)
     assert all(layer.contrast_limits == [90, 120] for layer in shown)
     assert dock.dock.native.findChild(QTableWidget).item(2, 1).text() == f"{scores[2]:.2f}"
@@ -193,7 +194,7 @@ def test_a_comparison_and_the_way_back(viewer, open_dock, save_as):
     dock.click("leave_comparison")
     assert list(viewer.layers) == before
     assert [layer.visible for layer in before] == [False, True, True]
-    assert (viewer.canvas.grid.enabled, viewer.scene.camera.zoom) == (False, 3)
+    assert (grid_of(viewer).enabled, camera_of(viewer).zoom) == (False, 3)
     assert viewer.layers.selection.active is source is dock["image"].value
 
 
@@ -203,4 +204,4 @@ def test_a_comparison_without_a_reference_invents_no_psnr(viewer, open_dock):
     assert "need a reference" in dock.press("compare")
     assert not any("dB" in layer.name for layer in viewer.layers)
     dock.frame.destroyOnClose()
-    assert (len(viewer.layers), viewer.canvas.grid.enabled) == (1, False)
+    assert (len(viewer.layers), grid_of(viewer).enabled) == (1, False)

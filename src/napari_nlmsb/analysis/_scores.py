@@ -95,7 +95,7 @@ def summarise(scores: Mapping[str, Score]) -> str:
     noisy, *stages = scores.values()
     final = stages[-1] if stages else noisy
     if final.psnr is None:
-        return f"Noise removed: ±{format_number(final.removed)} (root mean square)"
+        return f"Noise removed: about ±{format_number(final.removed)}."
     if len(stages) > 1:
         return "\n".join(_describe(name, figures) for name, figures in scores.items())
     lines = [f"PSNR {noisy.psnr:.2f} → {final.psnr:.2f} dB"]

@@ -17,6 +17,7 @@ from scenes import noisy
 from napari_nlmsb import load_recipe, save_recipe
 from napari_nlmsb.cli import main
 from napari_nlmsb.widgets.batch import _run
+from napari_nlmsb.widgets.common import _time_left
 
 
 def drop(dock, *paths):
@@ -70,7 +71,7 @@ def test_twenty_files_with_a_cancel_and_a_resume_equal_the_commands(
         return done[-1] if progress else run_job(job, **options)
 
     monkeypatch.setattr(_run, "run_job", held)
-    monkeypatch.setattr(_run, "_FIRST_GUESS", 0)
+    monkeypatch.setattr(_time_left, "_FIRST_GUESS", 0)
     dock = open_dock("Denoise Files")
     assert drop(dock, folder) == "19 to do, 0 to skip, 1 would fail."
     assert table(dock)["stack.tif"][:3] == ["to do", "ZCYX", "4 x 2 x 48 x 56"]

@@ -10,7 +10,11 @@ from napari_nlmsb import denoise, psnr
 from napari_nlmsb.widgets.canvas._handles import CurtainHandle, LineHandle
 from napari_nlmsb.widgets.canvas._scoreboard import OVERLAY
 from napari_nlmsb.widgets.inspection._profile_plot import ProfilePlot
-from napari_nlmsb.widgets.viewer._internals import canvas_widget
+from napari_nlmsb.widgets.viewer._internals import camera_of, canvas_widget, grid_of
+
+
+def overlays_of(viewer):
+    return viewer.canvas.overlays if hasattr(viewer, "canvas") else viewer._overlays
 
 
 def drag(qtbot, handle, start, end):
@@ -72,7 +76,7 @@ def test_a_profile_and_a_trace_plot_both(viewer, open_dock, qtbot):
     dock = open_dock()
     dock.press()
     dock.click("profile")
-    handle, camera = canvas_widget(viewer).findChild(LineHandle), viewer.scene.camera
+    handle, camera = canvas_widget(viewer).findChild(LineHandle), camera_of(viewer)
     dock.wait(handle.isVisible)
     for end, x in zip(list(handle.ends), (4, 40), strict=True):
         y, x = (np.array([5 + 2 * 30, -7 + 2 * x]) - camera.center[-2:]) * camera.zoom
@@ -93,12 +97,12 @@ def test_a_profile_and_a_trace_plot_both(viewer, open_dock, qtbot):
 
 def test_names_tell_results_apart_and_a_score_belongs_to_its_layer(viewer, open_dock):
     reference, _ = viewer.add_image(scene()), viewer.add_image(noisy(), name="a")
-    dock, overlays = open_dock().set(reference=reference), viewer.canvas.overlays
+    dock, overlays = open_dock().set(reference=reference), overlays_of(viewer)
     for strength in (0.5, 1, 3):
         dock.set(strength=strength).press()
     layers = results(viewer)
     assert [layer.name for layer in layers] == [
-        f"a denoised (nlm-sb{more})" for more in (", strength 0.5", "", ", strength 3")
+        f"Fast{more} denoised: a" for more in (" 0.5", "", " 3")
     ]
     figures = [f"→ {psnr(scene(), layer.data):.2f} dB" for layer in layers]
 
@@ -114,7 +118,7 @@ def test_names_tell_results_apart_and_a_score_belongs_to_its_layer(viewer, open_
     viewer.layers["PSNR"].visible = True
     viewer.layers.remove(layers[0])
     assert scored() == [False] * 3
-    assert sum(w.name == "save" and w.native.isVisibleTo(dock.frame) for w in dock.controls()) == 2
+    assert sum(w.name == "save" and w.native.isVisibleTo(dock.frame) for w in dock.controls()) == 1
     dock.frame.destroyOnClose()
     layers[1].visible = True
     assert scored() == [False, True, False]
@@ -123,13 +127,14 @@ def test_names_tell_results_apart_and_a_score_belongs_to_its_layer(viewer, open_
     dock.wait(lambda: len(viewer.layers) == 2)
 
 
-def test_scores_can_be_read_in_3d_in_a_grid_and_over_white(viewer, open_dock):
+def test_scores_can_be_read_in_3d_and_over_white(viewer, open_dock):
+    reference = viewer.add_image(scene((4, 64, 64)), visible=False)
     viewer.add_image(noisy((4, 64, 64)), axis_labels=tuple("zyx"), contrast_limits=(-900, -800))
     show(viewer)
-    open_dock().press()
+    open_dock().set(reference=reference).press()
 
     def inked():
-        viewer.scene.camera.zoom *= 4
+        camera_of(viewer).zoom *= 4
         red, green, blue = np.moveaxis(picture(viewer)[:70, :400], -1, 0)
         is_ink = (red > 150) & (green > 120) & (blue < 70)
         rows, columns = np.nonzero(is_ink)
@@ -140,19 +145,19 @@ def test_scores_can_be_read_in_3d_in_a_grid_and_over_white(viewer, open_dock):
     assert flat > 100
     viewer.dims.ndisplay = 3
     assert inked() == pytest.approx(flat, rel=0.05)
-    viewer.dims.ndisplay, viewer.canvas.grid.enabled = 2, True
-    assert np.prod(viewer.canvas.grid.actual_shape(viewer.layers)) == 2
-    assert inked() > flat
-    viewer.canvas.grid.enabled = False
-    assert viewer.layers["Noise removed"].visible
+    viewer.dims.ndisplay, grid_of(viewer).enabled = 2, True
+    assert not viewer.layers["PSNR"].visible  # It would take a cell.
+    assert not overlays_of(viewer)[OVERLAY].visible  # It would seem to be the first cell's.
+    grid_of(viewer).enabled = False
+    assert viewer.layers["PSNR"].visible
 
 
 def test_a_compared_result_can_be_kept(viewer, open_dock):
     viewer.add_image(noisy(), name="a")
     dock = open_dock()
     dock.press("compare")
-    assert "a denoised (nlm)" in dock.set(kept="nlm").press("keep")
-    assert not viewer.canvas.grid.enabled
+    assert "nlm denoised: a" in dock.set(kept="nlm").press("keep")
+    assert not grid_of(viewer).enabled
     (kept,) = results(viewer)
     np.testing.assert_array_equal(kept.data, denoise(noisy(), "nlm"))
     assert "save" in dock.shown()

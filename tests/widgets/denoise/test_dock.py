@@ -60,7 +60,8 @@ def test_at_first_sight_there_is_little_to_see(viewer, open_dock):
     dock = open_dock()
     assert dock.noise_text().startswith("Noise: about ±")
     shown = {w.name for w in dock.controls() if w.name and w.native.isVisibleTo(dock.dock.native)}
-    assert shown - {"live"} == {"image", "quality", "strength", "noise", "run"}
+    decisions = {"image", "quality", "strength", "keep_flux", "remove_hot_pixels", "live"}
+    assert shown == decisions | {"noise", "run", "manual"}
     for name in (
         "patch_size",
         "kernel_width",
@@ -83,15 +84,15 @@ def test_the_result_sits_on_its_source_and_looks_like_it(viewer, open_dock):
     }
     source = viewer.add_image(noisy(), name="a", **PLACE, **looks)
     open_dock().set(residual=True).press()
-    result = viewer.layers["a denoised (nlm-sb)"]
+    result = viewer.layers["Fast denoised: a"]
     np.testing.assert_array_equal(result.data, denoise(noisy()))
-    np.testing.assert_allclose(viewer.layers["a residual (nlm-sb)"].data + result.data, noisy())
+    np.testing.assert_allclose(viewer.layers["Fast removed: a"].data + result.data, noisy())
     for layer in viewer.layers:
         for point in [(0, 0), (10, 3), (5, 80)]:
             np.testing.assert_allclose(layer.data_to_world(point), source.data_to_world(point))
         assert (layer.units, layer.axis_labels) == (source.units, source.axis_labels)
     assert all(getattr(result, name) == getattr(source, name) for name in looks)
-    assert not source.visible  # Additive blending would put its noise back.
+    assert source.visible
 
 
 @pytest.mark.parametrize("name", ["NLM-SB Denoise", "Two-Stage Denoise"])
@@ -125,19 +126,19 @@ def test_a_second_press_starts_from_the_source(viewer, open_dock):
     source = viewer.add_image(noisy(), name="a")
     dock = open_dock()
     dock.press()
-    dock.press()
+    dock.set(cutoff=0.6).press()
     assert dock["image"].value is source
-    np.testing.assert_array_equal(
-        viewer.layers["a denoised (nlm-sb)"].data, viewer.layers["a denoised (nlm-sb) [1]"].data
-    )
-    assert [layer.name for layer in viewer.layers].count("Noise removed") == 1
-    assert "itself a result" in dock.set(image=viewer.layers["a denoised (nlm-sb)"]).noise_text()
+    second = viewer.layers["Fast denoised: a [1]"]
+    np.testing.assert_array_equal(second.data, denoise(noisy(), cutoff=0.6))
+    assert "itself a result" in dock.set(image=viewer.layers["Fast denoised: a"]).noise_text()
 
 
 def test_without_a_reference_there_is_no_psnr(viewer, open_dock):
     viewer.add_image(noisy())
-    assert "PSNR" not in open_dock().press()
-    assert f"±{rms(noisy(), denoise(noisy())):.3g}" in annotation(viewer, "Noise removed")
+    message = open_dock().press()
+    assert "PSNR" not in message
+    assert f"Noise removed: about ±{rms(noisy(), denoise(noisy())):.3g}." in message
+    assert [type(layer).__name__ for layer in viewer.layers] == ["Image", "Image"]
 
 
 def test_added_noise_remembers_its_source(viewer, open_dock):
@@ -149,7 +150,7 @@ def test_added_noise_remembers_its_source(viewer, open_dock):
     np.testing.assert_array_equal(made, napari_nlmsb.add_noise(scene(), sigma=12, seed=5))
     viewer.layers.remove(clean)
     open_dock().press()
-    result = viewer.layers["a noisy denoised (nlm-sb)"].data
+    result = viewer.layers["Fast denoised: a noisy"].data
     similarity = structural_similarity(scene(), result, data_range=np.ptp(scene()))
     assert f"PSNR {psnr(scene(), made):.2f} → {psnr(scene(), result):.2f} dB" in annotation(
         viewer, "PSNR"
@@ -180,8 +181,8 @@ def test_two_stages_are_scored_and_can_both_be_shown(viewer, open_dock, monkeypa
         patch.setattr(FilterSpec, "refits_objects", False)
         unchecked = denoise(noisy(), noise=replace(model, measured=None))
     for name, expected in (
-        ("a first stage (sb-wiener)", unchecked),
-        ("a denoised (sb-wiener)", denoise(noisy(), "sb-wiener")),
+        ("Best first stage: a", unchecked),
+        ("Best denoised: a", denoise(noisy(), "sb-wiener")),
     ):
         np.testing.assert_array_equal(viewer.layers[name].data, expected)
         assert f"{psnr(scene(), viewer.layers[name].data):.2f}" in message
@@ -214,7 +215,7 @@ def test_a_known_camera(viewer, open_dock):
     assert "Gain must be a number" in dock.press()
     dock.set(gain="1.5").press()
     expected = denoise(noisy(), noise=NoiseModel.from_camera(1.5, 20, 3))
-    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data, expected)
+    np.testing.assert_array_equal(viewer.layers["Fast denoised: a"].data, expected)
 
 
 @pytest.mark.parametrize(("rgb", "axes"), [(True, "YXS"), (False, "QYX")])
@@ -223,17 +224,17 @@ def test_a_known_camera(viewer, open_dock):
 def test_the_layers_flag_decides_on_colour(viewer, open_dock, rgb, axes):
     viewer.add_image(noisy((40, 40, 3)), name="a", rgb=rgb)
     open_dock().set(residual=True).press()
-    assert viewer.layers["a denoised (nlm-sb)"].rgb is rgb
+    assert viewer.layers["Fast denoised: a"].rgb is rgb
     np.testing.assert_array_equal(
-        viewer.layers["a denoised (nlm-sb)"].data, denoise(noisy((40, 40, 3)), axes=axes)
+        viewer.layers["Fast denoised: a"].data, denoise(noisy((40, 40, 3)), axes=axes)
     )
 
 
 def test_a_pyramid_is_denoised_at_full_resolution(viewer, open_dock):
     viewer.add_image([noisy()[::k, ::k] for k in (1, 2, 4)], name="a", multiscale=True)
     open_dock().press()
-    assert not viewer.layers["a denoised (nlm-sb)"].multiscale
-    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data, denoise(noisy()))
+    assert not viewer.layers["Fast denoised: a"].multiscale
+    np.testing.assert_array_equal(viewer.layers["Fast denoised: a"].data, denoise(noisy()))
 
 
 def test_axes_come_from_the_file_and_can_be_corrected(viewer, open_dock, tmp_path):
@@ -244,17 +245,17 @@ def test_axes_come_from_the_file_and_can_be_corrected(viewer, open_dock, tmp_pat
     dock = open_dock()
     assert [dock[f"axis_{k}"].value for k in range(4)] == list("ZCYX")
     assert dock["axes_origin"].value == "Axes are from the file. Planes are 8 pixel widths apart."
-    assert "Channel 1" in dock.noise_text()
+    assert "in channel 1" in dock.noise_text()
     assert "twice" in dock.set(axis_0="C").press()
     dock.set(axis_0="T").press()
     expected = denoise(stack, axes="TCYX", along_time=True)
-    np.testing.assert_array_equal(viewer.layers["a denoised (nlm-sb)"].data, expected)
+    np.testing.assert_array_equal(viewer.layers["Fast denoised: a"].data, expected)
 
 
 def test_axes_come_from_an_xarray(viewer, open_dock):
     viewer.add_image(xarray.DataArray(noisy((2, 40, 40)), dims=("channel", "y", "x")), name="a")
     open_dock().press()
-    assert record(viewer.layers["a denoised (nlm-sb)"])["axes"] == "CYX"
+    assert record(viewer.layers["Fast denoised: a"])["axes"] == "CYX"
 
 
 def test_the_current_plane(viewer, open_dock):
@@ -264,7 +265,7 @@ def test_the_current_plane(viewer, open_dock):
     )
     viewer.dims.set_current_step((0, 1), (2, 1))
     open_dock().set(scope="Current plane", along_time=False).press()
-    result = viewer.layers["a denoised (nlm-sb)"]
+    result = viewer.layers["Fast denoised: a"]
     np.testing.assert_array_equal(result.data[0, 0], denoise(stack, axes="TCYX")[2, 1])
     np.testing.assert_allclose(
         result.data_to_world((0, 0, 5, 5)), source.data_to_world((2, 1, 5, 5))
@@ -279,7 +280,7 @@ def test_a_rectangle(viewer, open_dock):
         [[source.data_to_world(p) for p in [(9.5, 19.5), (49.5, 79.5)]]], shape_type="rectangle"
     )
     dock.press()
-    result = viewer.layers["a denoised (nlm-sb)"]
+    result = viewer.layers["Fast denoised: a"]
     expected = denoise(noisy()[10:50, 20:80], noise=napari_nlmsb.estimate_noise(noisy()))
     np.testing.assert_array_equal(result.data, expected)
     np.testing.assert_allclose(result.data_to_world((1, 2)), source.data_to_world((11, 22)))
@@ -293,7 +294,7 @@ def test_all_selected_layers(viewer, open_dock):
     open_dock().set(scope="All selected layers").press()
     for layer in layers:
         np.testing.assert_array_equal(
-            viewer.layers[f"{layer.name} denoised (nlm-sb)"].data, denoise(layer.data)
+            viewer.layers[f"Fast denoised: {layer.name}"].data, denoise(layer.data)
         )
 
 
@@ -306,7 +307,7 @@ def test_cancel_stops_the_work_and_the_next_run_works(viewer, open_dock):
     dock.wait_for_idle_threads()
     assert len(viewer.layers) == 1
     viewer.add_image(noisy(), name="a")
-    assert "a denoised (nlm-sb)" in dock.press()
+    assert "Fast denoised: a" in dock.press()
 
 
 def test_closing_the_dock_stops_the_work(viewer, open_dock):
@@ -327,7 +328,7 @@ def test_renaming_and_deleting(viewer, open_dock):
     dock.click("run")
     viewer.layers.remove(source)
     assert dock["image"].choices == (other,)
-    dock.wait(lambda: "<b>b</b> denoised (nlm-sb)" in dock["status"].value)
+    dock.wait(lambda: "Fast denoised: <b>b</b>" in dock["status"].value)
     assert dock["status"].native.textFormat() == Qt.TextFormat.PlainText
 
 

@@ -66,7 +66,7 @@ def test_the_size_that_is_filtered_at_is_named_and_can_be_forced(viewer, open_do
     assert "at full size, as its method or its settings ask" in dock["noise_note"].value
     dock.press()
     np.testing.assert_array_equal(
-        viewer.layers["a denoised (nlm-sb)"].data, denoise(image, full_size=True)
+        viewer.layers["Fast denoised: a"].data, denoise(image, full_size=True)
     )
     dock.click("reset")
     assert "half size" in dock.noise_text()
@@ -85,7 +85,7 @@ def test_stripes_can_be_kept(viewer, open_dock):
     assert "Whole columns have offsets" in dock.noise_text()
     dock.set(keep_stripes=True).press()
     np.testing.assert_array_equal(
-        viewer.layers["a denoised (nlm-sb)"].data, denoise(image, keep_stripes=True)
+        viewer.layers["Fast denoised: a"].data, denoise(image, keep_stripes=True)
     )
 
 

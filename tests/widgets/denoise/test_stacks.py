@@ -17,7 +17,7 @@ ALWAYS = {"image", "quality", "strength", "noise", "live", "run"}
 FOR_RESULTS = {"curtain", "profile", "save", "dtype"}
 
 
-def record(viewer, name="a denoised (nlm-sb)"):
+def record(viewer, name="Fast denoised: a"):
     return viewer.layers[name].metadata["nlmsb"]
 
 
@@ -71,7 +71,7 @@ def test_a_press_waits_for_the_suggestion_and_a_choice_beats_it(viewer, open_doc
     dock.pick("planes", "Separate images")
     go.set()
     dock.press()
-    assert record(viewer, "b denoised (nlm-sb)")["axes"] == "QYX"
+    assert record(viewer, "Fast denoised: b")["axes"] == "QYX"
     assert not {"planes_note", "along_time"} & dock.shown()
 
 
@@ -83,9 +83,7 @@ def test_recipes_are_obeyed_and_repeat_in_the_command(viewer, open_dock, save_as
     dock.press()
     dock.press("save_recipe")
     assert main(["denoise", str(plain), "-o", str(result), "--recipe", str(saved)]) == 0
-    np.testing.assert_array_equal(
-        tifffile.imread(result), viewer.layers["a denoised (nlm-sb)"].data
-    )
+    np.testing.assert_array_equal(tifffile.imread(result), viewer.layers["Fast denoised: a"].data)
     assert load_recipe(result)["along_time"] is True
 
     save_recipe(silent)
@@ -94,9 +92,9 @@ def test_recipes_are_obeyed_and_repeat_in_the_command(viewer, open_dock, save_as
         dock.press("load_recipe")
         assert dock["along_time"].value is ticked
     dock.set(along_time=False).press()
-    assert record(viewer, "a denoised (nlm-sb) [1]")["settings"]["along_time"] is False
+    assert record(viewer, "Fast denoised: a [1]")["settings"]["along_time"] is False
     np.testing.assert_array_equal(
-        viewer.layers["a denoised (nlm-sb) [1]"].data, denoise(MOVIE, axes="TYX")
+        viewer.layers["Fast denoised: a [1]"].data, denoise(MOVIE, axes="TYX")
     )
 
 
@@ -110,11 +108,9 @@ def test_the_current_frame_is_that_of_the_whole_run(viewer, open_dock, save_as):
     save_as("frame.ome.zarr")
     assert "stored" in dock.set(destination="OME-Zarr on disk").press()
     assert "on the canvas" in dock.press("compare")
-    for name in ("a denoised (nlm-sb)", "a denoised (nlm-sb) [1]", "nlm-sb"):
+    for name in ("Fast denoised: a", "Fast denoised: a [1]", "nlm-sb"):
         np.testing.assert_allclose(np.asarray(viewer.layers[name].data), whole, atol=0.01)
         assert viewer.layers[name].data_to_world((0, 5, 5)) == source.data_to_world((4, 5, 5))
-    np.testing.assert_allclose(
-        viewer.layers["a residual (nlm-sb)"].data, MOVIE[4:5] - whole, atol=0.01
-    )
+    np.testing.assert_allclose(viewer.layers["Fast removed: a"].data, MOVIE[4:5] - whole, atol=0.01)
     joined = [record(viewer, name)["settings"]["along_time"] for name in ("nlm", "sb-wiener")]
     assert joined == [False, True]

@@ -69,7 +69,7 @@ def test_shapes_may_overlap_on_a_cropped_scaled_result(viewer, open_dock, measur
     dock = open_dock().set(scope="Shapes rectangle")
     dock.press()
     result = np.full((96, 96), np.nan)
-    result[20:81, 20:81] = viewer.layers["a denoised (nlm-sb)"].data
+    result[20:81, 20:81] = viewer.layers["Fast denoised: a"].data
     drawn = [
         [[29.5, 29.5], [50.5, 40.5]],
         [[45, 40], [7.5, 7.5]],
@@ -109,6 +109,6 @@ def test_each_colour_has_its_row(viewer, open_dock, measure):
     viewer.add_labels(np.eye(64, dtype=int))
     dock = open_dock()
     dock.press()
-    rows, result = measure(dock), np.float64(viewer.layers["a denoised (nlm-sb)"].data)
+    rows, result = measure(dock), np.float64(viewer.layers["Fast denoised: a"].data)
     assert list(rows) == ["1 red", "1 green", "1 blue"]
     assert numbers(rows["1 blue"]) == plainly(image[..., 2], result[..., 2], np.eye(64) > 0)

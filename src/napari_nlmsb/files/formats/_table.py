@@ -8,6 +8,7 @@ To add a format that is read:
 - Give it a row in `FORMATS`. Searching folders, the command's help and the file dialog follow from
   the row. A suffix belongs to the first row that lists it. A dataset must be opened by a file: the
   only folders that count as images are Zarr's, for which callers ask `is_zarr`.
+- Add its suffixes to the reader in napari.yaml.
 - Add any library to pyproject.toml, tests to tests/files/formats, and a row to docs/formats.md.
 
 To add a format that is written, it must be read too, since that is how a result is recognised
@@ -106,6 +107,11 @@ FORMATS = {
     "jpeg": Format("JPEG", (".jpg", ".jpeg"), "_pictures.read_picture"),
 }
 _OTHER = Format("known", (), "_bioio.read_other")
+
+#: The filter of a file dialog that opens images.
+DIALOG_FILTER = "Images ({});;All files (*)".format(
+    " ".join(sorted({f"*{suffix}" for row in FORMATS.values() for suffix in row.suffixes}))
+)
 
 #: Each output format, and how its names end.
 ENDINGS = {name: row.ending for name, row in FORMATS.items() if row.writer}

@@ -1,6 +1,6 @@
 """The Denoise Files dock."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,12 @@ from qtpy.QtWidgets import QFileDialog
 
 from napari_nlmsb.batch._report import rows, summary
 from napari_nlmsb.files._csv import write_csv
-from napari_nlmsb.files.formats._table import FORMATS
-from napari_nlmsb.layers._looks import LayerData
-from napari_nlmsb.layers._opening import open_image
+from napari_nlmsb.files.formats._table import DIALOG_FILTER
 from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.widgets.batch import _opening
 from napari_nlmsb.widgets.batch._form import BatchForm
 from napari_nlmsb.widgets.batch._run import Batch, in_dock_words
 from napari_nlmsb.widgets.batch._table import BatchTable, details
-from napari_nlmsb.widgets.canvas._showing import show_image
 from napari_nlmsb.widgets.common._controls import ask_save_path, button, group, row, say, text
 from napari_nlmsb.widgets.common._dock import STILL_AT_WORK, Dock
 from napari_nlmsb.widgets.denoise._dock import MethodDock
@@ -27,7 +25,6 @@ from napari_nlmsb.widgets.denoise._recipe_panel import ask_recipe_path
 from napari_nlmsb.widgets.denoise._request_form import DOCK_NAMES
 
 _INVITATION = "Drop files or a folder here."
-_SUFFIXES = " ".join(sorted({f"*{suffix}" for row in FORMATS.values() for suffix in row.suffixes}))
 
 
 class _DropWatch(QObject):
@@ -53,7 +50,7 @@ class FilesDock(Dock):
     """Denoises files and folders as the command does. It adds no layer unless it is asked to."""
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
-        super().__init__(viewer, "Denoise files")
+        super().__init__(viewer, "Denoise files", "saving")
         self._paths: list[str] = []
         self._batch: Batch | None = None  # The one in the table.
         self._running: Batch | None = None
@@ -62,7 +59,7 @@ class FilesDock(Dock):
         self._recursive = CheckBox(name="recursive", text="Subfolders too")
         self._found, self._details = text(name="found"), text(name="details")
         self._table = BatchTable()
-        tooltip = "Show the selected image, calibrated and in colour, to try settings on it."
+        tooltip = "Show the selected image, calibrated and in colour, with any result."
         actions = row(
             button("open", "Open in viewer", self._guarded(self._open), tooltip),
             button("export_report", "Export CSV…", self._guarded(self._export)),
@@ -104,8 +101,7 @@ class FilesDock(Dock):
             self._form.load(path)
 
     def _pick_files(self) -> None:
-        patterns = f"Images ({_SUFFIXES});;All files (*)"
-        self.add(QFileDialog.getOpenFileNames(self.native, "Add files", "", patterns)[0])
+        self.add(QFileDialog.getOpenFileNames(self.native, "Add files", "", DIALOG_FILTER)[0])
 
     def _pick_folder(self) -> None:
         name = QFileDialog.getExistingDirectory(self.native, "Add a folder")
@@ -129,7 +125,8 @@ class FilesDock(Dock):
     def _new_batch(self) -> Batch:
         if not self._paths:
             raise ValueError("Add some files or a folder first.")
-        return Batch(self._paths, self._recursive.value, self._form.options())
+        form = self._form
+        return Batch(self._paths, self._recursive.value, form.options(), not form.is_recipe)
 
     def _look(self) -> None:
         """Search the paths in the background, and list what a run would do."""
@@ -208,12 +205,8 @@ class FilesDock(Dock):
             raise ValueError("Select an image in the table first.")
         if self._worker.busy:
             raise ValueError(STILL_AT_WORK)
-
-        def show(layers: Sequence[LayerData]) -> Generator[None, None, str]:
-            yield from show_image(self._viewer, layers)
-            return f"Opened {chosen.path.name}."
-
-        self._start("Opening…", partial(open_image, chosen.image), show)
+        task = partial(_opening.read, chosen.image, chosen)
+        self._start("Opening…", task, partial(_opening.show, self._viewer))
 
     def _export(self) -> str:
         path = ask_save_path(self, "Export the table", "report.csv", "CSV (*.csv)")

@@ -17,8 +17,8 @@ from napari_nlmsb.files.formats._table import ENDINGS, FORMATS, is_zarr
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import usable_cores
 from napari_nlmsb.widgets.common._controls import Section, button, choice, dtype_choice, group, row
-from napari_nlmsb.widgets.denoise._method_choice import QUALITIES
 from napari_nlmsb.widgets.denoise._request_form import DOCK_NAMES
+from napari_nlmsb.widgets.tasks._denoise_task import QUALITIES
 
 _RECIPE = "A recipe"
 _FOLDER = "denoised"
@@ -114,6 +114,11 @@ class BatchForm:
             self.settings.reset_choices()
             self.settings.value = _RECIPE
         self.edited.emit()
+
+    @property
+    def is_recipe(self) -> bool:
+        """Whether the settings are a recipe's, which are followed as the command follows them."""
+        return bool(self.settings.value == _RECIPE)
 
     def _read_options(self) -> ReadOptions:
         chosen = self.settings.value

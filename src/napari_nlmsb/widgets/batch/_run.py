@@ -1,17 +1,17 @@
 """A batch as the Denoise Files dock runs it. Nothing here touches the window."""
 
 import math
-import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
+from napari_nlmsb.analysis._axis_inference import suggest_axes, suits_movies
 from napari_nlmsb.batch._find import find
 from napari_nlmsb.batch._jobs import Job, JobOutcome, Options, is_result, list_jobs, run_job
-from napari_nlmsb.batch._reading import join_hint
+from napari_nlmsb.batch._reading import join_hint, validate_image
+from napari_nlmsb.files.image._cache import release
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.widgets.common._failures import without_threads_flag
-
-_FIRST_GUESS = 1.0  # Limit: seconds of work before the time that is left is worth showing.
 
 #: What the command's messages say, and what stands for it in the dock.
 _WORDING = {
@@ -36,28 +36,49 @@ def _pixels(job: Job) -> int:
     return math.prod(job.image.stored.data.shape)
 
 
-def duration(seconds: float) -> str:
-    """Write a time as roughly as it is known."""
-    if seconds < 60:
-        return f"{math.ceil(seconds)} s"
-    minutes = round(seconds / 60)
-    return f"{minutes} min" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+def _as_movie(job: Job, progress: Progress) -> Job:
+    """Have a movie use neighbouring frames, unless its settings say otherwise.
+
+    A stack whose file does not name its axis is a movie if its planes look like frames.
+    """
+    reading, stored = job.options.reading, job.image.stored
+    settings = dict(reading.request.settings or {})
+    try:
+        plan = validate_image(job.image, reading)
+        operator = plan.settings.get("operator")
+        if "along_time" in settings or not suits_movies(plan.method.name, operator):
+            return job
+        if plan.layout.size("T") == 1:
+            is_named = reading.axes or reading.request.axes
+            axes = plan.layout.axes
+            axes = axes if is_named else suggest_axes(stored.data, axes, lambda: progress(0))
+            if "T" not in axes or "T" in plan.layout.axes:
+                return job
+            job = replace(job, image=replace(job.image, stored=stored.named(axes)))
+    except (OSError, TypeError, ValueError):  # The job will say what is wrong.
+        return job
+    finally:
+        release()
+    request = replace(reading.request, settings={**settings, "along_time": True})
+    return replace(job, options=replace(job.options, reading=replace(reading, request=request)))
 
 
 class Batch:
     """The jobs of a batch, one for each image, and a row for each thing that the search found.
 
-    A worker fills the rows in while the window reads them.
+    A worker fills the rows in while the window reads them. If it `uses_time`, movies are denoised
+    as the main dock would by default.
     """
 
-    def __init__(self, inputs: Sequence[str], recursive: bool, options: Options) -> None:
+    def __init__(
+        self, inputs: Sequence[str], recursive: bool, options: Options, uses_time: bool
+    ) -> None:
+        self._uses_time = uses_time
         self._search, self._options = partial(find, list(inputs), recursive), options
         self.jobs: list[Job] = []
         self.rows: list[JobOutcome] = []  # Those of the jobs come first.
         self.hint: str | None = None
         self.current: int | None = None
-        self._speed = 0.0  # Pixels a second.
-        self._pixels_left = 0.0
 
     def look(self, progress: Progress) -> "Batch":
         """Search, and check each job as far as that needs no work."""
@@ -66,9 +87,10 @@ class Batch:
         raw = [dataset for dataset in finding.datasets if not is_result(dataset)]
         self.hint = None if self._options.reading.join else join_hint(raw)
         rows = []
-        for job in jobs:
+        for k, job in enumerate(jobs):
             progress(0)
-            rows.append(run_job(job, dry_run=True))
+            jobs[k] = _as_movie(job, progress) if self._uses_time else job
+            rows.append(run_job(jobs[k], dry_run=True))
         self.rows, self.jobs = [*rows, *others], jobs
         return self
 
@@ -76,13 +98,10 @@ class Batch:
         """Search again, for the disk may have changed, and do all that is not done."""
         self.look(progress)
         due = [k for k in range(len(self.jobs)) if self.rows[k].status == "to do"]
-        total, done, started = sum(_pixels(self.jobs[k]) for k in due), 0, time.monotonic()
+        total, done = sum(_pixels(self.jobs[k]) for k in due), 0
 
         def report(before: int, job_pixels: int, fraction: float) -> None:
-            so_far, seconds = before + job_pixels * fraction, time.monotonic() - started
-            self._pixels_left = total - so_far
-            self._speed = so_far / seconds if seconds > _FIRST_GUESS else 0
-            progress(so_far / total)
+            progress((before + job_pixels * fraction) / total)
 
         try:
             for k in due:
@@ -94,8 +113,7 @@ class Batch:
         return self
 
     def activity(self) -> str | None:
-        """Say what is being done, and how long the rest will take. None if no job has begun."""
+        """Say what is being done. None if no job has begun."""
         if (k := self.current) is None:
             return None
-        left = f" About {duration(self._pixels_left / self._speed)} left." if self._speed else ""
-        return f"Image {k + 1} of {len(self.jobs)}: {self.jobs[k].image.path.name}.{left}"
+        return f"Image {k + 1} of {len(self.jobs)}: {self.jobs[k].image.path.name}."

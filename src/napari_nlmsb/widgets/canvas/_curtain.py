@@ -6,11 +6,17 @@ import numpy as np
 from napari.layers import Image
 from psygnal import Signal
 
-from napari_nlmsb.layers._records import role_of, shape_of
+from napari_nlmsb.layers._records import shape_of
 from napari_nlmsb.widgets.canvas._handles import CurtainHandle
 from napari_nlmsb.widgets.canvas._masks import Area, Masks
-from napari_nlmsb.widgets.viewer._internals import ViewerSingleton, canvas_widget, visual_of
-from napari_nlmsb.widgets.viewer._layers import denoised_by_source, shows_through, source_of
+from napari_nlmsb.widgets.viewer._internals import (
+    ViewerSingleton,
+    canvas_widget,
+    grid_of,
+    has_visuals,
+    visual_of,
+)
+from napari_nlmsb.widgets.viewer._layers import denoised_by_source, shows_through
 from napari_nlmsb.widgets.viewer._regions import is_on_plane, shown_axes
 
 FLIP_KEY = "N"
@@ -22,7 +28,8 @@ _LINKED = ("contrast_limits", "gamma")
 class Curtain(ViewerSingleton):
     """Raw on the left and denoised on the right, for every result and preview that is visible.
 
-    Without the curtain it still keeps a source from showing through a part that is denoised.
+    Without the curtain it still keeps a source from showing through its result, as it would in a
+    composite.
     """
 
     toggled = Signal(bool)
@@ -37,7 +44,7 @@ class Curtain(ViewerSingleton):
         self._seen: set[Image] = set()  # Denoised layers that `_reveal_sources` has dealt with.
         viewer.layers.events.connect(self._layer_event)
         viewer.layers.events.removed.connect(self._removed)
-        for emitter in (viewer.dims.events, viewer.canvas.grid.events.enabled):
+        for emitter in (viewer.dims.events, grid_of(viewer).events.enabled):
             emitter.connect(self._changed)
         if not any(str(key) == FLIP_KEY for key in viewer.keymap):
             viewer.bind_key(FLIP_KEY, lambda viewer: Curtain.of(viewer).flip())
@@ -45,19 +52,16 @@ class Curtain(ViewerSingleton):
 
     def draw(self, is_drawn: bool) -> None:
         """Draw the curtain to the middle, or take it away."""
-        if is_drawn == self.is_drawn:
+        if is_drawn == self.is_drawn or not has_visuals(self._viewer):
             return
         self.is_drawn, self.handle.fraction = is_drawn, _MIDDLE
         self._seen.clear()
         if is_drawn:
-            self._viewer.canvas.grid.enabled = False
+            grid_of(self._viewer).enabled = False
         else:
             revealed, self._revealed = self._revealed, set()
-            for source, denoised_layers in denoised_by_source(self._viewer).items():
-                if source in revealed and any(
-                    self._hides(denoised, source) for denoised in denoised_layers
-                ):
-                    source.visible = False
+            for source in revealed:
+                source.visible = False
         self._settle()
         self.toggled.emit(is_drawn)
 
@@ -72,10 +76,6 @@ class Curtain(ViewerSingleton):
             is_raw = self.is_drawn and self.handle.fraction == 1
             self.draw(True)
             self.move_to(0.0 if is_raw else 1.0)
-
-    @staticmethod
-    def _hides(denoised: Image, source: Image) -> bool:
-        return bool(denoised.visible and shape_of(denoised) == shape_of(source))
 
     def _layer_event(self, event: Any) -> None:
         if event.type in _LINKED and self.is_drawn:
@@ -93,23 +93,15 @@ class Curtain(ViewerSingleton):
                     setattr(other, name, getattr(layer, name))
 
     def _removed(self, event: Any) -> None:
-        """Bring back a source that was hidden for a result that has now gone."""
-        gone = event.value
-        self._seen.discard(gone)
-        self._revealed.discard(gone)
-        source = source_of(self._viewer, gone) if role_of(gone) == "result" else None
-        if source is not None and self._hides(gone, source) and shows_through(gone):
-            denoised_layers = denoised_by_source(self._viewer).get(source, [])
-            source.visible = source.visible or not any(
-                denoised.visible for denoised in denoised_layers
-            )
+        self._seen.discard(event.value)
+        self._revealed.discard(event.value)
 
     def _changed(self, event: Any = None) -> None:
         self._mask()
         self._settle_timer.start()  # napari may yet change the visual that draws a layer.
 
     def _settle(self) -> None:
-        if self.is_drawn and self._viewer.canvas.grid.enabled:
+        if self.is_drawn and grid_of(self._viewer).enabled:
             self.draw(False)
         if self.is_drawn:
             self._reveal_sources()
@@ -136,8 +128,8 @@ class Curtain(ViewerSingleton):
 
     def _cuts_out(self, denoised: Image, source: Image) -> bool:
         """Tell whether the layers under a denoised one must be masked where it is drawn."""
-        if shape_of(denoised) == shape_of(source):  # A whole result hides its source by itself.
-            return self.is_drawn or (shows_through(denoised) and role_of(denoised) != "result")
+        if shape_of(denoised) == shape_of(source):  # If it is opaque, it hides them by itself.
+            return self.is_drawn or (shows_through(denoised) and denoised.opacity >= source.opacity)
         viewer = self._viewer
         return (
             viewer.dims.ndisplay == 2 and shows_through(denoised) and is_on_plane(viewer, denoised)
@@ -152,7 +144,7 @@ class Curtain(ViewerSingleton):
         viewer, wanted = self._viewer, {}
         edge = self.handle.fraction if self.is_drawn else -1.0
         # In the grid each layer has a cell of its own, and nothing overlaps.
-        overlapping = {} if viewer.canvas.grid.enabled else denoised_by_source(viewer)
+        overlapping = {} if grid_of(viewer).enabled else denoised_by_source(viewer)
         for source, denoised_layers in overlapping.items():
             under = [source] if source.visible else []
             for denoised in denoised_layers:

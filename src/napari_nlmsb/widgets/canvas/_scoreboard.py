@@ -1,17 +1,22 @@
-"""The scores on the canvas: those of the results that can be seen, and no others."""
+"""Captions on the canvas: the PSNR of the results in sight, or names in the grid's cells."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from napari.components.overlays import TextOverlay
 from napari.layers import Image, Points
 
 from napari_nlmsb.analysis._scores import Score, summarise
 from napari_nlmsb.layers._records import KEY, record_of, role_of
 from napari_nlmsb.widgets.canvas._annotation import planar_geometry
 from napari_nlmsb.widgets.canvas._handles import INK
-from napari_nlmsb.widgets.viewer._internals import ViewerSingleton, canvas_widget
-from napari_nlmsb.widgets.viewer._layers import discard, shows_through
+from napari_nlmsb.widgets.viewer._internals import (
+    ViewerSingleton,
+    add_text_overlay,
+    canvas_widget,
+    grid_of,
+    name_overlay,
+)
+from napari_nlmsb.widgets.viewer._layers import denoised_by_source, discard, shows_through
 from napari_nlmsb.widgets.viewer._source import Source
 
 OVERLAY = "nlmsb_scores"
@@ -21,7 +26,8 @@ _EVENTS = ("inserted", "removed", "reordered", "visible", "name", "blending", "o
 
 
 def _is_scored(layer: Any) -> bool:
-    return role_of(layer) == "result" and bool(record_of(layer).get("scores"))
+    scores = record_of(layer).get("scores") if role_of(layer) == "result" else None
+    return bool(scores and scores["result"]["psnr"] is not None)
 
 
 def _hides(upper: Any, result: Image) -> bool:
@@ -38,7 +44,8 @@ def _hides(upper: Any, result: Image) -> bool:
 class Scoreboard(ViewerSingleton):
     """A layer holds the text, and its eye turns it off. The canvas draws it, in a box.
 
-    Text in a layer itself would be cut off in 3-D, and lost over bright areas.
+    Text in a layer itself would be cut off in 3-D, and lost over bright areas. In the grid
+    that one caption would seem to belong to the first cell, so each cell gets its layer's name.
     """
 
     def __init__(self, viewer: Any) -> None:
@@ -46,12 +53,11 @@ class Scoreboard(ViewerSingleton):
         self._layer: Points | None = None
         self._letters: set[str] = set()
         self._is_hidden_for_grid = False  # It would take a cell of the grid.
-        self._overlay = TextOverlay(
-            position="top_left", color=INK, box=True, box_color=(0, 0, 0, 0.75), font_size=8
-        )
-        viewer.canvas.overlays[OVERLAY] = self._overlay
+        self._named: list[Any] = []  # The name overlays that we have switched on.
+        looks = {"color": INK, "box": True, "box_color": (0, 0, 0, 0.75), "font_size": 8}
+        self._overlay = add_text_overlay(viewer, OVERLAY, position="top_left", **looks)
         viewer.layers.events.connect(self._layer_event)
-        viewer.canvas.grid.events.enabled.connect(self._grid_toggled)
+        grid_of(viewer).events.enabled.connect(self._grid_toggled)
 
     def _load_letters(self, text: str) -> Iterator[None]:
         """Let the canvas meet a few new letters at each step. Each takes long the first time."""
@@ -69,7 +75,8 @@ class Scoreboard(ViewerSingleton):
 
     def add(self, source: Source, text: str) -> Iterator[None]:
         """Make sure, in steps, that there is a layer for the scores. A new one gets selected."""
-        yield from self._load_letters(text)
+        if self._overlay is not None:
+            yield from self._load_letters(text)
         if self._layer is None or self._layer not in self._viewer.layers:
             layer = Points(
                 [[0, 0]],
@@ -91,7 +98,7 @@ class Scoreboard(ViewerSingleton):
         """List the results that can be seen, from the top down, with one for each run."""
         layers, runs = list(self._viewer.layers), {}
         for k, layer in reversed(list(enumerate(layers))):
-            above = [] if self._viewer.canvas.grid.enabled else layers[k + 1 :]
+            above = layers[k + 1 :]
             if _is_scored(layer) and layer.visible and not any(_hides(x, layer) for x in above):
                 runs[record_of(layer).get("run")] = layer
         return list(runs.values())
@@ -100,26 +107,35 @@ class Scoreboard(ViewerSingleton):
         """Show the scores of the visible results, on the canvas and in the layer."""
         layer = self._layer
         if layer is None or layer not in self._viewer.layers:
-            self._layer, self._overlay.visible = None, False
+            self._layer = None
+            self._draw("")
             return
         seen, texts = self._visible_results(), []
         for result in seen:
             scores = {name: Score(**values) for name, values in record_of(result)["scores"].items()}
-            is_named = len(seen) > 1 or self._viewer.canvas.grid.enabled
-            if is_named:
+            if len(seen) > 1:
                 texts.append(result.name)
             texts.append(summarise(scores))
         text, top = "\n".join(texts), record_of(seen[0]) if seen else {}
         layer.metadata[KEY] |= {key: top.get(key) for key in ("source_id", "scores")}
-        if text != self._overlay.text or text != str(layer.text.values):
+        if text != str(layer.text.values):
             layer.text.string = {"constant": text}
-            self._overlay.text = text
-        self._overlay.visible = bool(text) and (layer.visible or self._is_hidden_for_grid)
-        if seen:
-            has_psnr = any(record_of(x)["scores"]["result"]["psnr"] is not None for x in seen)
-            name = "PSNR" if has_psnr else "Noise removed"
-            if not layer.name.startswith(name):
-                layer.name = name
+        self._draw(text if layer.visible and not grid_of(self._viewer).enabled else "")
+
+    def _draw(self, text: str) -> None:
+        if self._overlay is not None:
+            self._overlay.text, self._overlay.visible = text, bool(text)
+
+    def _name_cells(self) -> None:
+        """Name the sources and their results while the grid is on, and no longer."""
+        denoised = denoised_by_source(self._viewer) if grid_of(self._viewer).enabled else {}
+        layers = [layer for source, results in denoised.items() for layer in (source, *results)]
+        wanted = [overlay for overlay in map(name_overlay, layers) if overlay is not None]
+        for overlay in [x for x in self._named if not any(x is other for other in wanted)]:
+            overlay.visible = False
+        self._named = [x for x in wanted if not x.visible or any(x is o for o in self._named)]
+        for overlay in self._named:
+            overlay.visible = True
 
     def _layer_event(self, event: Any) -> None:
         if event.type in _EVENTS:
@@ -129,10 +145,12 @@ class Scoreboard(ViewerSingleton):
     def _grid_toggled(self, event: Any = None) -> None:
         if self._layer is not None:
             is_wanted = self._layer.visible or self._is_hidden_for_grid
-            self._is_hidden_for_grid = is_wanted and self._viewer.canvas.grid.enabled
+            self._is_hidden_for_grid = is_wanted and grid_of(self._viewer).enabled
             self._layer.visible = is_wanted and not self._is_hidden_for_grid
         self._write()
+        self._name_cells()
 
     def _settle(self) -> None:
+        self._name_cells()
         if not any(map(_is_scored, self._viewer.layers)):
             discard(self._viewer, self._layer)

@@ -6,13 +6,13 @@ from typing import Any
 from napari.layers import Image
 
 from napari_nlmsb.analysis._scores import summarise
-from napari_nlmsb.layers._looks import LayerData
 from napari_nlmsb.layers._records import role_of
 from napari_nlmsb.widgets.canvas._curtain import Curtain
 from napari_nlmsb.widgets.canvas._lazy_planes import LazyPlanes
 from napari_nlmsb.widgets.canvas._scoreboard import Scoreboard
 from napari_nlmsb.widgets.tasks._denoise_task import TaskResult
-from napari_nlmsb.widgets.viewer._layers import add_denoised, insert
+from napari_nlmsb.widgets.tasks._repeats import Repeat, earlier_results
+from napari_nlmsb.widgets.viewer._layers import add_denoised, bring_forward
 
 
 def _add(viewer: Any, result: TaskResult) -> Generator[None, None, list[Image]]:
@@ -21,10 +21,7 @@ def _add(viewer: Any, result: TaskResult) -> Generator[None, None, list[Image]]:
     source = result.task.source
     for layer in result.layers():
         yield
-        if role_of(layer) == "residual":
-            insert(viewer, layer)
-        else:
-            add_denoised(viewer, layer)
+        add_denoised(viewer, layer)
         if role_of(layer) == "result":
             if result.blocks is not None:
                 channel = (source.axis, len(added)) if source.channels else None
@@ -34,37 +31,30 @@ def _add(viewer: Any, result: TaskResult) -> Generator[None, None, list[Image]]:
     return added
 
 
-def show_results(viewer: Any, results: Sequence[TaskResult]) -> Generator[None, None, str]:
+def show_results(viewer: Any, results: Sequence[TaskResult | Repeat]) -> Generator[None, None, str]:
     """Add the layers and their scores, one at each step, and say what was done."""
     Curtain.of(viewer)  # Even when it is not drawn, it masks what lies under a result.
-    lines, result_layers = [], []
+    scoreboard, lines, result_layers, scored = Scoreboard.of(viewer), [], [], None
     for result in results:
+        if isinstance(result, Repeat):
+            bring_forward(viewer, earlier := earlier_results(viewer).get(result.fingerprint, []))
+            result_layers += earlier
+            lines.append("Nothing has changed since an earlier run, so its result is selected.")
+            continue
         added = yield from _add(viewer, result)
         result_layers += added
         what = f"{len(added)} channels" if len(added) > 1 else f'"{added[0].name}"'
         lines.append(f"Added {what} in {result.seconds:.1f} s.")
         if result.scores:
             lines.append(summarise(result.scores))
+            scored = result if result.task.reference is not None else scored
         if result.remark:
             lines.append(result.remark)
         # The dock already shows the doubts about the noise of the one layer that it has measured.
         notes = result.plan.notes() if len(results) > 1 else result.plan.run_notes
         lines += [f"⚠ {note}" for note in notes]
-    if scored := [result for result in results if result.scores]:
-        yield from Scoreboard.of(viewer).add(scored[-1].task.source, summarise(scored[-1].scores))
+    if scored is not None:
+        yield from scoreboard.add(scored.task.source, summarise(scored.scores))
     yield
     viewer.layers.selection = [layer for layer in result_layers if layer in viewer.layers]
     return "\n".join(lines)
-
-
-def show_image(viewer: Any, layers: Sequence[LayerData]) -> Generator[None, None, list[Image]]:
-    """Add the layers of an image, one at each step."""
-    added = []
-    for data, keywords, _ in layers:
-        added.append(layer := Image(data, **{**keywords, "visible": False}))
-        yield
-        insert(viewer, layer)
-        yield
-        layer.visible = True
-    yield
-    return added

@@ -1,7 +1,8 @@
-"""What all docks share: a worker, progress, Cancel and messages."""
+"""What all docks share: a worker, progress, Cancel, messages, and a page of the manual."""
 
 import itertools
 from collections.abc import Callable, Generator, Sequence
+from functools import partial
 from typing import Any
 from weakref import WeakSet
 
@@ -12,7 +13,9 @@ from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QSizeP
 from napari_nlmsb.support._jit import is_compiling
 from napari_nlmsb.widgets.common._controls import button, group, guard_wheel, row, say, text
 from napari_nlmsb.widgets.common._failures import failure_message
+from napari_nlmsb.widgets.common._manual import show_page
 from napari_nlmsb.widgets.common._named_controls import NamedControls
+from napari_nlmsb.widgets.common._time_left import Pace
 from napari_nlmsb.widgets.common._worker import Task, Worker
 from napari_nlmsb.widgets.viewer._internals import keep_opengl_in_its_context
 
@@ -58,7 +61,7 @@ class Dock(NamedControls):
 
     _is_tall = True  # Two such docks do not fit one above the other, and become tabs.
 
-    def __init__(self, viewer: Any, action: str) -> None:
+    def __init__(self, viewer: Any, action: str, page: str) -> None:
         super().__init__(labels=False)
         self.margins = (0, 0, 0, 0)
         # napari hands over a proxy, whose layers would not be identical to the events' own.
@@ -68,7 +71,10 @@ class Dock(NamedControls):
         self._bar = ProgressBar(name="progress", min=0, max=1000)
         self._busy_row = row(self._bar, button("cancel", "Cancel", self._cancel))
         self._status = text(name="status")
-        self._run_group = group(self._run, self._busy_row, self._status)
+        manual = button("manual", "Help", partial(show_page, self.native, page), "Open the manual.")
+        manual.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self._pace, self._is_error = Pace(), False
+        self._run_group = group(row(self._run, manual), self._busy_row, self._status)
         self._activity, self._number = "", next(_numbers)
         self._closed = False
         self._workers: list[Worker] = []
@@ -99,6 +105,8 @@ class Dock(NamedControls):
 
         guard_wheel(self._content.native)
         self._content.changed.connect(lambda: self.changed.emit(self))
+        for control in self._inputs().values():
+            control.changed.connect(self._end_error)
         self.native_parent_changed.connect(self._reparented)
         self.native.destroyed.connect(lambda: self._close())
         self._finish("")
@@ -160,7 +168,7 @@ class Dock(NamedControls):
         while window.parentWidget() is not None:
             window = window.parentWidget()
         window.installEventFilter(self._close_watch)
-        self._activity = activity
+        self._activity, self._pace = activity, Pace()
         self._set_busy(True)
         self._show_progress(0)
         self._worker.start(task, lambda result: self._end(on_result(result)))
@@ -179,10 +187,14 @@ class Dock(NamedControls):
     def _set_busy(self, busy: bool) -> None:
         self._run.enabled, self._busy_row.visible = not busy, busy
         self._status.native.setStyleSheet("")
+        self._is_error = False
 
     def _show_progress(self, fraction: float) -> None:
         self._bar.value = round(fraction * self._bar.max)
-        say(self._status, _COMPILING if is_compiling() else self._activity)
+        if is_compiling() or not fraction:  # That time says nothing of the rest.
+            self._pace = Pace(fraction)
+        activity = f"{self._activity} {self._pace.time_left(fraction)}".strip()
+        say(self._status, _COMPILING if is_compiling() else activity)
 
     def _finish(self, message: str) -> None:
         self._set_busy(self._worker.busy)
@@ -191,7 +203,13 @@ class Dock(NamedControls):
     def _show_error(self, message: str) -> None:
         self._status.native.setStyleSheet("border-left: 3px solid #d9534f; padding-left: 4px;")
         say(self._status, message)
+        self._is_error = True
         self._reveal_timer.start(_LAYOUT_MS)
+
+    def _end_error(self) -> None:
+        """Take an error away: the user has changed something, which may have been its cause."""
+        if self._is_error:
+            self._finish("")
 
     def _reveal_status(self) -> None:
         self._scroll.ensureWidgetVisible(self._run_group.native, 0, 0)

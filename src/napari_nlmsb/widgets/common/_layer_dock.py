@@ -1,18 +1,25 @@
 """What the docks that work on a layer share: they follow the active one."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
 from magicgui.widgets import ComboBox, Widget
 from napari.layers import Image
+from qtpy.QtWidgets import QFileDialog
 
+from napari_nlmsb.files.formats._table import DIALOG_FILTER, is_zarr
 from napari_nlmsb.layers._axes import read_axes
 from napari_nlmsb.layers._channels import channels_of
+from napari_nlmsb.layers._looks import LayerData
+from napari_nlmsb.layers._opening import open_file
 from napari_nlmsb.layers._records import role_of
+from napari_nlmsb.widgets.common._controls import button, row
 from napari_nlmsb.widgets.common._dock import Dock
 from napari_nlmsb.widgets.common._pickers import REMEMBERED, layer_picker, reference_picker, refresh
-from napari_nlmsb.widgets.viewer._layers import image_layers, origin_of
+from napari_nlmsb.widgets.viewer._layers import image_layers, origin_of, show_image
 
 #: Layers with these roles are active only for the moment in which they are added.
 _IGNORED_ROLES = ("preview", "annotation", "outline", "eigenvectors")
@@ -21,8 +28,12 @@ _IGNORED_ROLES = ("preview", "annotation", "outline", "eigenvectors")
 class LayerDock(Dock):
     """A dock with a list of the viewer's images."""
 
-    def __init__(self, viewer: Any, action: str) -> None:
-        super().__init__(viewer, action)
+    def __init__(self, viewer: Any, action: str, page: str) -> None:
+        super().__init__(viewer, action, page)
+        self._openers = row(
+            button("open_file", "Open…", self._guarded(self._open_file), "An image of any format."),
+            button("open_sample", "Open a sample", self._guarded(self._open_sample)),
+        )
         self._image = layer_picker(self._viewer)
         self._pickers = [self._image]
         self._layer: Image | None = None
@@ -36,17 +47,34 @@ class LayerDock(Dock):
         return self._reference
 
     def _lay_out(self, widgets: Sequence[Widget]) -> None:
-        super()._lay_out(widgets)
+        super()._lay_out([self._openers, *widgets])
         layers = self._viewer.layers
         self._listen(layers.events.removed, self._note_stack)
-        for name in ("inserted", "removed", "moved", "renamed"):
+        for name in ("inserted", "removed", "moved"):
             self._listen(getattr(layers.events, name), self._list_layers)
         self._listen(layers.selection.events.active, self._follow)
         self._listen(layers.events, self._layer_event)  # It passes on those of its layers.
         self._image.changed.connect(self._note_layer)
         self._follow()
         self._layer = self._image.value
+        self._openers.visible = self._layer is None
         self._layer_changed()
+
+    def _open_file(self) -> None:
+        name = QFileDialog.getOpenFileName(self.native, "Open an image", "", DIALOG_FILTER)[0]
+        if not name or self._worker.busy:
+            return
+        # The dialog cannot pick a folder, so a Zarr image is opened by any file at its top.
+        path = Path(name).parent if is_zarr(Path(name).parent) else Path(name)
+
+        def show(opened: tuple[Sequence[LayerData], str]) -> Generator[None, None, str]:
+            yield from show_image(self._viewer, opened[0])
+            return opened[1]
+
+        self._start("Opening…", partial(open_file, path), show)
+
+    def _open_sample(self) -> None:
+        self._viewer.open_sample("napari-nlmsb", "filaments_and_spots")
 
     def _note_stack(self, event: Any) -> None:
         """Read a stack as it goes: Split Stack removes it, and adds its parts with no metadata."""
@@ -54,13 +82,16 @@ class LayerDock(Dock):
             read_axes(self._viewer, event.value)
 
     def _layer_event(self, event: Any) -> None:
-        if event.type in ("data", "scale", "axis_labels") and self._layer in event.sources:
+        if event.type == "name":
+            self._list_layers()
+        elif event.type in ("data", "scale", "axis_labels") and self._layer in event.sources:
             self._layer_changed()
 
     def _list_layers(self, event: Any = None) -> None:
         for picker in self._pickers:
             refresh(picker)
         self._note_layer()
+        self._end_error()
 
     def _follow(self, event: Any = None) -> None:
         """Choose the active image. If a result is active, choose its source instead."""
@@ -84,8 +115,16 @@ class LayerDock(Dock):
         """React if the list shows another layer than the one that the dock works on."""
         if self._image.value is not self._layer and not self._closed:
             self._swap_reference(self._image.value)
-            self._layer = self._image.value
+            before, self._layer = self._layer, self._image.value
+            self._openers.visible = self._layer is None
+            if self._layer is None or before not in channels_of(self._viewer, self._layer):
+                self._image_changed()
             self._layer_changed()
+
+    def _image_changed(self) -> None:
+        """End what was said of the last image. Another channel of it is no other image."""
+        if self._run.enabled:  # The worker is not busy while it takes a step of showing a result.
+            self._finish("")
 
     def _swap_reference(self, layer: Image | None) -> None:
         """Keep a reference with the image that it was picked for."""
@@ -102,5 +141,5 @@ class LayerDock(Dock):
 
     def _require_layer(self) -> Image:
         if self._layer is None:
-            raise ValueError("Open an image first. File > Open Sample > NLM-SB has some.")
+            raise ValueError("Open an image first.")
         return self._layer

@@ -29,6 +29,12 @@ _TOOLTIP = (
 )
 
 
+def axis_label(layer: Image, axis: int) -> str:
+    """Name an axis by where napari shows it at first, with its length."""
+    name = {-2: "Height", -1: "Width", 0: "Colours"}.get(axis - layer.ndim, f"Slider {axis + 1}")
+    return f"{name} ({shape_of(layer)[axis]})"
+
+
 def _can_split(layer: Image, layer_axes: LayerAxes) -> bool:
     count = shape_of(layer)[layer_axes.axes.index("C")] if "C" in layer_axes.axes else 0
     return 1 < count <= MAX_CHANNEL_LAYERS and not (layer.multiscale or is_output(layer))
@@ -60,7 +66,7 @@ class AxesPanel(Container[Any]):
             if layer is not None and layer_axes is not None and index < len(shape):
                 with box.changed.blocked():
                     box.value = layer_axes.axes[index]
-                box.label, box.enabled = f"Axis {index} ({shape[index]})", index < layer.ndim
+                box.label, box.enabled = axis_label(layer, index), index < layer.ndim
         self._describe(layer_axes)
 
     def may_hide_channels(self) -> bool:

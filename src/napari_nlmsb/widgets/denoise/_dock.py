@@ -38,11 +38,10 @@ from napari_nlmsb.pipeline._denoise import warm_up
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.widgets.canvas._curtain import Curtain
-from napari_nlmsb.widgets.canvas._showing import show_image, show_results
-from napari_nlmsb.widgets.common._controls import Section, group
+from napari_nlmsb.widgets.canvas._showing import show_results
+from napari_nlmsb.widgets.common._controls import Section, group, row
 from napari_nlmsb.widgets.common._dock import STILL_AT_WORK, Ending
 from napari_nlmsb.widgets.common._layer_dock import LayerDock
-from napari_nlmsb.widgets.denoise._method_choice import QUALITIES
 from napari_nlmsb.widgets.denoise._noise_details import NoiseDetails
 from napari_nlmsb.widgets.denoise._noise_measurement import NoiseMeasurement
 from napari_nlmsb.widgets.denoise._preview import LivePreview
@@ -54,11 +53,13 @@ from napari_nlmsb.widgets.inspection._comparison import ComparisonPanel, compare
 from napari_nlmsb.widgets.inspection._objects_panel import ObjectsPanel
 from napari_nlmsb.widgets.inspection._profile import ProfilePanel
 from napari_nlmsb.widgets.tasks._denoise_task import (
+    QUALITIES,
     TaskResult,
     noise_level,
     run_in_sequence,
 )
-from napari_nlmsb.widgets.viewer._layers import discard
+from napari_nlmsb.widgets.tasks._repeats import Repeat
+from napari_nlmsb.widgets.viewer._layers import denoised_by_source, discard, show_image
 from napari_nlmsb.widgets.viewer._regions import current_plane
 from napari_nlmsb.widgets.viewer._source import Source
 
@@ -67,7 +68,7 @@ class MethodDock(LayerDock):
     """Denoises a layer. It offers the methods that have a given number of stages."""
 
     def __init__(self, viewer: Any, stages: int) -> None:
-        super().__init__(viewer, "Denoise")
+        super().__init__(viewer, "Denoise", "first-steps" if stages == 1 else "choosing")
         self.stages = stages
         self._form = RequestForm(self._viewer, stages, self._guarded(self._split))
         self._noise = NoiseMeasurement(
@@ -89,7 +90,9 @@ class MethodDock(LayerDock):
         self._details = NoiseDetails(self._viewer, self._guarded(self._add_noise_level))
         self._task_form = TaskForm(self._viewer, self._form, self._add_reference())
         self._profile = ProfilePanel(self._viewer, lambda: self._layer, self._add_worker)
-        self._results = ResultsPanel(self._viewer, self._profile, self._guarded, self._save)
+        self._results = ResultsPanel(
+            self._viewer, lambda: self._layer, self._profile, self._guarded, self._save
+        )
         scope = group(self._task_form.scope, labels=True)
         self._area = Section("Axes and area", [self._form.axes, scope])
         widgets = self._arrange()
@@ -101,19 +104,25 @@ class MethodDock(LayerDock):
     def _arrange(self) -> list[Widget]:
         """List the dock's contents from the top down."""
         top, advanced = self._form.arrange(self._image)
-        return [
-            *top,
-            self._noise.label,
-            self._preview,
-            self._run_group,
-            self._results,
+        keep_flux, hot_pixels = self._form.settings.in_sight
+        outputs = [*self._task_form.outputs, group(self._results.dtype, labels=True)]
+        sections = group(
             self._area,
             self._details,
             Section("Advanced settings", advanced),
-            Section("Reference and outputs", self._task_form.outputs),
+            Section("Reference and outputs", outputs),
             Section("Compare methods", [self._comparison, self._objects]),
             Section("Recipe", [RecipePanel(self._form, self._require_layer, self._guarded)]),
-        ]
+        )
+        ticks = group(
+            keep_flux,
+            row(hot_pixels, self._form.channels.box),
+            row(self._preview.tick, self._task_form.plane),
+        )
+        for stacked in (ticks, sections):
+            stacked.native.layout().setSpacing(0)
+        noise = [self._noise.label, self._noise.warnings]
+        return [*top, ticks, self._preview, *noise, self._run_group, self._results, sections]
 
     def _connect(self) -> None:
         """Make the panels follow one another, and the viewer."""
@@ -123,6 +132,7 @@ class MethodDock(LayerDock):
         self._noise.changed.connect(self._noise_changed)
         self._preview.follow_viewer(self._listen)
         self._profile.follow_viewer(self._listen)
+        self._listen(self._viewer.layers.selection.events.changed, self._results.list_layers)
         self._listen(axes_changed, self._axes_changed)
         self._listen(self._viewer.events.theme, self._details.refresh)
 
@@ -150,8 +160,16 @@ class MethodDock(LayerDock):
         self._settings_changed()
         self._comparison.list_layers(self._layer)
 
+    def _image_changed(self) -> None:
+        super()._image_changed()
+        if self._layer not in denoised_by_source(self._viewer):
+            Curtain.of(self._viewer).draw(False)  # It would call this image raw and denoised.
+
     def _layer_changed(self) -> None:
         self._form.show_layer(self._layer)
+        is_stack = self._layer is not None and self._layer.ndim > 2
+        self._task_form.plane.visible = is_stack or self._task_form.plane.value
+        self._results.list_layers()
         self._comparison.list_layers(self._layer)
         if self._form.axes.may_hide_channels():
             self._area.set_open(True)
@@ -163,7 +181,7 @@ class MethodDock(LayerDock):
         self._preview.refresh()
 
     def _noise_changed(self) -> None:
-        self._details.show_plan(self._noise.plan)
+        self._details.show_plan(self._noise.plan, self._noise.names)
         self._preview.forget()
 
     def _axes_changed(self, layer: Image) -> None:
@@ -180,6 +198,7 @@ class MethodDock(LayerDock):
     def _reparented(self, parent: Any) -> None:
         if parent is None and not self._closed:
             self._profile.tick.value = False
+            self._results.hide_removed()
             if not any(isinstance(dock, MethodDock) for dock in self._others()):
                 Curtain.of(self._viewer).draw(False)
         super()._reparented(parent)
@@ -246,9 +265,15 @@ class MethodDock(LayerDock):
         if runs := self._task_form.runs(images, self):
             self._start("Denoising…", partial(run_in_sequence, runs), self._show_results)
 
-    def _show_results(self, results: Sequence[TaskResult]) -> Ending:
+    def _show_results(self, results: Sequence[TaskResult | Repeat]) -> Ending:
         self._remove_temporary_layers()
-        return show_results(self._viewer, results)
+
+        def steps() -> Generator[None, None, str]:
+            message = yield from show_results(self._viewer, results)
+            self._results.show_removed()
+            return message
+
+        return steps()
 
     def _keep(self) -> None:
         """Add the result that the user picked from a comparison."""

@@ -7,9 +7,9 @@ from qtpy.QtWidgets import QAbstractButton
 
 from napari_nlmsb.methods._table import DEFAULT_METHOD, METHODS
 from napari_nlmsb.widgets.common._controls import choice, say, text
+from napari_nlmsb.widgets.tasks._denoise_task import QUALITIES
 
-_BEST = "sb-wiener"
-QUALITIES = {"Fast": DEFAULT_METHOD, "Best": _BEST}
+_BEST = QUALITIES["Best"]
 
 
 class MethodChoice:

@@ -8,9 +8,8 @@ from typing import Any
 from napari.layers import Image
 from psygnal import Signal
 
-from napari_nlmsb.layers._axes import read_axes, suggestion_task
+from napari_nlmsb.layers._axes import is_corrected, read_axes, suggestion_task
 from napari_nlmsb.layers._records import is_output
-from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.noise._model import statistics_of
 from napari_nlmsb.pipeline._preparation import may_halve, prepare, validate_for_noise
 from napari_nlmsb.pipeline.planning._plan import Plan
@@ -20,17 +19,24 @@ from napari_nlmsb.widgets.common._controls import say, text
 from napari_nlmsb.widgets.common._failures import failure_message
 from napari_nlmsb.widgets.common._worker import AddWorker
 from napari_nlmsb.widgets.denoise._frames_choice import is_movie
+from napari_nlmsb.widgets.denoise._noise_words import (
+    IS_A_RESULT,
+    LOOKS_LIKE_TIME,
+    channel_names,
+    depth_looks_like_time,
+    is_result_file,
+    one_line,
+    with_names,
+)
 from napari_nlmsb.widgets.denoise._request_form import RequestForm
 from napari_nlmsb.widgets.viewer._source import Source
 
 _MEASURING = "Measuring the noise…"
-_ALREADY_DENOISED = (
-    "This layer is itself a result. Pick the noisy layer, unless you mean to filter twice."
-)
+_WARNING_LOOKS = "border-left: 3px solid #f0ad4e; background: rgba(240, 173, 78, 40); padding: 3px;"
 
 
 class NoiseMeasurement:
-    """Measures the noise of the form's layer, and describes it in `label`.
+    """Measures the noise of the form's layer, and gives it in `label`, with doubts in `warnings`.
 
     The preview, the plot of the noise, the noise level and the table of objects use the
     measurement. `require_layer` gives the form's layer, or raises if there is none.
@@ -47,7 +53,9 @@ class NoiseMeasurement:
         add_worker: AddWorker,
     ) -> None:
         self._viewer, self._form, self._require_layer = viewer, form, require_layer
-        self.label = text(name="noise")
+        self.label, self.warnings = text(name="noise"), text(name="warnings")
+        self.warnings.native.setStyleSheet(_WARNING_LOOKS)
+        self.names: list[str] = []  # Of the plan's channels.
         #: A plan with a noise model for each chosen channel, or None until there is one.
         self.plan: Plan | None = None
         self._measured_with: tuple[Any, ...] | None = None  # The `_dependencies` at that time.
@@ -59,8 +67,11 @@ class NoiseMeasurement:
         self._worker.cancel()
         self.plan = None
         self.changed.emit()
-        layer = self._form.layer
-        if layer is not None and read_axes(self._viewer, layer).is_pending:
+        say(self.warnings, "")
+        if (layer := self._form.layer) is None:
+            say(self.label, "")
+            return
+        if read_axes(self._viewer, layer).is_pending:
             # The axes come first. Adopting them emits `axes_changed`, and the dock calls us again.
             say(self.label, _MEASURING)
             self._worker.start(suggestion_task(self._viewer, layer), lambda adopt: adopt())
@@ -73,12 +84,20 @@ class NoiseMeasurement:
             say(self.label, failure_message(error))
             return
 
-        def task(progress: Progress) -> Plan:
+        is_from_file = bool(source.path) and not is_corrected(layer)
+        is_result = is_output(layer)
+
+        def task(progress: Progress) -> tuple[Plan, list[str]]:
             with Runner(usable_cores(), progress) as runner:
-                return prepare(data, plan, runner)
+                prepared, doubts = prepare(data, plan, runner), []
+            if is_result or is_result_file(source.path):
+                doubts.append(IS_A_RESULT)
+            elif is_from_file and depth_looks_like_time(source, data, plan.layout.axes, progress):
+                doubts.append(LOOKS_LIKE_TIME)
+            return prepared, doubts
 
         say(self.label, _MEASURING)
-        self._worker.start(task, self._show)
+        self._worker.start(task, lambda measured: self._show(source, *measured))
 
     def measure_if_outdated(self) -> None:
         """Measure again if a setting has changed that the last measurement depends on."""
@@ -129,16 +148,13 @@ class NoiseMeasurement:
         except (TypeError, ValueError):
             return False
 
-    def _show(self, plan: Plan) -> None:
+    def _show(self, source: Source, plan: Plan, doubts: list[str]) -> None:
         self.plan = plan
         if self._is_for_other_size():  # The settings have changed in the meantime.
             self.measure()
             return
-        notes = list(plan.notes())
-        if self._form.layer is not None and is_output(self._form.layer):
-            notes.insert(0, _ALREADY_DENOISED)
-        warnings = [f"⚠ {note}" for note in notes]
-        say(
-            self.label, "\n".join([*describe_channels(plan.models, plan.spec.may_halve), *warnings])
-        )
+        self.names = channel_names(source, len(plan.models))
+        say(self.label, one_line(plan.models, self.names))
+        notes = [with_names(note, self.names) for note in plan.notes()]
+        say(self.warnings, "\n".join(f"⚠ {note}" for note in [*doubts, *notes]))
         self.changed.emit()

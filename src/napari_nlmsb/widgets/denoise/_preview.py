@@ -16,6 +16,9 @@ from napari_nlmsb.widgets.common._controls import say, text, throttler
 from napari_nlmsb.widgets.common._dock import Listen
 from napari_nlmsb.widgets.common._failures import failure_message
 from napari_nlmsb.widgets.common._worker import AddWorker
+from napari_nlmsb.widgets.viewer._internals import (
+    camera_of,
+)
 from napari_nlmsb.widgets.viewer._layers import Overlay
 from napari_nlmsb.widgets.viewer._regions import centred, visible_region
 from napari_nlmsb.widgets.viewer._source import Source
@@ -24,7 +27,7 @@ _LARGEST_SIDE = 2048  # Limit: more than a screen shows at one pixel each.
 
 
 class LivePreview(Container[Any]):
-    """A tick box, and the layer that it keeps up to date.
+    """A note, and the layer that is kept up to date while `tick` is set. A dock lays that out.
 
     `wanted` gives the layer, or the channels, and a request with its noise filled in; or None
     for not yet.
@@ -36,13 +39,13 @@ class LivePreview(Container[Any]):
         wanted: Callable[[], tuple[list[Image], Request] | None],
         add_worker: AddWorker,
     ) -> None:
-        self._tick = CheckBox(
+        self.tick = CheckBox(
             name="live",
             text="Live preview",
             tooltip="Denoise what is on the canvas as the settings, the view or the plane change.",
         )
         self._note = text(name="live_note")
-        super().__init__(widgets=[self._tick, self._note], labels=False)
+        super().__init__(widgets=[self._note], labels=False)
         self.margins = (0, 0, 0, 0)
         self._viewer, self._wanted = viewer, wanted
         self._overlay = Overlay(viewer, "preview")
@@ -53,12 +56,12 @@ class LivePreview(Container[Any]):
         #: view moves, so that what it has computed for the image is not computed again.
         self._executor: tuple[tuple[Any, ...], Executor] | None = None
         self._updates = throttler(self, self._update)
-        self._tick.changed.connect(self._toggled)
+        self.tick.changed.connect(self._toggled)
         self._toggled()
 
     def follow_viewer(self, listen: Listen) -> None:
         """Update whenever the view or the layers change."""
-        camera, dims = self._viewer.scene.camera.events, self._viewer.dims.events
+        camera, dims = camera_of(self._viewer).events, self._viewer.dims.events
         layers = self._viewer.layers.events
         for emitter in (camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay, layers):
             listen(emitter, self.refresh)
@@ -66,7 +69,7 @@ class LivePreview(Container[Any]):
 
     def refresh(self, event: Any = None) -> None:
         """Look again shortly: a drag sends many changes, and each run serves several."""
-        if self._tick.value:
+        if self.tick.value:
             self._updates.throttle()
 
     def forget(self) -> None:
@@ -76,7 +79,7 @@ class LivePreview(Container[Any]):
 
     def stop(self) -> None:
         """Untick."""
-        self._tick.value = False
+        self.tick.value = False
 
     def _layer_removed(self, event: Any) -> None:
         """Take the deletion of the preview by the user for unticking."""
@@ -93,7 +96,11 @@ class LivePreview(Container[Any]):
         self._worker.cancel()
         self._asked = self._executor = None
         self._overlay.clear()
+        self._say(message)
+
+    def _say(self, message: str) -> None:
         say(self._note, message)
+        self.visible = bool(message)
 
     def _update(self) -> None:
         try:
@@ -103,6 +110,9 @@ class LivePreview(Container[Any]):
                 self._clear("")
                 return
             layers, request = wanted
+            if self._viewer.dims.ndisplay == 3 and layers[0].ndim > 2:
+                self._clear("The preview is of one plane, and so needs the 2-D view.")
+                return
             self._compute(Source.read(self._viewer, layers), request, visible)
         except Exception as error:
             self._clear(failure_message(error))
@@ -134,8 +144,7 @@ class LivePreview(Container[Any]):
                 if self._overlay.show(part, len(parts) > 1):
                     yield
             size = source.size_text(region_shape(region))
-            say(
-                self._note,
+            self._say(
                 "" if region == visible else f"Showing the middle {size} pixels of the view.",
             )
 

@@ -69,7 +69,7 @@ class RequestForm:
     def arrange(self, layer_picker: Widget) -> tuple[list[Widget], list[Widget]]:
         """Give the controls for the top of the dock, and those for its Advanced settings."""
         method, boxes = self.method, self.question.boxes
-        stack = [self.question.note, self.frames.box, self.channels.box]
+        stack = [self.question.note, self.frames.box]
         advanced = [self.noise, self.settings]
         if self._stages == 1:
             first = group(layer_picker, method.quality, self.strength, *boxes, labels=True)

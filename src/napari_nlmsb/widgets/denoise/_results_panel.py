@@ -1,41 +1,34 @@
-"""What to do with results: look at before and after, and save."""
+"""What to do with results: look at before and after and at what was removed, and save."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, Container
 from napari.layers import Image
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
 from napari_nlmsb.batch._jobs import DTYPES
 from napari_nlmsb.batch._naming import MARK
 from napari_nlmsb.files._stream import Destination
 from napari_nlmsb.files.formats._table import ENDINGS, FORMATS, bare_name, is_zarr
-from napari_nlmsb.layers._records import record_of, role_of
+from napari_nlmsb.layers._records import record_of
 from napari_nlmsb.layers._saving import gather
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.widgets.canvas._curtain import FLIP_KEY, Curtain
-from napari_nlmsb.widgets.common._controls import button, dtype_choice, group, row, text
+from napari_nlmsb.widgets.common._controls import button, dtype_choice, group, row, say, text
 from napari_nlmsb.widgets.inspection._profile import ProfilePanel
-from napari_nlmsb.widgets.viewer._layers import denoised_by_source
+from napari_nlmsb.widgets.inspection._removed import show_removed
+from napari_nlmsb.widgets.viewer._internals import has_canvas, has_visuals
+from napari_nlmsb.widgets.viewer._layers import denoised_by_source, results_by_run
 
 _FILTERS = {f"{FORMATS[name].title} (*{ending})": name for name, ending in ENDINGS.items()}
 _NOT_IN_NAMES = str.maketrans(dict.fromkeys('<>:"/\\|?*', "_"))
 
 #: Runs a task that writes a file, and gives the message to end on.
 Start = Callable[[Callable[[Progress], str]], None]
-
-
-def _runs(viewer: Any) -> dict[str, list[Image]]:
-    """Give the layers of each result, with the latest first."""
-    runs: dict[str, list[Image]] = {}
-    for layer in viewer.layers:
-        if role_of(layer) == "result":
-            runs.setdefault(record_of(layer).get("run", str(layer.unique_id)), []).append(layer)
-    return dict(reversed(runs.items()))
 
 
 def _title(layers: Sequence[Image]) -> str:
@@ -66,67 +59,100 @@ def _destination(name: str, chosen: str, dtype: np.dtype[Any]) -> Destination:
 
 
 class ResultsPanel(Container[Any]):
-    """It takes no room until there is a result or a preview."""
+    """It takes no room until there is a result or a preview. A dock lays out `dtype`.
 
-    def __init__(self, viewer: Any, profile: ProfilePanel, guarded: Any, start: Start) -> None:
-        self._viewer, self._guarded, self._start = viewer, guarded, start
-        self._listed: list[tuple[str, str]] = []
+    It is about one result: the selected one, or else the topmost of the dock's `layer`.
+    """
+
+    def __init__(
+        self,
+        viewer: Any,
+        layer: Callable[[], Image | None],
+        profile: ProfilePanel,
+        guarded: Any,
+        start: Start,
+    ) -> None:
+        self._viewer, self._layer, self._start = viewer, layer, start
         self._tick = CheckBox(
             name="curtain",
             text="Before / after",
             tooltip=f"Draw a curtain across the canvas, and drag it. {FLIP_KEY} flips between "
             "raw and denoised.",
         )
-        self._view_options, self._rows, self._dtype = (
-            row(self._tick, profile.tick),
-            group(),
-            dtype_choice("Save as"),
+        self._removed = CheckBox(
+            name="residual",
+            text="Show what was removed",
+            tooltip="The raw image less the result. It should look like pure noise.",
         )
-        self._saving = group(self._rows, group(self._dtype, labels=True))
-        super().__init__(widgets=[self._view_options, profile, self._saving], labels=False)
+        self._tick.enabled, profile.tick.enabled = has_visuals(viewer), has_canvas(viewer)
+        off = [box.text for box in (self._tick, profile.tick) if not box.enabled]
+        note = text(name="switched_off")
+        say(note, f"This napari does not allow {' or '.join(off)}." if off else "")
+        self._view_options = group(row(self._tick, self._removed), note)
+        self.dtype, self._title = dtype_choice("Save as"), text(name="result")
+        self._title.native.setWordWrap(False)
+        tooltip = "Write this result with its axes, calibration, colours and recipe."
+        self._save_button = button("save", "Save…", guarded(self._save), tooltip)
+        for control in (self._save_button, profile.tick):
+            control.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        last_row = row(profile.tick, self._title, self._save_button)
+        super().__init__(widgets=[self._view_options, last_row, profile], labels=False)
         self.margins = (0, 0, 0, 0)
         self._curtain = Curtain.of(viewer)
         self._tick.value = self._curtain.is_drawn
         self._tick.changed.connect(self._curtain.draw)
         self._curtain.toggled.connect(self._curtain_toggled)
+        # Layers must not be added or removed while napari is telling of another change.
+        self._later = QTimer(self.native, singleShot=True, interval=0)
+        self._later.timeout.connect(guarded(self.show_removed))
+        self._removed.changed.connect(lambda: guarded(self._removed_toggled)())
 
     def _curtain_toggled(self, is_drawn: bool) -> None:
         self._tick.value = is_drawn
+
+    def _removed_toggled(self) -> None:
+        show_removed(self._viewer, self._chosen() if self._removed.value else [])
+
+    def show_removed(self) -> None:
+        """Bring the layers of what was removed up to date, if they are wanted."""
+        if self._removed.value:
+            self._removed_toggled()
+
+    def hide_removed(self) -> None:
+        """Untick Show what was removed."""
+        self._removed.value = False
 
     def close_down(self) -> None:
         """Stop following the canvas."""
         self._curtain.toggled.disconnect(self._curtain_toggled, missing_ok=True)
 
-    def list_layers(self) -> None:
-        """Follow the viewer's layers."""
-        runs = _runs(self._viewer)
-        listed = [(run, _title(layers)) for run, layers in runs.items()]
-        has_denoised = bool(denoised_by_source(self._viewer))
-        self._view_options.visible, self._saving.visible = has_denoised, bool(runs)
-        self.visible = has_denoised or bool(runs)
-        if listed == self._listed:
-            return
-        self._listed = listed
-        for old in list(self._rows):
-            self._rows.remove(old)
-            old.native.setParent(self.native)  # Or it is a window of its own meanwhile.
-            old.native.hide()
-            old.native.deleteLater()
-        for run, title in listed:
-            tooltip = "Write it with its axes, calibration, colours and recipe."
-            save = button("save", "Save…", self._guarded(partial(self._save, run)), tooltip)
-            save.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
-            self._rows.append(row(text(title), save))
+    def _chosen(self) -> list[Image]:
+        """Give the layers of the result that the panel is about, or none."""
+        layer, runs = self._layer(), list(results_by_run(self._viewer).values())[::-1]
+        identity = None if layer is None else str(layer.unique_id)
+        selected = [run for run in runs if any(x in self._viewer.layers.selection for x in run)]
+        own = [run for run in runs if any(record_of(x)["source_id"] == identity for x in run)]
+        return next(iter(selected + own), [])
 
-    def _save(self, run: str) -> None:
-        layers = _runs(self._viewer)[run]
+    def list_layers(self, event: Any = None) -> None:
+        """Follow the viewer's layers and their selection."""
+        chosen = self._chosen()
+        self.visible = bool(chosen) or self._layer() in denoised_by_source(self._viewer)
+        self._save_button.visible = self._removed.enabled = bool(chosen)
+        self._title.value = _title(chosen) if chosen else ""
+        if self._removed.value:
+            self._later.start()
+
+    def _save(self) -> None:
+        if not (layers := self._chosen()):
+            raise ValueError("There is no result to save. Press Denoise first.")
         saved = gather([layer.as_layer_data_tuple() for layer in layers])
         name, chosen = QFileDialog.getSaveFileName(
             self.native, "Save the result", _suggested_name(layers), ";;".join(_FILTERS)
         )
         if not name:
             return
-        is_float = self._dtype.value == DTYPES[0]
+        is_float = self.dtype.value == DTYPES[0]
         target = _destination(name, chosen, np.dtype(DTYPES[0]) if is_float else saved.input_dtype)
 
         def task(progress: Progress) -> str:

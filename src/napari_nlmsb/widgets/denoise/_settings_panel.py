@@ -19,6 +19,7 @@ SHARED = frozenset({*COMMON_DEFAULTS, "keep_flux", "full_size"})
 _NO_PRESET = "Automatic"
 _ANY_PLANE = Geometry("YX", (1024, 1024))
 _ELSEWHERE = ("voxel_size", "along_time")  # The layer gives one, and the form has the other.
+_IN_SIGHT = ("keep_flux", "remove_hot_pixels")
 _RADII = ("search_radius", "search_radius2")
 
 
@@ -58,7 +59,10 @@ class SettingsPanel(Container[Any]):
             lambda _: [_NO_PRESET, *self._method.presets],
             "The values of the paper's tables, which are for small, very noisy images.",
         )
-        form = group(self._preset, *self._controls.values(), labels=True)
+        #: The boxes that a biologist must decide on. The dock lays them out.
+        self.in_sight = [self._controls[name] for name in _IN_SIGHT]
+        folded = [control for name, control in self._controls.items() if name not in _IN_SIGHT]
+        form = group(self._preset, *folded, labels=True)
         super().__init__(
             widgets=[form, button("reset", "Reset to automatic", self._reset)], labels=False
         )

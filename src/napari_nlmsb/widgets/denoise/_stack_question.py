@@ -9,6 +9,7 @@ from napari_nlmsb.layers._axes import correct_axes, read_axes
 from napari_nlmsb.layers._records import shape_of
 from napari_nlmsb.support._axes import SEPARATE_PLANES
 from napari_nlmsb.widgets.common._controls import choice, say, text
+from napari_nlmsb.widgets.denoise._axes_panel import axis_label
 
 _ANSWERS = {"T": "Time", "Z": "Depth", SEPARATE_PLANES: "Separate images"}
 _NAMES = ("planes", "planes2", "planes3")
@@ -47,7 +48,7 @@ class StackQuestion:
             stacking = [k for k, a in enumerate(layer_axes.axes) if a in _ANSWERS and shape[k] > 1]
             self._asked_axes = sorted(sorted(stacking, key=lambda k: -shape[k])[: len(self.boxes)])
             for box, axis in zip(self.boxes, self._asked_axes, strict=False):
-                box.label = "Planes are" if len(stacking) == 1 else f"Axis {axis} ({shape[axis]})"
+                box.label = "Planes are" if len(stacking) == 1 else axis_label(layer, axis)
                 with box.changed.blocked():
                     box.value = layer_axes.axes[axis]
             if layer_axes.is_pending:

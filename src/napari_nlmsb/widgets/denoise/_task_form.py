@@ -24,12 +24,14 @@ from napari_nlmsb.widgets.tasks._denoise_task import (
     run_lazily,
     run_to_disk,
 )
+from napari_nlmsb.widgets.tasks._repeats import Repeat, earlier_results, unless_repeated
 from napari_nlmsb.widgets.viewer._layers import image_layers, origin_of
 from napari_nlmsb.widgets.viewer._regions import current_plane, rectangle_region, shown_region
 from napari_nlmsb.widgets.viewer._source import Source
 
 _WHOLE, _PLANE = "Whole layer", "Current plane"
 _RECTANGLE, _SELECTED = "Shapes rectangle", "All selected layers"
+#: Format: programs set the control to these values.
 _AS_SOURCE, _TO_DISK = "A layer, lazy if the source is", "OME-Zarr on disk"
 
 
@@ -47,7 +49,7 @@ def _ask_folders(parent: Widget, count: int) -> list[Path]:
 
 
 class TaskForm:
-    """Makes the tasks of a run. A dock lays out `scope` and `outputs`."""
+    """Makes the tasks of a run. A dock lays out `scope`, `plane` and `outputs`."""
 
     def __init__(self, viewer: Any, form: RequestForm, reference: ComboBox) -> None:
         self._viewer, self._form, self._reference = viewer, form, reference
@@ -60,24 +62,30 @@ class TaskForm:
         self._destination = choice(
             "destination",
             "Result",
-            [_AS_SOURCE, _TO_DISK],
-            "A lazy layer is denoised while you browse. Writing to disk takes longer at "
-            "first, and then browsing is smooth, at any size.",
+            [("A new layer", _AS_SOURCE), (_TO_DISK, _TO_DISK)],
+            "A large image that is read from disk is denoised while you browse. Writing to disk "
+            "takes longer at first, and then browsing is smooth, at any size.",
         )
-        self._residual = CheckBox(
-            name="residual",
-            text="Add the residual as a layer",
-            tooltip="What was removed, as a hidden layer. It should look like pure noise.",
+        self.plane = CheckBox(
+            name="current_plane",
+            text=_PLANE,
+            tooltip="Denoise only the plane that is shown, to try settings quickly.",
         )
+        self.plane.changed.connect(self._plane_ticked)
+        self.scope.changed.connect(lambda scope: setattr(self.plane, "value", scope == _PLANE))
         self._first_stage = CheckBox(
             name="first_stage",
             text="Add the first stage as a layer",
             tooltip="For results in memory.",
         )
         first = group(reference, self._destination, labels=True)
-        self.outputs = [first, self._residual, self._first_stage]
+        self.outputs = [first, self._first_stage]
         form.method.box.changed.connect(self._method_changed)
         self._method_changed()
+
+    def _plane_ticked(self, is_ticked: bool) -> None:
+        if is_ticked != (self.scope.value == _PLANE):
+            self.scope.value = _PLANE if is_ticked else _WHOLE
 
     def _method_changed(self) -> None:
         self._first_stage.visible = len(METHODS[self._form.method.name].stages) > 1
@@ -112,24 +120,24 @@ class TaskForm:
             source.widened(region_of(self._viewer, layers[0])) if region_of else None,
             chosen_reference(self._viewer, self._reference, layers, source.axis),
             self._first_stage.value,
-            self._residual.value,
             is_plane=self.scope.value == _PLANE,
         )
 
     def runs(
         self, images: Sequence[Sequence[Image]], parent: Widget
-    ) -> list[Callable[[Progress], TaskResult]]:
+    ) -> list[Callable[[Progress], TaskResult | Repeat]]:
         """Give a function that runs the task of each image, or none if the user backs out."""
         tasks = [self.task(layers) for layers in images]
         arrays = [validate(task.source.data, task.request)[0] for task in tasks]
         if self._destination.value == _TO_DISK:
             paths = _ask_folders(parent, len(tasks))
             return [partial(run_to_disk, *pair) for pair in zip(tasks, paths, strict=False)]
-        runs: list[Callable[[Progress], TaskResult]] = []
+        runs: list[Callable[[Progress], TaskResult | Repeat]] = []
+        earlier = set(earlier_results(self._viewer))
         for layers, task, data in zip(images, tasks, arrays, strict=True):
+            run: Callable[[DenoiseTask, Progress], TaskResult] = run_in_memory
             if is_lazy(data) and task.region is None:
                 shown = task.source.widened(shown_region(self._viewer, layers[0]))
-                runs.append(partial(run_lazily, task, shown))
-            else:
-                runs.append(partial(run_in_memory, task))
+                run = partial(run_lazily, plane=shown)
+            runs.append(partial(unless_repeated, task, run, earlier))
         return runs

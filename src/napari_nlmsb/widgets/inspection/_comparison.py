@@ -21,6 +21,7 @@ from napari_nlmsb.widgets.common._controls import ask_save_path, button, choice,
 from napari_nlmsb.widgets.common._table_view import Columns, fill_table, make_table
 from napari_nlmsb.widgets.inspection._grid_view import GridView
 from napari_nlmsb.widgets.tasks._denoise_task import DenoiseTask, TaskResult, part_of, run_in_memory
+from napari_nlmsb.widgets.viewer._internals import name_overlay
 from napari_nlmsb.widgets.viewer._layers import image_layers
 from napari_nlmsb.widgets.viewer._source import Source
 
@@ -68,7 +69,7 @@ def compare(
     """Run each request on the task's image, and score it beside the other images."""
     if task.region is not None:
         others = [other.cropped(task.region) for other in others]
-    whole = replace(task, with_first_stage=False, with_residual=False)
+    whole = replace(task, with_first_stage=False)
     cropped = whole.narrowed()
     noisy, reference = cropped.source.data, cropped.reference_data
     method_entries = []
@@ -200,9 +201,9 @@ class ComparisonPanel(Container[Any]):
         self._grid = GridView(self._viewer, layers)
         self._show_table([entry for entry in entries if entry.score is not None])
         scored = entries[0].score is not None and entries[0].score.psnr is not None
-        return "The comparison is on the canvas." + (
-            "" if scored else " PSNR and SSIM need a reference."
-        )
+        order = "" if name_overlay(layers[0]) else ", in the table's order"
+        lacking = "" if scored else " PSNR and SSIM need a reference."
+        return f"The comparison is on the canvas{order}.{lacking}"
 
     def _show_table(self, entries: list[Entry]) -> None:
         self._entries = entries

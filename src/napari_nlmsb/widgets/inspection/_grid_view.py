@@ -6,6 +6,13 @@ from typing import Any
 
 from napari.layers import Image
 
+from napari_nlmsb.widgets.viewer._internals import (
+    camera_of,
+    canvas_size,
+    grid_of,
+    name_overlay,
+)
+
 _GRID = ("enabled", "stride", "shape", "spacing")
 _CAMERA = ("center", "zoom", "angles")
 _LINKED = ("contrast_limits", "gamma")
@@ -16,7 +23,7 @@ class GridView:
 
     def __init__(self, viewer: Any, layers: Sequence[Image]) -> None:
         self._viewer, self._layers = viewer, list(layers)
-        grid, camera = viewer.canvas.grid, viewer.scene.camera
+        grid, camera = grid_of(viewer), camera_of(viewer)
         self._before = [(grid, name, getattr(grid, name)) for name in _GRID]
         self._before += [(layer, "visible", layer.visible) for layer in viewer.layers]
         self._before += [(camera, name, getattr(camera, name)) for name in _CAMERA]
@@ -25,8 +32,8 @@ class GridView:
             layer.visible = False
         for layer in layers:
             viewer.add_layer(layer)
-            overlay = layer.name_overlay
-            overlay.visible, overlay.font_size, overlay.box = True, 9, True
+            if (overlay := name_overlay(layer)) is not None:
+                overlay.visible, overlay.font_size, overlay.box = True, 9, True
             for name in _LINKED:
                 getattr(layer.events, name).connect(self._link)
         grid.stride, grid.shape, grid.spacing, grid.enabled = 1, (-1, self._columns()), 4, True
@@ -34,7 +41,7 @@ class GridView:
 
     def _columns(self) -> int:
         """Give the number of columns that shows the images largest."""
-        height, width = self._viewer.canvas.size
+        height, width = canvas_size(self._viewer)
         rows, columns = self._layers[0].extent.data[1][-2:] + 1
         count = len(self._layers)
         return max(
@@ -51,7 +58,7 @@ class GridView:
     def leave(self) -> None:
         """Remove the layers, and put back visibility, grid, camera and selection."""
         layers = self._viewer.layers
-        self._viewer.canvas.grid.enabled = False
+        grid_of(self._viewer).enabled = False
         for layer in self._layers:
             if layer in layers:
                 layers.remove(layer)

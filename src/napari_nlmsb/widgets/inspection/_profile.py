@@ -20,7 +20,11 @@ from napari_nlmsb.widgets.canvas._lazy_planes import LazyPlanes
 from napari_nlmsb.widgets.common._controls import say, text, throttler
 from napari_nlmsb.widgets.common._dock import Listen
 from napari_nlmsb.widgets.common._worker import AddWorker
-from napari_nlmsb.widgets.viewer._internals import canvas_widget
+from napari_nlmsb.widgets.viewer._internals import (
+    camera_of,
+    canvas_widget,
+    grid_of,
+)
 from napari_nlmsb.widgets.viewer._layers import denoised_by_source
 from napari_nlmsb.widgets.viewer._regions import current_plane, is_on_plane, shown_axes
 
@@ -124,7 +128,7 @@ class ProfilePanel(Container[Any]):
     def follow_viewer(self, listen: Listen) -> None:
         """Keep the line and the plots in step with the viewer."""
         viewer = self._viewer
-        camera, dims = viewer.scene.camera.events, viewer.dims.events
+        camera, dims = camera_of(viewer).events, viewer.dims.events
         for emitter in (camera.center, camera.zoom, camera.orientation):
             listen(emitter, self.view_moved)
         for emitter in (
@@ -132,7 +136,7 @@ class ProfilePanel(Container[Any]):
             dims.order,
             dims.ndisplay,
             viewer.layers.events,
-            viewer.canvas.grid.events.enabled,
+            grid_of(viewer).events.enabled,
             viewer.events.theme,
         ):
             listen(emitter, self.refresh)
@@ -153,7 +157,7 @@ class ProfilePanel(Container[Any]):
 
     def _screen(self) -> tuple[Array, Array, Array]:
         """Give the middle of the view in the world and on the canvas, and the scale between."""
-        camera, size = self._viewer.scene.camera, canvas_widget(self._viewer).size()
+        camera, size = camera_of(self._viewer), canvas_widget(self._viewer).size()
         signs = [1 if str(way) in ("down", "right") else -1 for way in camera.orientation2d]
         middle = np.array([size.height(), size.width()]) / 2
         return np.array(camera.center[-2:]), middle, camera.zoom * np.array(signs)
@@ -209,7 +213,7 @@ class ProfilePanel(Container[Any]):
         viewer, layer = self._viewer, self._layer()
         if self.handle is None:
             return
-        is_flat = viewer.dims.ndisplay == 2 and not viewer.canvas.grid.enabled
+        is_flat = viewer.dims.ndisplay == 2 and not grid_of(viewer).enabled
         self.handle.setVisible(is_flat and layer is not None)
         if layer is None or not is_flat or len(shown_axes(viewer, layer)) < 2:
             say(self._note, "A profile needs an image in the plain 2-D view.")

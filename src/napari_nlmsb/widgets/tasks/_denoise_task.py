@@ -22,7 +22,8 @@ from napari_nlmsb.files._recipe import recipe_text
 from napari_nlmsb.files._stream import Destination, copy_to_file, denoise_to_file
 from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._stored import StoredImage
-from napari_nlmsb.methods._table import DEFAULT_STRENGTH
+from napari_nlmsb.layers._channels import without
+from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.pipeline._denoise import denoise_array
 from napari_nlmsb.pipeline._preparation import prepare, request_for_region, validate
 from napari_nlmsb.pipeline.execution._cached_result import CachedResult
@@ -37,10 +38,24 @@ from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.support._types import Array, Region
 from napari_nlmsb.widgets.viewer._source import Source
 
+QUALITIES = {"Fast": DEFAULT_METHOD, "Best": "sb-wiener"}
+
 _DENOISING_FRACTION = 0.9  # Limit: denoising's part of the progress bar. Scoring has the rest.
 _CONTRAST_SIDE = 2048  # Limit: the side of the corner that sets the contrast of a noise level.
 _LARGEST_PLANE = 4096**2  # Limit: pixels in a plane, above which a lazy pyramid stays a pyramid.
-_RESIDUAL_LOOKS = {"colormap": "gray", "gamma": 1, "blending": "translucent", "visible": False}
+
+
+def layer_name(record: Mapping[str, Any], word: str, source_name: str) -> str:
+    """Name a layer of a run, as in "Fast 1.5 denoised: cells DAPI".
+
+    napari shows only both ends of a long name, so the settings come first and the channel last.
+    """
+    words = [
+        {m: quality for quality, m in QUALITIES.items()}.get(record["method"], record["method"])
+    ]
+    if record["strength"] != DEFAULT_STRENGTH:
+        words.append(f"{record['strength']:g}")
+    return f"{' '.join(words)} {word}: {source_name}"
 
 
 @dataclass(frozen=True)
@@ -52,7 +67,6 @@ class DenoiseTask:
     region: Region | None = None
     reference: Source | None = None
     with_first_stage: bool = False
-    with_residual: bool = False
     is_plane: bool = False  # The region is the current plane.
 
     @property
@@ -95,37 +109,27 @@ class TaskResult:
     plan: Plan
     stages: list[Any]
     seconds: float
-    residual: Any = None
     scores: dict[str, Score] = field(default_factory=dict)
     remark: str = ""
     blocks: CachedResult | None = None  # If the result is lazy.
     input_record: Mapping[str, Any] | None = None  # What a saved file is to record of its input.
-
-    def title(self, source: Source, word: str) -> str:
-        """Name a layer so that it can be told from those of other runs."""
-        how = self.plan.method.name
-        if self.plan.strength != DEFAULT_STRENGTH:
-            how += f", strength {self.plan.strength:g}"
-        return f"{source.name} {word} ({how})"
+    region: Region | None = None  # Of the whole source, if the result is only a part of it.
+    fingerprint: str | None = None  # By which a repeat of the run is recognised.
 
     def _derived(self, data: Any, word: str, role: str, **entries: Any) -> Iterator[Image]:
         """Make a hidden layer for each channel of `data`, with the run's record."""
         whole = self.task.source
         records = whole.records({**self.plan.record(), **entries})
-        for k, (source, record) in enumerate(zip(whole.apart(data), records, strict=True)):
+        for source, record in zip(whole.apart(data), records, strict=True):
+            if self.region is not None:
+                region = without(self.region, whole.axis) if whole.channels else self.region
+                record["region"] = [[part.start, part.stop] for part in region]
             # napari reads a visible layer's first plane as it is made, wherever the sliders are.
-            looks: dict[str, Any] = {"visible": False}
-            if role == "residual":
-                models = self.plan.models[k : k + 1] if whole.channels else self.plan.models
-                # Three sigmas hold nearly all of the noise. Limits of (0, 0) are not allowed.
-                span = 3 * max(model.sigma for model in models) or 1.0
-                looks = {**_RESIDUAL_LOOKS, "contrast_limits": (-span, span)}
-            yield source.derive(source.data, self.title(source, word), role, record, **looks)
+            name = layer_name(record, word, source.name)
+            yield source.derive(source.data, name, role, record, visible=False)
 
     def layers(self) -> Iterator[Image]:
         """Make the layers, with those of the result last."""
-        if self.residual is not None:
-            yield from self._derived(self.residual, "residual", "residual")
         if self.task.with_first_stage and len(self.stages) > 1:
             yield from self._derived(self.stages[0], "first stage", "first stage")
         yield from self._derived(
@@ -134,6 +138,8 @@ class TaskResult:
             "result",
             scores={name: vars(value) for name, value in self.scores.items()},
             input=self.input_record,
+            fingerprint=self.fingerprint,
+            channel_count=len(self.task.source.channels) or 1,
             input_dtype=np.dtype(self.task.source.data.dtype).name,
         )
 
@@ -154,24 +160,9 @@ def part_of(progress: Progress, start: float, length: float) -> Progress:
     return lambda fraction: progress(start + length * fraction)
 
 
-def run_in_sequence(
-    runs: Sequence[Callable[[Progress], TaskResult]], progress: Progress
-) -> list[TaskResult]:
+def run_in_sequence(runs: Sequence[Callable[[Progress], Any]], progress: Progress) -> list[Any]:
     """Call each function in turn, with an equal stretch of the progress bar."""
     return [run(part_of(progress, k / len(runs), 1 / len(runs))) for k, run in enumerate(runs)]
-
-
-def _residual(task: DenoiseTask, noisy: Any, result: Any) -> Any:
-    """Give noisy minus result if the task asks for it: lazily, or by level, as the result is."""
-    if not task.with_residual:
-        return None
-    if isinstance(result, list):
-        return [_residual(task, *pair) for pair in zip(task.source.levels, result, strict=True)]
-    with np.errstate(invalid="ignore"):
-        residual = (
-            np.asarray(noisy) - result if isinstance(result, np.ndarray) else -(result - noisy)
-        )
-    return residual[..., :3] if task.source.rgb else residual  # An alpha of 0 would hide it.
 
 
 def _denoise_in_movie(task: DenoiseTask, region: Region, runner: Runner) -> tuple[Plan, Array]:
@@ -186,8 +177,7 @@ def _all_stages(task: DenoiseTask, progress: Progress) -> tuple[Plan, list[Array
     count = len(plan.method.stages) if task.with_first_stage or task.reference else 1
     size = math.prod(noisy.shape) * result_dtype(noisy.dtype).itemsize
     remedy = "Run on a plane or a rectangle, or under Reference and outputs write to OME-Zarr."
-    layer_count = count + 1 if task.with_residual else count
-    check_memory(layer_count * size, "The new layers", remedy)
+    check_memory(count * size, "The new layers", remedy)
     return denoise_array(noisy, task.request, usable_cores(), progress, count)
 
 
@@ -217,10 +207,8 @@ def run_in_memory(task: DenoiseTask, progress: Progress) -> TaskResult:
     for k, (name, image) in enumerate(images.items()):
         check = partial(progress, _DENOISING_FRACTION + (1 - _DENOISING_FRACTION) * k / len(images))
         scores[name] = score(image, noisy, task.reference_data, layout, check)
-    residual = _residual(task, noisy, stages[-1])
-    return TaskResult(
-        task, plan, stages, seconds, residual, scores, remark, input_record=_input_record(whole)
-    )
+    record = _input_record(whole)
+    return TaskResult(task, plan, stages, seconds, scores, remark, None, record, whole.region)
 
 
 def _prepared(data: Any, request: Request, runner: Runner) -> tuple[Any, Plan]:
@@ -230,7 +218,7 @@ def _prepared(data: Any, request: Request, runner: Runner) -> tuple[Any, Plan]:
     return data, prepare(data, plan, runner)
 
 
-def run_lazily(task: DenoiseTask, plane: Region, progress: Progress) -> TaskResult:
+def run_lazily(task: DenoiseTask, progress: Progress, plane: Region) -> TaskResult:
     """Make a lazy result, and compute the plane that the window will show first."""
     started, source = time.perf_counter(), task.source
     with Runner(usable_cores(), progress) as runner:
@@ -250,13 +238,10 @@ def run_lazily(task: DenoiseTask, plane: Region, progress: Progress) -> TaskResu
         else:
             blocks.prepare(plane, runner)
     plan = plan.with_run_notes(runner.notes)
-    remark = "It is lazy: each part is denoised when it is first shown."
-    residual = _residual(task, data, result)
+    remark = "Each part is denoised when it is first shown."
     seconds = time.perf_counter() - started
     watched = None if isinstance(result, list) else blocks
-    return TaskResult(
-        task, plan, [result], seconds, residual, {}, remark, watched, _input_record(task)
-    )
+    return TaskResult(task, plan, [result], seconds, {}, remark, watched, _input_record(task))
 
 
 def _write_frame(plan: Plan, frame: Array, metadata: Metadata, path: Path) -> list[Any]:
@@ -287,12 +272,11 @@ def _metadata(task: DenoiseTask) -> Metadata:
 
 def run_to_disk(task: DenoiseTask, path: Path, progress: Progress) -> TaskResult:
     """Denoise into an OME-Zarr image, and open it."""
-    started, input_record = time.perf_counter(), _input_record(task)
+    started, input_record, region = time.perf_counter(), _input_record(task), task.region
     with Runner(usable_cores(), progress) as runner:
         if task.region is not None and task.needs_other_frames:
             plan, frame = _denoise_in_movie(task, task.region, runner)
             task = task.cropped(task.region)
-            data = read_layout(task.source.data, task.request.axes)[0]
             levels = _write_frame(plan, frame, _metadata(task), path)
         else:
             task = task.narrowed()
@@ -303,18 +287,8 @@ def run_to_disk(task: DenoiseTask, path: Path, progress: Progress) -> TaskResult
             levels = _write_and_open(plan, data, _metadata(task), path, runner, source)
     plan = plan.with_run_notes(runner.notes)
     result = levels if len(levels) > 1 else levels[0]
-    residual = _residual(task, data, levels[0])
-    seconds = time.perf_counter() - started
-    return TaskResult(
-        task,
-        plan,
-        [result],
-        seconds,
-        residual,
-        {},
-        f"It is stored in {path}.",
-        input_record=input_record,
-    )
+    seconds, remark = time.perf_counter() - started, f"It is stored in {path}."
+    return TaskResult(task, plan, [result], seconds, {}, remark, None, input_record, region)
 
 
 def noise_level(

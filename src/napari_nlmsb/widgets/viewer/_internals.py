@@ -1,11 +1,16 @@
-"""The uses of napari's private interfaces, which are all kept in this file.
+"""All that differs between versions of napari, and all use of its private parts.
 
-napari has no public way to do these things, so check each of them when napari is upgraded:
+The plugin works with napari 0.6.6 and later. napari 0.9 moved the camera, the grid and the overlays
+from the viewer to `viewer.scene` and `viewer.canvas`. It has no public way to do these things:
 
 - Reach the canvas (`window._qt_viewer.canvas`). We put drag handles and a progress bar on its Qt
   widget, and attach the curtain's shaders to the vispy visuals that draw the layers.
 - Reach vispy's OpenGL context (`_scene_canvas`): see `keep_opengl_in_its_context`.
 - Handle an event before napari does: see `connect_before_napari`.
+- Before 0.9, add a text overlay of our own, and find the size of the canvas.
+
+No function here raises if such a part is missing. `has_canvas` and `has_visuals` tell a dock which
+features to switch off.
 """
 
 from collections.abc import Callable
@@ -16,25 +21,86 @@ from qtpy.QtCore import QObject, QTimer
 from qtpy.QtGui import QOpenGLContext
 from qtpy.QtWidgets import QWidget
 
+#: For each viewer whose canvas cannot be reached, by its `id`, a widget that is never shown.
+_stand_ins: dict[int, QWidget] = {}
 
-def _canvas(viewer: Any) -> Any:
+
+def _reach(owner: Any, *paths: str) -> Any:
+    """Give the value of the first dotted path of attributes that exists, or None."""
+    for path in paths:
+        value = owner
+        for name in path.split("."):
+            value = getattr(value, name, None)
+        if value is not None:
+            return value
+    return None
+
+
+def camera_of(viewer: Any) -> Any:
+    """Give the model of the camera."""
+    return _reach(viewer, "scene.camera", "camera")
+
+
+def grid_of(viewer: Any) -> Any:
+    """Give the model of the grid mode."""
+    return _reach(viewer, "canvas.grid", "grid")
+
+
+def canvas_size(viewer: Any) -> tuple[int, int]:
+    """Give the height and width of the canvas, in the screen's pixels."""
+    size = _reach(viewer, "canvas.size", "_canvas_size")
+    widget = canvas_widget(viewer)
+    return (widget.height(), widget.width()) if size is None else (size[0], size[1])
+
+
+def name_overlay(layer: Any) -> Any:
+    """Give the overlay that writes a layer's name in its cell of the grid. None before 0.7."""
+    return _reach(layer, "name_overlay")
+
+
+def add_text_overlay(viewer: Any, key: str, **looks: Any) -> Any:
+    """Put a text overlay on the canvas, with the looks that this napari has. None if it cannot."""
+    overlays = _reach(viewer, "canvas.overlays", "_overlays")
     try:
-        return viewer.window._qt_viewer.canvas
-    except AttributeError:
-        raise ValueError(
-            "This napari has a canvas that the plugin does not know. Upgrade it."
-        ) from None
+        from napari.components.overlays import TextOverlay
+    except ImportError:
+        return None
+    if overlays is None:
+        return None
+    overlay = TextOverlay()
+    overlay.update({name: value for name, value in looks.items() if hasattr(overlay, name)})
+    overlays[key] = overlay
+    return overlay
+
+
+def _canvas(viewer: Any, part: str) -> Any:
+    return _reach(viewer, f"window._qt_viewer.canvas.{part}")
+
+
+def has_canvas(viewer: Any) -> bool:
+    """Tell whether handles can be put on the canvas."""
+    return _canvas(viewer, "native") is not None
+
+
+def has_visuals(viewer: Any) -> bool:
+    """Tell whether handles can be put on the canvas, and layers be masked."""
+    return has_canvas(viewer) and _canvas(viewer, "layer_to_visual") is not None
 
 
 def canvas_widget(viewer: Any) -> QWidget:
-    """Give the widget that the layers are drawn in."""
-    return _canvas(viewer).native
+    """Give the widget that the layers are drawn in, or else one that is never shown."""
+    if has_canvas(viewer):
+        return _canvas(viewer, "native")
+    if (key := id(viewer)) not in _stand_ins:
+        _stand_ins[key] = QWidget(_reach(viewer, "window._qt_window"))
+        _stand_ins[key].hide()
+        _stand_ins[key].destroyed.connect(lambda: _stand_ins.pop(key, None))
+    return _stand_ins[key]
 
 
 def visual_of(viewer: Any, layer: Any) -> Any:
     """Give the vispy visual that now draws a layer. None while the layer is being added."""
-    vispy_layer = _canvas(viewer).layer_to_visual.get(layer)
-    return None if vispy_layer is None else vispy_layer.node
+    return _reach((_canvas(viewer, "layer_to_visual") or {}).get(layer), "node")
 
 
 def keep_opengl_in_its_context(viewer: Any) -> None:
@@ -49,8 +115,8 @@ def keep_opengl_in_its_context(viewer: Any) -> None:
     It holds for every layer and overlay, the user's too, and stays in force when the docks have
     closed, since our layers outlive them. A second call changes nothing.
     """
-    context = _canvas(viewer)._scene_canvas.context
-    if "flush_commands" in vars(context):
+    context = _canvas(viewer, "_scene_canvas.context")
+    if context is None or not has_canvas(viewer) or "flush_commands" in vars(context):
         return
     # Weak references, as the context would otherwise keep itself and a closed window alive.
     weak_flush, weak_widget = WeakMethod(context.flush_commands), ref(canvas_widget(viewer))

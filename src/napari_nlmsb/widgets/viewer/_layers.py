@@ -4,13 +4,15 @@ A source is a layer that was denoised. Its denoised layers are the results, firs
 previews that were made from it: they lie above it, and are seen in its place.
 """
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer
 
+from napari_nlmsb.layers._looks import LayerData
 from napari_nlmsb.layers._records import is_output, record_of, role_of, shape_of
+from napari_nlmsb.widgets.viewer._internals import has_visuals
 from napari_nlmsb.widgets.viewer._source import Source
 
 _TEMPORARY_ROLES = ("preview", "comparison")  # Layers that a dock takes away again.
@@ -49,6 +51,26 @@ def denoised_by_source(viewer: Any) -> dict[Image, list[Image]]:
     return denoised
 
 
+def results_by_run(viewer: Any) -> dict[str, list[Image]]:
+    """Give the layers of each result, with the topmost run last."""
+    runs: dict[str, list[Image]] = {}
+    for layer in viewer.layers:
+        if role_of(layer) == "result":
+            run = record_of(layer).get("run", str(layer.unique_id))
+            runs[run] = [*runs.pop(run, []), layer]
+    return runs
+
+
+def bring_forward(viewer: Any, results: Sequence[Image]) -> None:
+    """Show and select the layers of a run, each above the other results of its source."""
+    for layer in results:
+        versions = denoised_by_source(viewer).get(source_of(viewer, layer), [layer])
+        if versions[-1] is not layer:
+            viewer.layers.move(viewer.layers.index(layer), viewer.layers.index(versions[-1]) + 1)
+        layer.visible = True
+    viewer.layers.selection = results
+
+
 def shows_through(layer: Layer) -> bool:
     """Tell whether what lies under a layer is seen with it."""
     return layer.opacity < 1 or not layer.blending.startswith(("translucent", "opaque"))
@@ -75,8 +97,25 @@ def insert(viewer: Any, layer: Layer, index: int | None = None) -> None:
         layer.visible = is_visible
 
 
+def show_image(viewer: Any, layers: Sequence[LayerData]) -> Generator[None, None, list[Image]]:
+    """Add the layers of some images, one at each step."""
+    added = []
+    for data, keywords, _ in layers:
+        added.append(layer := Image(data, **{**keywords, "visible": False}))
+        yield
+        insert(viewer, layer)
+        yield
+        layer.visible = keywords.get("visible", True)
+    yield
+    return added
+
+
 def add_denoised(viewer: Any, layer: Image) -> None:
-    """Add a layer that shows its source denoised. In a composite it takes the source's place."""
+    """Add a layer that shows its source denoised. In a composite it lies right above the source.
+
+    The canvas would add the source to it there, noise and all, so the curtain masks the source. No
+    eye icon changes, unless this napari does not let us mask.
+    """
     source = source_of(viewer, layer)
     if source is None or not _is_in_composite(viewer, source):
         insert(viewer, layer)
@@ -85,8 +124,9 @@ def add_denoised(viewer: Any, layer: Image) -> None:
     versions = [source, *denoised_by_source(viewer).get(source, [])]
     insert(viewer, layer, max(map(viewer.layers.index, versions)) + 1)
     layer.visible = any(other.visible for other in versions)
-    if role_of(layer) == "result" and shape_of(layer) == shape_of(source):
-        for other in versions:  # The canvas would add them to it, noise and all.
+    is_whole = role_of(layer) == "result" and shape_of(layer) == shape_of(source)
+    if is_whole and not has_visuals(viewer):
+        for other in versions:
             other.visible = other.visible and not shows_through(layer)
 
 

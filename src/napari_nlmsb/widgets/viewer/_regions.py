@@ -8,6 +8,10 @@ from napari.layers import Image, Shapes
 
 from napari_nlmsb.layers._records import is_output, shape_of
 from napari_nlmsb.support._types import Array, Region
+from napari_nlmsb.widgets.viewer._internals import (
+    camera_of,
+    canvas_size,
+)
 
 
 def shown_axes(viewer: Any, layer: Image) -> list[int]:
@@ -62,8 +66,8 @@ def visible_region(viewer: Any, layer: Image) -> Region | None:
     plane = current_plane(viewer, layer)
     if viewer.dims.ndisplay == 3:
         return plane
-    camera = viewer.scene.camera
-    half = np.array(viewer.canvas.size) / camera.zoom / 2
+    camera = camera_of(viewer)
+    half = np.array(canvas_size(viewer)) / camera.zoom / 2
     signs = np.array(list(itertools.product((-1, 1), repeat=2)))
     return _enclosing(viewer, layer, np.array(camera.center[-2:]) + signs * half, plane)
 
