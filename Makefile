@@ -3,6 +3,7 @@ UV := $(shell command -v uv 2>/dev/null || echo .tools/bin/uv)
 BIN := .venv/bin
 READY := .venv/ready
 NAPARI := 0.6.6
+JOBS := 2
 
 .PHONY: demo test quick-test test-oldest-napari lint docs benchmark paper screenshots settings dist lock display
 
@@ -17,14 +18,15 @@ quick-test:
 
 # The viewer's tests beside another napari, in an environment of their own. NAPARI= names it.
 # It is installed first, as a user's is, and the plugin must then leave it in place.
+# Each file gets a process: with napari 0.6.6, one that has opened many windows grows slow.
 test-oldest-napari: OLD = build/napari-$(NAPARI)
 test-oldest-napari: display | $(UV)
 	$(UV) venv --quiet --allow-existing --python ">=3.11" $(OLD)
 	$(UV) pip install --quiet --python $(OLD) "napari[pyqt6]==$(NAPARI)"
 	$(UV) pip install --quiet --python $(OLD) -e . --group dev
 	$(OLD)/bin/python -c "import napari; assert napari.__version__ == '$(NAPARI)'"
-	OPENBLAS_NUM_THREADS=1 $(OLD)/bin/pytest --numprocesses 2 --dist worksteal \
-		$(or $(ARGS),tests/widgets tests/layers)
+	find tests/widgets tests/layers -name 'test_*.py' \
+		| OPENBLAS_NUM_THREADS=1 xargs -n 1 -P $(JOBS) $(OLD)/bin/pytest --quiet $(ARGS)
 
 lint: $(READY) display
 	$(BIN)/ruff check .

@@ -83,9 +83,9 @@ def files() -> None:
         dock = open_dock(viewer, "Denoise Files")
         dock.add(["raw"])
         wait(lambda: "to do" in dock.found.value)
+        press(dock)
         dock.native.findChild(QTableView).selectRow(0)
         press(dock, "open")
-        press(dock)
     for layer in viewer.layers:
         layer.contrast_limits = (0, 20)
     finish(viewer, "files")

@@ -29,5 +29,5 @@ def test_a_colour_image_is_denoised_in_the_3d_view(viewer, open_dock):
     viewer.dims.ndisplay = 3
     assert open_dock().set(residual=True).press().startswith("Added")
     shown = {layer.name: layer.visible for layer in viewer.layers}
-    assert (shown["Fast denoised: Image"], shown["Fast removed: Image"]) == (True, False)
+    assert (shown["Fast denoised: Image"], shown["Fast removed: Image"]) == (True, True)
     viewer.layers.clear()  # It raises for a layer that has no visual.

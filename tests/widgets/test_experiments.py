@@ -16,7 +16,7 @@ def test_the_estimate_and_the_preview_of_100_gb_read_a_few_chunks(viewer, open_d
     dock = open_dock().set(live=True)
     dock.wait(lambda: "preview" in viewer.layers)
     assert len(endless.reads) < 50
-    assert "lazy" in dock.press()
+    assert "when it is first shown" in dock.press()
     assert isinstance(viewer.layers["Fast denoised: a"].data, da.Array)
     assert len(endless.reads) < 100
 
@@ -73,5 +73,5 @@ def test_a_recipe_goes_in_and_out_and_becomes_a_call(
     assert load_recipe(second) == load_recipe(first)
     scope = {"viewer": viewer}
     exec(QApplication.clipboard().text(), scope)
-    for result in (scope["result"], viewer.layers["it's denoised (nlm-sb2, strength 1.25)"].data):
+    for result in (scope["result"], viewer.layers["nlm-sb2 1.25 denoised: it's"].data):
         np.testing.assert_array_equal(result, denoise(noisy(), **load_recipe(first)))

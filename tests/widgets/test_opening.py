@@ -1,6 +1,7 @@
 """From a file to a saved result, and what the docks say of a file."""
 
 import dask.array as da
+import instruments
 import mrcfile
 import numpy as np
 import pytest
@@ -55,15 +56,31 @@ def test_a_result_reopens_calibrated_and_coloured_and_is_known_as_one(
     assert "itself a result" in open_dock().noise_text()
 
 
-def test_an_mrc_goes_from_a_drop_to_a_saved_result(viewer, open_dock, save_as, tmp_path):
-    mrcfile.write(tmp_path / "a.mrc", noisy().astype("f4"), voxel_size=4)
-    viewer.window._qt_viewer._qt_open([str(tmp_path / "a.mrc")], stack=False)  # As a drop does.
+def write_czi(path, plane):
+    distances = "".join(f'<Distance Id="{a}"><Value>2e-7</Value></Distance>' for a in "XY")
+    instruments.write_czi(
+        path, [(plane, {"C": 0}, 1)], f"<Scaling><Items>{distances}</Items></Scaling>"
+    )
+
+
+WRITERS = {
+    "a.czi": write_czi,
+    "a.lif": lambda path, x: instruments.write_lif(path, x, [(2, 0, 1e-5, "m"), (1, 0, 1e-5, "m")]),
+    "a.mrc": lambda path, x: mrcfile.write(path, x, voxel_size=4),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_makers_file_goes_from_a_drop_to_a_saved_result(viewer, open_dock, save_as, name):
+    WRITERS[name](path := save_as(name), noisy().clip(0).astype("u2"))
+    viewer.window._qt_viewer._qt_open([str(path)], stack=False)  # As a drop does.
     dock, saved = open_dock(), save_as("out.ome.tif")
     dock.press()
     assert "Saved" in dock.press("save")
     (reopened,) = viewer.open(saved, plugin=PLUGIN)
     np.testing.assert_array_equal(reopened.data, results(viewer)[0].data)
     raw = viewer.layers[0]
+    assert (raw.scale[0] != 1, reopened.colormap.name) == (True, raw.colormap.name)
     assert (reopened.scale[0] * reopened.units[0]).m_as(raw.units[0]) == pytest.approx(raw.scale[0])
 
 
@@ -73,9 +90,10 @@ def test_each_scene_is_there_and_a_large_file_is_not_read(viewer, tmp_path, monk
             tiff.write(movie(5) + k, metadata={"axes": "TYX"})
     monkeypatch.setattr(_opening, "_MOST_BYTES_AT_ONCE", 1000)
     layers = viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN)
-    assert [layer.visible for layer in layers] == [True, False, False]
+    assert [layer.visible for layer in layers] == [False, False, True]
+    assert viewer.layers.selection.active.name == "a 1"
     assert all(isinstance(layer.data, da.Array) for layer in layers)
-    np.testing.assert_array_equal(layers[2].data, movie(5) + 2)
+    np.testing.assert_array_equal(layers[0].data, movie(5) + 2)
 
 
 def test_a_damaged_file_says_so(tmp_path):

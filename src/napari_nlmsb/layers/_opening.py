@@ -96,7 +96,8 @@ def open_file(
     """Give the layers of a file's images, with the first one shown, and a word on any left out."""
     images, layers = images_of(path), []
     is_lazy = sum(map(_size, images)) > most_bytes
-    for k, image in enumerate(images[:_MOST_IMAGES]):
+    # napari selects the layer that comes last, and lists it first.
+    for k, image in reversed(list(enumerate(images[:_MOST_IMAGES]))):
         for data, keywords, kind in open_image(image, progress, is_lazy):
             layers.append((data, {**keywords, "visible": k == 0}, kind))
     if len(images) <= _MOST_IMAGES:

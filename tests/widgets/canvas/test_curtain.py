@@ -138,7 +138,8 @@ def test_scores_can_be_read_in_3d_and_over_white(viewer, open_dock):
         red, green, blue = np.moveaxis(picture(viewer)[:70, :400], -1, 0)
         is_ink = (red > 150) & (green > 120) & (blue < 70)
         rows, columns = np.nonzero(is_ink)
-        assert np.median(blue[rows.min() : rows.max(), columns.min() : columns.max()]) < 80
+        ground = np.median(blue[rows.min() : rows.max(), columns.min() : columns.max()])
+        assert ground < 80 or not hasattr(overlays_of(viewer)[OVERLAY], "box")  # From napari 0.7.
         return is_ink.sum()
 
     flat = inked()

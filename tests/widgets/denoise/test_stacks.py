@@ -13,8 +13,9 @@ from napari_nlmsb.layers import _axes
 from napari_nlmsb.widgets.denoise._request_form import DOCK_NAMES
 
 MOVIE = (scene((48, 48)) + gaussian((6, 48, 48), 10)).astype("f4")
-ALWAYS = {"image", "quality", "strength", "noise", "live", "run"}
-FOR_RESULTS = {"curtain", "profile", "save", "dtype"}
+ALWAYS = {"image", "quality", "strength", "noise", "live", "run", "manual"}
+ALWAYS |= {"keep_flux", "remove_hot_pixels"}
+FOR_RESULTS = {"curtain", "residual", "profile", "result", "save", "current_plane"}
 
 
 def record(viewer, name="Fast denoised: a"):
@@ -32,7 +33,8 @@ def test_the_question_fits_the_layer_and_stays_in_step(viewer, open_dock):
         ("tzyx", (3, 5, 40, 40), {"planes", "planes2", "along_time"}),
     ):
         viewer.add_image(noisy(shape), axis_labels=tuple(labels), rgb=labels == "yx")
-        assert dock.shown() == ALWAYS | extra, labels
+        assert ("current_plane" in dock.shown()) == (labels != "yx")
+        assert dock.shown() - {"current_plane"} == ALWAYS | extra, labels
     assert (dock["along_time"].value, other["along_time"].value) == (True, True)
     assert not other.set(method="nlm-sb2")["along_time"].value
     assert not dock.set(operator="global")["along_time"].value

@@ -18,7 +18,7 @@ To *pool* is to average over a neighbourhood, by the steps of `smooth` in an oct
 import numpy as np
 
 from napari_nlmsb.pipeline.movie import _octaves
-from napari_nlmsb.pipeline.movie._neighbours import improvement, neighbour_means
+from napari_nlmsb.pipeline.movie._neighbours import improvement, neighbour_means, unshared_power
 from napari_nlmsb.pipeline.movie._residual import Frames, Residual
 from napari_nlmsb.support._cells import add_weighted, plain_cell_means
 from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth
@@ -38,6 +38,9 @@ _VARIANCE_ERROR = 0.027
 #: Tuned (benchmark `movies`): what moves changes all octaves. So before its own excess is seen, an
 #: octave is expected to have the next coarser one's w, with this standard deviation.
 _PRIOR_SIGMA = 0.3
+#: Tuned (benchmark `movies`): times the squared leverage, the excess that is inferred from the
+#: power of a frame's own detail which its neighbours lack.
+_UNSHARED_FACTOR = 2.0
 
 #: Tuned (benchmark `live`): where g is faint in octave 0, that is mostly the noise which NLM leaves
 #: on spots. So much of it is removed,
@@ -75,11 +78,12 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     # g - m in each octave. The neighbours leave the last one, which is far above its noise.
     neighbours = neighbour_means(residual.half_size, times, residual.noise.independent_step)
     inputs = map(_octaves.split, (residual.half_size[times], own_half, neighbours))
-    changes = _octaves.split(own_half - model_half)
-    for change, *arguments in zip(changes[:-1], *inputs, frames.noise, strict=False):
-        change += improvement(*arguments) * _IMPROVEMENT_FACTORS[is_joint]
+    changes, unshared = _octaves.split(own_half - model_half), []
+    for change, z, f, u, noise in zip(changes[:-1], *inputs, frames.noise, strict=False):
+        change += improvement(z, f, u, noise) * _IMPROVEMENT_FACTORS[is_joint]
+        unshared.append(unshared_power(f, u, noise))
 
-    weights = _weights(frames, changes, residual, _EXCESS_FACTORS[is_joint])
+    weights = _weights(frames, changes, unshared, residual, _EXCESS_FACTORS[is_joint])
     events, clear_events = _event_masks(frames, residual, residual.variance[times])
     # A frame that the model mostly copies has no residual to check it by, and keeps its result.
     events = np.maximum(events, np.clip(2 - frames.freedom[1] / _LEAST_FREEDOM, 0, 1))
@@ -123,7 +127,7 @@ def _window_pool(k: int, frame_count: int) -> tuple[int, ...]:
 
 
 def _weights(
-    frames: Frames, changes: list[Array], residual: Residual, factor: float
+    frames: Frames, changes: list[Array], unshared: list[Array], residual: Residual, factor: float
 ) -> list[Array]:
     """Give w for octaves 1 to 4, whose `changes` are g - m. They are found from coarse to fine.
 
@@ -150,6 +154,9 @@ def _weights(
             smooth(residual.mean_excess[k], window_pool) - _WINDOW_SIGMAS * error * (1 - prior),
             smooth(frames.excess(k), frame_pool) - _FRAME_SIGMAS * frame_error,
         )
+        if k < len(unshared):  # A few dim frames are too few to show an excess by its power.
+            inferred = _UNSHARED_FACTOR * np.square(1 - freedom) * smooth(unshared[k], window_pool)
+            excess = np.maximum(excess, inferred)
         power = smooth(frames.relative_power(k, change), window_pool)
         ridge = np.square(error / _PRIOR_SIGMA)
         w = (factor * excess * power + ridge * prior) / (np.square(power) + ridge)

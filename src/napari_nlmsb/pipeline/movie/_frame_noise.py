@@ -17,9 +17,6 @@ from napari_nlmsb.support._types import Array
 _MAX_EVEN_VARIANCE = 1.3
 #: Tuned (benchmark `movies`): correlated noise counts as weaker than 1 only if it measures less.
 _WEAK_VARIANCE = 0.45
-#: Tuned (benchmark `movies`): a safety factor on the measured variance of uneven noise, since too
-#: low a variance takes noise for events.
-_UNEVEN_MARGIN = 1.1
 #: Tuned (benchmark `movies`): the range to which any measured variance is clipped.
 _VARIANCE_RANGE = (0.02, 50.0)
 #: Tuned (benchmark `movies`): a floor on the variance of a binned pixel, which is a divisor.
@@ -99,7 +96,7 @@ class FrameNoise:
         the measurement is all there is.
         """
         if self.is_uneven:
-            variance = measured * _UNEVEN_MARGIN
+            variance = measured
         elif self.is_white:
             variance = np.minimum(measured, _MAX_EVEN_VARIANCE)
         else:

@@ -108,7 +108,7 @@ class Scoreboard(ViewerSingleton):
         layer = self._layer
         if layer is None or layer not in self._viewer.layers:
             self._layer = None
-            self._draw("")
+            self._draw("", False)
             return
         seen, texts = self._visible_results(), []
         for result in seen:
@@ -120,16 +120,16 @@ class Scoreboard(ViewerSingleton):
         layer.metadata[KEY] |= {key: top.get(key) for key in ("source_id", "scores")}
         if text != str(layer.text.values):
             layer.text.string = {"constant": text}
-        self._draw(text if layer.visible and not grid_of(self._viewer).enabled else "")
+        self._draw(text, layer.visible and not grid_of(self._viewer).enabled)
 
-    def _draw(self, text: str) -> None:
+    def _draw(self, text: str, is_wanted: bool) -> None:
         if self._overlay is not None:
-            self._overlay.text, self._overlay.visible = text, bool(text)
+            self._overlay.text, self._overlay.visible = text, bool(text) and is_wanted
 
     def _name_cells(self) -> None:
-        """Name the sources and their results while the grid is on, and no longer."""
-        denoised = denoised_by_source(self._viewer) if grid_of(self._viewer).enabled else {}
-        layers = [layer for source, results in denoised.items() for layer in (source, *results)]
+        """Name the images while the grid is on and some of them are denoised, and no longer."""
+        is_wanted = grid_of(self._viewer).enabled and denoised_by_source(self._viewer)
+        layers = [layer for layer in self._viewer.layers if is_wanted and isinstance(layer, Image)]
         wanted = [overlay for overlay in map(name_overlay, layers) if overlay is not None]
         for overlay in [x for x in self._named if not any(x is other for other in wanted)]:
             overlay.visible = False

@@ -88,15 +88,14 @@ class ResultsPanel(Container[Any]):
         off = [box.text for box in (self._tick, profile.tick) if not box.enabled]
         note = text(name="switched_off")
         say(note, f"This napari does not allow {' or '.join(off)}." if off else "")
-        self._view_options = group(row(self._tick, self._removed), note)
+        self._view_options = group(row(self._tick, self._removed), profile.tick, note)
+        self._view_options.native.layout().setSpacing(0)
         self.dtype, self._title = dtype_choice("Save as"), text(name="result")
-        self._title.native.setWordWrap(False)
         tooltip = "Write this result with its axes, calibration, colours and recipe."
         self._save_button = button("save", "Save…", guarded(self._save), tooltip)
-        for control in (self._save_button, profile.tick):
-            control.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
-        last_row = row(profile.tick, self._title, self._save_button)
-        super().__init__(widgets=[self._view_options, last_row, profile], labels=False)
+        self._save_button.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self._saving = row(self._title, self._save_button)
+        super().__init__(widgets=[self._view_options, self._saving, profile], labels=False)
         self.margins = (0, 0, 0, 0)
         self._curtain = Curtain.of(viewer)
         self._tick.value = self._curtain.is_drawn
@@ -138,7 +137,7 @@ class ResultsPanel(Container[Any]):
         """Follow the viewer's layers and their selection."""
         chosen = self._chosen()
         self.visible = bool(chosen) or self._layer() in denoised_by_source(self._viewer)
-        self._save_button.visible = self._removed.enabled = bool(chosen)
+        self._saving.visible = self._removed.enabled = bool(chosen)
         self._title.value = _title(chosen) if chosen else ""
         if self._removed.value:
             self._later.start()
