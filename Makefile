@@ -18,12 +18,12 @@ quick-test:
 
 # The viewer's tests beside another napari, in an environment of their own. NAPARI= names it.
 # It is installed first, as a user's is, and the plugin must then leave it in place.
-# Each file gets a process: with napari 0.6.6, one that has opened many windows grows slow.
+# Each file gets a process, as napari 0.6.6 holds on to closed windows.
 test-oldest-napari: OLD = build/napari-$(NAPARI)
 test-oldest-napari: display | $(UV)
 	$(UV) venv --quiet --allow-existing --python ">=3.11" $(OLD)
-	$(UV) pip install --quiet --python $(OLD) "napari[pyqt6]==$(NAPARI)"
-	$(UV) pip install --quiet --python $(OLD) -e . --group dev
+	$(UV) pip install --quiet --compile-bytecode --python $(OLD) "napari[pyqt6]==$(NAPARI)"
+	$(UV) pip install --quiet --compile-bytecode --python $(OLD) -e . --group dev
 	$(OLD)/bin/python -c "import napari; assert napari.__version__ == '$(NAPARI)'"
 	find tests/widgets tests/layers -name 'test_*.py' \
 		| OPENBLAS_NUM_THREADS=1 xargs -n 1 -P $(JOBS) $(OLD)/bin/pytest --quiet $(ARGS)

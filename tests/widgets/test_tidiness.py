@@ -87,6 +87,10 @@ def test_what_was_removed_is_there_while_it_is_ticked(viewer, open_dock):
     assert [layer.data.shape for layer in viewer.layers[6:]] == [raw[0].data.shape] * 2
     dock.click("residual")
     assert len(viewer.layers) == len(before) + 2
+    dock.click("residual")
+    viewer.layers.pop()
+    dock.wait(lambda: not dock["residual"].value)
+    assert len(viewer.layers) == len(before) + 2
 
 
 def test_the_dock_fits_a_small_screen_with_a_warning(viewer, open_dock, qtbot):

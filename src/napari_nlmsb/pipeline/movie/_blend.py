@@ -10,7 +10,7 @@ squared error if the errors of m and g are uncorrelated. It is 0 where the sampl
 
 One frame has too few pixels to show a faint excess, so it is averaged over the whole window. What
 is strong and brief would be lost in that mean, and is looked for in each frame: within the outline
-of such an *event*, g takes over in all octaves.
+of such an *event* (`_events.py`), g takes over in all octaves.
 
 To *pool* is to average over a neighbourhood, by the steps of `smooth` in an octave's own pixels.
 """
@@ -18,19 +18,21 @@ To *pool* is to average over a neighbourhood, by the steps of `smooth` in an oct
 import numpy as np
 
 from napari_nlmsb.pipeline.movie import _octaves
+from napari_nlmsb.pipeline.movie._events import event_masks, lost_height
 from napari_nlmsb.pipeline.movie._neighbours import improvement, neighbour_means, unshared_power
 from napari_nlmsb.pipeline.movie._residual import Frames, Residual
 from napari_nlmsb.support._cells import add_weighted, plain_cell_means
-from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth
+from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._types import Array
 
-#: Tuned (benchmark `live`): for octaves 1 to 4, the pools of the window's mean excess,
+#: Tuned (benchmark `live`): for octaves 1 to 4, the pools of the window's mean excess.
 _WINDOW_POOLS: tuple[tuple[int, ...], ...] = ((1, 2), (1, 2, 4), (1, 2, 4), (1, 2))
-_FEWEST_SAMPLES = 1000  # Tuned (benchmark `movies`): which grow until they hold so many values,
-#: Tuned (benchmark `movies`): and those of one frame's excess, for a frame that is unlike the rest.
-_FRAME_POOLS = ((1, 2, 4, 8), (1, 2, 4, 4), (1, 2, 4), (1, 2))
+#: Tuned (benchmark `movies`): in a short series those grow until they hold so many values.
+_FEWEST_SAMPLES = 1000
 _LONGEST_REACH = 64  # Limit: in pixels. A pool that grows must stay within a block's halo.
-#: Tuned (benchmark `movies`): the standard errors that are taken off those two.
+#: Tuned (benchmark `movies`): the pools of one frame's excess, for a frame that is unlike the rest.
+_FRAME_POOLS = ((1, 2, 4, 8), (1, 2, 4, 4), (1, 2, 4), (1, 2))
+#: Tuned (benchmark `movies`): the standard errors that are taken off each of those two excesses.
 _WINDOW_SIGMAS, _FRAME_SIGMAS = 2.0, 3.0
 #: Tuned (benchmark `live`): real noise has a little more power in some octaves than its model says,
 #: so no number of pixels makes the excess more certain than this.
@@ -49,14 +51,6 @@ _FINEST_DAMPING = 0.35
 _FINEST_POWER = 1.0
 #: Tuned (benchmark `movies`): g takes over fully at this 1 - leverage, and begins to at twice that.
 _LEAST_FREEDOM = 0.11
-
-#: Tuned (benchmark `movies`): the smoothings of the half-size residual that match spots and cells,
-_EVENT_STEPS = ((1,), (1, 2))
-#: Tuned (benchmark `movies`): the z-scores from which they show an event, and one that is clear
-#: enough to be refitted,
-_EVENT_SIGMAS = (2.9, 3.7)
-_EVENT_DILATION = 3.0  # Tuned (benchmark `movies`): and how far its outline is widened.
-_EVENT_RIDGE = 0.01  # Tuned (benchmark `movies`): a profile of less power is too faint to refit.
 
 # The next two are for frames that were denoised one by one, and for those denoised jointly.
 #: Tuned (benchmark `live`): a factor on the excess, since the model has errors that the residual
@@ -84,7 +78,7 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
         unshared.append(unshared_power(f, u, noise))
 
     weights = _weights(frames, changes, unshared, residual, _EXCESS_FACTORS[is_joint])
-    events, clear_events = _event_masks(frames, residual, residual.variance[times])
+    events, clear_events = event_masks(frames, residual, residual.variance[times])
     # A frame that the model mostly copies has no residual to check it by, and keeps its result.
     events = np.maximum(events, np.clip(2 - frames.freedom[1] / _LEAST_FREEDOM, 0, 1))
     blended = _octaves.merge([w * change for w, change in zip(weights, changes, strict=True)])
@@ -92,7 +86,7 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     # A frame's own result dims a faint event. In a still place, that can be measured and undone.
     lacking = residual.half_size[times] - model_half - blended
     is_refitted = _octaves.enlarged(clear_events * (1 - weights[1]), blended.shape)
-    blended += is_refitted * _lost_height(blended, lacking)
+    blended += is_refitted * lost_height(blended, lacking)
     _octaves.add_to_finer(blended, model)
 
     # Octave 0 is nearly all noise, and takes the weights of octave 1. What the frame has there
@@ -120,9 +114,10 @@ def _window_pool(k: int, frame_count: int) -> tuple[int, ...]:
     """Give the pool of the mean excess in an octave, which is wider in a short series."""
     steps = _WINDOW_POOLS[k]
     while frame_count * _octaves.sample_count(steps) < _FEWEST_SAMPLES:
-        if 2 * (sum(steps) + 2 * steps[-1]) << k > _LONGEST_REACH:
+        wider, pixel_size = (*steps, 2 * steps[-1]), 2 ** (k + 1)
+        if sum(wider) * pixel_size > _LONGEST_REACH:
             break
-        steps = (*steps, 2 * steps[-1])
+        steps = wider
     return steps
 
 
@@ -130,6 +125,8 @@ def _weights(
     frames: Frames, changes: list[Array], unshared: list[Array], residual: Residual, factor: float
 ) -> list[Array]:
     """Give w for octaves 1 to 4, whose `changes` are g - m. They are found from coarse to fine.
+
+    `unshared` holds the `unshared_power` of octaves 1 to 3.
 
     The excess times `factor`, x, measures w D with a standard error s. D is the power of g - m.
     With a Gaussian prior of mean w0 and deviation t, the posterior mean is
@@ -162,30 +159,3 @@ def _weights(
         w = (factor * excess * power + ridge * prior) / (np.square(power) + ridge)
         weights.insert(0, np.clip(w, 0, 1))
     return weights
-
-
-def _event_masks(frames: Frames, residual: Residual, variance: Array) -> Array:
-    """Give 1 in and around the cells where the smoothed residual stands far out of its noise.
-
-    There is a mask for each of `_EVENT_SIGMAS`. If the background changes all the time, that would
-    make events everywhere, so the last octave is divided by its mean excess where that is over 1.
-    The frames' octaves are overwritten.
-    """
-    background = np.maximum(smooth(residual.mean_excess[-1], _WINDOW_POOLS[-1]), 1)
-    values = _octaves.merge([*frames.octaves[:-1], frames.octaves[-1] / background])
-    events = np.zeros((len(_EVENT_SIGMAS), *variance.shape), np.float32)
-    for steps in _EVENT_STEPS:
-        power = plain_cell_means(np.square(smooth(values, steps)), 2)
-        unit_power = residual.noise.halved_power(steps) * border_factors(values.shape, steps, (), 2)
-        scores = np.sqrt(power / (unit_power * variance))
-        mask = np.clip(np.array([scores - sigmas for sigmas in _EVENT_SIGMAS]), 0, 1)
-        # Smoothing, amplifying and clipping widens the mask, and more so for the larger events.
-        dilated = _EVENT_DILATION * (len(steps) + 1) * smooth(mask, (1,) * len(steps))
-        np.maximum(events, np.minimum(dilated, 1), out=events)
-    return events
-
-
-def _lost_height(profile: Array, lacking: Array) -> Array:
-    """Give a profile times the local least-squares coefficient on it of what a result lacks."""
-    product, power = smooth(np.array([profile * lacking, profile * profile]), (1,))
-    return np.asarray(np.clip(product / (power + _EVENT_RIDGE), 0, 1) * profile)

@@ -14,7 +14,7 @@ from napari_nlmsb.batch._jobs import DTYPES
 from napari_nlmsb.batch._naming import MARK
 from napari_nlmsb.files._stream import Destination
 from napari_nlmsb.files.formats._table import ENDINGS, FORMATS, bare_name, is_zarr
-from napari_nlmsb.layers._records import record_of
+from napari_nlmsb.layers._records import record_of, role_of
 from napari_nlmsb.layers._saving import gather
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.widgets.canvas._curtain import FLIP_KEY, Curtain
@@ -73,6 +73,7 @@ class ResultsPanel(Container[Any]):
         start: Start,
     ) -> None:
         self._viewer, self._layer, self._start = viewer, layer, start
+        self._removed_layers: list[Image] = []
         self._tick = CheckBox(
             name="curtain",
             text="Before / after",
@@ -110,11 +111,15 @@ class ResultsPanel(Container[Any]):
         self._tick.value = is_drawn
 
     def _removed_toggled(self) -> None:
-        show_removed(self._viewer, self._chosen() if self._removed.value else [])
+        results = self._chosen() if self._removed.value else []
+        show_removed(self._viewer, results)
+        self._removed_layers = [x for x in self._viewer.layers if role_of(x) == "residual"]
 
     def show_removed(self) -> None:
-        """Bring the layers of what was removed up to date, if they are wanted."""
-        if self._removed.value:
+        """Bring the layers of what was removed up to date. To delete one is to untick the box."""
+        if any(layer not in self._viewer.layers for layer in self._removed_layers):
+            self.hide_removed()
+        elif self._removed.value:
             self._removed_toggled()
 
     def hide_removed(self) -> None:
