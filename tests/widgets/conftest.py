@@ -1,6 +1,8 @@
 import gc
 import threading
 
+# PyOpenGL keeps the traceback of its first import, and with it any window that is then open.
+import OpenGL.GL  # noqa: F401
 import pytest
 from qtpy.QtWidgets import QFileDialog, QWidget
 

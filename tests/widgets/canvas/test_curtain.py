@@ -107,8 +107,9 @@ def test_names_tell_results_apart_and_a_score_belongs_to_its_layer(viewer, open_
     figures = [f"→ {psnr(scene(), layer.data):.2f} dB" for layer in layers]
 
     def scored():
-        assert overlays[OVERLAY].text == str(viewer.layers["PSNR"].text.values)
-        return [overlays[OVERLAY].visible and x in overlays[OVERLAY].text for x in figures]
+        text = overlays[OVERLAY].text.replace(" to ", " → ")  # napari 0.6.6 has no arrow.
+        assert text == str(viewer.layers["PSNR"].text.values)
+        return [overlays[OVERLAY].visible and x in text for x in figures]
 
     assert scored() == [False, False, True]
     layers[1].visible = layers[2].visible = False

@@ -15,6 +15,7 @@ from napari_nlmsb.widgets.viewer._internals import (
     canvas_widget,
     grid_of,
     name_overlay,
+    writable_on,
 )
 from napari_nlmsb.widgets.viewer._layers import denoised_by_source, discard, shows_through
 from napari_nlmsb.widgets.viewer._source import Source
@@ -61,7 +62,7 @@ class Scoreboard(ViewerSingleton):
 
     def _load_letters(self, text: str) -> Iterator[None]:
         """Let the canvas meet a few new letters at each step. Each takes long the first time."""
-        letters = sorted(set(text) - self._letters)
+        letters = sorted(set(writable_on(self._overlay, text)) - self._letters)
         try:
             for k in range(0, len(letters), _LETTERS):
                 some = letters[k : k + _LETTERS]
@@ -124,7 +125,8 @@ class Scoreboard(ViewerSingleton):
 
     def _draw(self, text: str, is_wanted: bool) -> None:
         if self._overlay is not None:
-            self._overlay.text, self._overlay.visible = text, bool(text) and is_wanted
+            self._overlay.text = writable_on(self._overlay, text)
+            self._overlay.visible = bool(text) and is_wanted
 
     def _name_cells(self) -> None:
         """Name the images while the grid is on and some of them are denoised, and no longer."""

@@ -98,6 +98,7 @@ class ResultsPanel(Container[Any]):
         self._saving = row(self._title, self._save_button)
         super().__init__(widgets=[self._view_options, self._saving, profile], labels=False)
         self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(0)
         self._curtain = Curtain.of(viewer)
         self._tick.value = self._curtain.is_drawn
         self._tick.changed.connect(self._curtain.draw)

@@ -68,9 +68,16 @@ def add_text_overlay(viewer: Any, key: str, **looks: Any) -> Any:
     if overlays is None:
         return None
     overlay = TextOverlay()
+    if not hasattr(overlay, "box"):  # Before 0.7. The text must then show on white and on black.
+        looks |= {"color": "#e08400", "font_size": 11}
     overlay.update({name: value for name, value in looks.items() if hasattr(overlay, name)})
     overlays[key] = overlay
     return overlay
+
+
+def writable_on(overlay: Any, text: str) -> str:
+    """Replace what an overlay cannot draw: before 0.7, its font has no arrow."""
+    return text if hasattr(overlay, "box") else text.replace("→", "to")
 
 
 def _canvas(viewer: Any, part: str) -> Any:
