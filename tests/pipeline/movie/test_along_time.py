@@ -178,6 +178,15 @@ def test_a_dim_cell_keeps_its_resting_level_and_its_rise(resting):
     assert ours[0] / ours[1] == pytest.approx(raw[0] / raw[1], rel=0.1)
 
 
+@pytest.mark.parametrize(("first", "frames_to_halve"), [(0.5, 4), (2, 2), (2, 4)])
+def test_a_sample_that_fades_to_darkness_keeps_its_light_in_the_dark_frames(first, frames_to_halve):
+    fading = first * 0.5 ** (np.arange(32) / frames_to_halve)
+    cell = np.hypot(*(np.indices(SHAPE) - 40.3)) < 14
+    movie = np.random.default_rng(0).poisson(fading[:, None, None] * (0.1 + cell))
+    late = slice(3 * frames_to_halve, None)
+    assert clean(movie)[late, cell].sum() == pytest.approx(movie[late, cell].sum(), rel=0.3)
+
+
 @pytest.mark.parametrize("value", [0, np.nan])
 def test_dropped_frames_and_moving_borders_stay_and_cost_little(value):
     truth, movie = still() + 100, film(still()) + 100

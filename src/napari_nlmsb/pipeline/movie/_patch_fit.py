@@ -80,7 +80,8 @@ class Patch:
     leverage: Array  # (T,): the fraction of a frame's noise that its own fitted values hold.
     #: (T,), or None: how much more of the static component's detail each frame has.
     gains: Array | None
-    #: (T, planes, h // 2, w // 2): the centred and binned frames in the units of z, for the refit.
+    #: (T, planes, h // 2, w // 2): the binned frames in the units of z, for the refit, less the
+    #: static component, which is not their plain mean if some are noisier than others.
     binned: Array
     #: From 0 to 1: the greatest weight with which detail that denoising removed is added back.
     restoring_weight: float
@@ -235,6 +236,7 @@ def _project(pca: PatchPCA, basis: Array, fits_gains: bool) -> Patch:
     basis *= component_sigmas
 
     leverage = np.square(basis).sum(axis=0)  # The diagonal of the hat matrix U' U.
+    changing = pca.residual(pca.static_component[None].astype(np.float32))
     binned_sigmas = (pca.sigmas * pca.noise.binned_variance**0.5).astype(np.float32)
     # Less detail is added back with few frames for each component, or with a raised bulk ratio.
     frames_per_component = basis.shape[1] / np.square(component_sigmas).sum()
@@ -246,7 +248,7 @@ def _project(pca: PatchPCA, basis: Array, fits_gains: bool) -> Patch:
         variance_map=_spatial_variance_map(pca, spatial),
         leverage=np.minimum(leverage, 1),
         gains=None if gains is None else (gains * component_sigmas[0]).astype(np.float32),
-        binned=pca.binned * binned_sigmas[:, None, None, None],
+        binned=changing * binned_sigmas[:, None, None, None],
         restoring_weight=restoring_weight / pca.bulk_ratio() ** 4,
     )
 
