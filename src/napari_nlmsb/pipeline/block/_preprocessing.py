@@ -27,7 +27,7 @@ from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.support._parallel import Runner
 from napari_nlmsb.support._types import Array, Region, Shape
 
-#: Tuned (benchmark `stacks`): small planes are handed to a thread in runs of so many pixels.
+#: Tuned (benchmark `speed`): small planes are handed to a thread in runs of so many pixels.
 _RUN_PIXELS = 2**17
 
 

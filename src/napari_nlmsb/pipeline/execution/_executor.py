@@ -21,10 +21,10 @@ from napari_nlmsb.support._parallel import AddProgress, Runner, scaled_progress
 from napari_nlmsb.support._tiling import Piece, add_halo, region_shape
 from napari_nlmsb.support._types import Array, Region
 
-#: Tuned (benchmark `stacks`): units of up to so many pixels keep the threads busier if each thread
+#: Tuned (benchmark `speed`): units of up to so many pixels keep the threads busier if each thread
 #: takes whole units, than if all share the tiles of one.
 _SMALL_UNIT = 600_000
-_FEWEST_UNITS_PER_THREAD = 4  # Tuned (benchmark `stacks`): with fewer, threads would wait idle.
+_FEWEST_UNITS_PER_THREAD = 4  # Tuned (benchmark `speed`): with fewer, threads would wait idle.
 _QUEUED_PER_THREAD = 16  # Limit: blocks that are listed at once. A stack may have millions.
 
 

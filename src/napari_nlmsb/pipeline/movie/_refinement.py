@@ -31,7 +31,7 @@ from napari_nlmsb.support._cells import restore_local_means
 from napari_nlmsb.support._parallel import AddProgress, Runner, scaled_progress
 from napari_nlmsb.support._types import Array, Shape
 
-RUN_VALUES = 2**18  # Tuned (benchmark `stacks`): frames are worked on in runs of about this size.
+RUN_VALUES = 2**18  # Tuned (benchmark `speed`): frames are worked on in runs of about this size.
 #: Tuned (benchmark `movies`): the smoothing, in cells, over which local means are restored after
 #: the blend, since stabilising biases them. It amounts to a sigma of 35 pixels.
 _MEAN_STEPS = (1, 2, 4, 8, 8)

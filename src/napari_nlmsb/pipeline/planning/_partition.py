@@ -27,8 +27,8 @@ from napari_nlmsb.support._tiling import Tiling, split_until
 from napari_nlmsb.support._types import Shape
 
 _BLOCK_VALUES = 9e6  # Limit: a unit with more values than this is worked on in blocks.
-_BATCH_VALUES = 2**18  # Tuned (benchmark `stacks`): a batch is as large as a plane of 512 x 512.
-_FEWEST_BATCHES = 8  # Tuned (benchmark `stacks`): batches shrink to leave so many for the threads.
+_BATCH_VALUES = 2**18  # Tuned (benchmark `speed`): a batch is as large as a plane of 512 x 512.
+_FEWEST_BATCHES = 8  # Tuned (benchmark `speed`): batches shrink to leave so many for the threads.
 _LEAST_CORE_HALOS = 2  # Limit: a block's core is at least so many halos long, to bound the overlap.
 
 
