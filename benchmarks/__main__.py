@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from benchmarks.fetching import fetch
+from benchmarks.headline import write_headline
 from benchmarks.report import Report
 from napari_nlmsb import NoiseWarning
 
@@ -18,7 +19,7 @@ _USUAL = (
     "parts",
     "live",
     "movies",
-    "stacks",
+    "uses",
     "flux",
     "analysis",
     "trust",
@@ -53,6 +54,8 @@ def main() -> None:
     report = Report(options.write_docs)
     for part in options.parts or _USUAL:
         importlib.import_module(f"benchmarks.{part}").run(data, report)
+    if options.write_docs:
+        write_headline()
 
 
 main()

@@ -28,14 +28,14 @@ def _kinds(name: str, chosen: tuple, report: Report) -> None:
             warned += bool(caught)
         blur, *ours = np.transpose(scores)
         leads = [f"{(own - blur).mean():+.1f} ({(own - blur).min():+.1f})" for own in ours]
-        rows.append((kind.__name__.replace("_", " "), f"{blur.mean():.1f}", *leads, warned or ""))
+        title = kind.__name__.replace("_", " ") + (f" ({warned} with a warning)" if warned else "")
+        rows.append((title, f"{blur.mean():.1f}", *leads))
     report.table(
         name,
         [
             "Kind of noise",
             "Gain of the best blur (dB)",
             *(f"Lead of `{m}`: mean (worst)" for m in _METHODS),
-            "Scenes with a warning",
         ],
         rows,
     )

@@ -24,6 +24,7 @@ class Case:
     peak: float = 255
     gain: float = 1
     offset: float = 0
+    name: str = ""
 
     def score(self, result: np.ndarray) -> float:
         """Give a result's PSNR."""
@@ -55,7 +56,8 @@ def real_pairs(data: Path) -> dict[str, list[Case]]:
     with (data / "pairs.csv").open(newline="") as file:
         for row in csv.DictReader(file):
             numbers = {key: float(row[key]) for key in ("peak", "gain", "offset")}
-            case = Case(read(data / row["noisy"]), read(data / row["truth"]), **numbers)
+            noisy, truth = data / row["noisy"], data / row["truth"]
+            case = Case(read(noisy), read(truth), name=noisy.stem, **numbers)
             name = row["set"].upper() if len(row["set"]) <= 3 else row["set"].capitalize()
             sets.setdefault(name, []).append(case)
     return sets

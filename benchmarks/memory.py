@@ -1,4 +1,4 @@
-"""Peak memory and throughput on large data. It needs Linux, and 9 GB of temporary disk."""
+"""Peak memory on large data. It needs Linux, and 9 GB of temporary disk."""
 
 import itertools
 import os
@@ -6,13 +6,15 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
+from benchmarks import movie_kinds
 from benchmarks.images import TIMED, mosaic
+from benchmarks.kinds import cells
 from benchmarks.report import Report
 
 _CAP = 1_500_000_000
@@ -27,61 +29,54 @@ print(int(peak.split()[1]) * 1024 - before - result.nbytes)
 """
 
 
-def capped(*arguments: str) -> tuple[float, float]:
-    """Run the command with its memory capped, and give its seconds and its peak bytes."""
-    started = time.perf_counter()
+def _file_to_file(folder: Path, planes: np.ndarray, axes: str, count: int, *options: str) -> int:
+    """Repeat some planes in a file, and give the command's peak bytes, with its memory capped."""
+    source, result = folder / "stack.tif", folder / "result.tif"
+    tifffile.imwrite(
+        source,
+        itertools.islice(itertools.cycle(planes), count),
+        shape=(count, *planes.shape[1:]),
+        dtype=planes.dtype,
+        metadata={"axes": axes},
+        bigtiff=True,
+    )
+    command = [sys.executable, "-m", "napari_nlmsb.cli", "denoise", source, "-o", result]
     process = subprocess.Popen(
-        [sys.executable, "-m", "napari_nlmsb.cli", "denoise", *arguments, "--quiet", "--overwrite"],
+        [*command, "--quiet", *options],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (_CAP, _CAP)),
     )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError("The command failed under the memory cap.")
-    return time.perf_counter() - started, usage.ru_maxrss * 1024
+    result.unlink()
+    return usage.ru_maxrss * 1024
+
+
+def _peaks(data: Path, folder: Path) -> Iterator[tuple[str, str, int]]:
+    for method, kind in itertools.product(("nlm-sb", "sb-wiener"), TIMED):
+        np.save(path := folder / "plane.npy", mosaic(data, 8192, kind))
+        extra = subprocess.check_output([sys.executable, "-c", _IN_MEMORY, path, method])
+        yield f"In memory: {kind} frame, 8192 x 8192", method, int(extra)
+    plane = mosaic(data, 1024).astype(np.float32)[None]
+    for method, title, axes, count in (
+        ("nlm-sb", "planes", "TYX", 1000),
+        ("sb-wiener", "planes", "TYX", 24),
+        ("nlm-sb", "volume", "ZYX", 48),
+        ("sb-wiener", "volume", "ZYX", 12),
+    ):
+        peak = _file_to_file(folder, plane, axes, count, "--method", method)
+        yield f"File to file: {title}, {count} x 1024 x 1024", method, peak
+    rng = np.random.default_rng(0)
+    photons = np.tile(movie_kinds.calcium(cells(), rng, frames=456), (1, 2, 2))[:, :256, :256]
+    movie = movie_kinds.film(photons, rng)[1].round().astype(np.uint16)
+    for count in (912, 9120):
+        peak = _file_to_file(folder, movie, "TYX", count, "--set", "along_time=true")
+        yield f"File to file: movie, {count} x 256 x 256", "nlm-sb", peak
 
 
 def run(data: Path, report: Report) -> None:
     """Denoise a large plane in memory, and stacks from file to file."""
-    rows, plane = [], mosaic(data, 1024).astype(np.float32)
     with tempfile.TemporaryDirectory() as folder:
-        source, result = Path(folder, "stack.tif"), Path(folder, "result.tif")
-        for method, axes, count in (
-            ("nlm-sb", "TYX", 1000),
-            ("sb-wiener", "TYX", 24),
-            ("nlm-sb", "ZYX", 48),
-            ("sb-wiener", "ZYX", 12),
-        ):
-            shape = (count, *plane.shape)
-            tifffile.imwrite(
-                source,
-                (plane for _ in range(count)),
-                shape=shape,
-                dtype="f4",
-                metadata={"axes": axes},
-                bigtiff=True,
-            )
-            seconds, peak = capped(str(source), "-o", str(result), "--method", method)
-            result.unlink()
-            what = f"{axes}, {count} x 1024 x 1024 ({count * plane.nbytes / 1e9:.2f} GB)"
-            rows.append(
-                (
-                    f"`{method}`",
-                    what,
-                    f"{peak / 1e6:.0f}",
-                    f"{seconds / 60 / (count * plane.size / 1e9):.1f}",
-                )
-            )
-        report.table(
-            "files", ["Method", "Stack", "Peak memory (MB)", "Minutes per billion pixels"], rows
-        )
-
-        rows = []
-        for method, kind in itertools.product(("nlm-sb", "sb-wiener"), TIMED):
-            np.save(Path(folder, "plane.npy"), mosaic(data, 8192, kind))
-            extra = subprocess.check_output(
-                [sys.executable, "-c", _IN_MEMORY, Path(folder, "plane.npy"), method]
-            )
-            rows.append((f"`{method}`, {kind} frame", f"{int(extra) / 1e6:.0f}"))
-        report.table(
-            "memory", ["8192 x 8192 in memory", "MB beyond the input and the result"], rows
-        )
+        peaks = list(_peaks(data, Path(folder)))
+    rows = [(title, f"`{method}`", f"{peak / 1e6:.0f}") for title, method, peak in peaks]
+    report.table("memory", ["Image", "Method", "Peak memory (MB)"], rows)

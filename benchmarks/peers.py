@@ -1,4 +1,4 @@
-"""Quality and time beside other denoisers, as a user would run them and at their best."""
+"""Quality beside other denoisers, as a user would run them and at their best."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -10,13 +10,12 @@ import bm3d
 import bm4d
 import cv2
 import numpy as np
-from matplotlib.figure import Figure
 from scipy import ndimage
 from skimage.restoration import denoise_nl_means, estimate_sigma
 
 from benchmarks.images import Case, mean_score, real_pairs, set12, unseen, volume
 from benchmarks.kinds import WIDTHS, blurs
-from benchmarks.report import Report, race, timed
+from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise
 from napari_nlmsb.pipeline._preparation import prepare, validate
 from napari_nlmsb.pipeline.block._preprocessing import preprocess
@@ -24,8 +23,6 @@ from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Runner
 
 Run = Callable[[Case], np.ndarray]
-_PIXELS = 512**2
-_OURS = ("`nlm-sb`", "`sb-wiener`")
 _PATCHES = (3, 5, 7)
 
 vars(np).setdefault("trapz", np.trapezoid)  # bm4d still uses the old name.
@@ -131,27 +128,6 @@ def _contestants(cases: Sequence[Case]) -> dict[str, Run]:
     return runs
 
 
-def _plot(scores: dict[str, float], seconds: dict[str, float], title: str) -> Figure:
-    figure = Figure(figsize=(7, 4))
-    axes = figure.subplots()
-    for name in [name for name in scores if name != "noisy"]:
-        ours, tuned = name.startswith("`"), "tuned" in name
-        colour = "#d55e00" if ours else "#0072b2"
-        axes.plot(
-            seconds[name], scores[name], "o", ms=8, color=colour, mfc="white" if tuned else colour
-        )
-        lower = name.startswith("OpenCV")
-        place = {"xytext": (0, -16 if lower else 8), "textcoords": "offset points", "ha": "center"}
-        label = name.strip("`").replace(", best", ",\nbest")
-        axes.annotate(
-            label, (seconds[name], scores[name]), weight="bold" if ours else None, **place
-        )
-    axes.set(xscale="log", xlabel="Seconds for 512 x 512 pixels", ylabel="PSNR (dB)", title=title)
-    axes.margins(0.2, 0.12)  # Room for the labels.
-    axes.grid(alpha=0.3)
-    return figure
-
-
 def _volumes(data: Path, report: Report) -> None:
     case = volume(data, "golgi_3d")
     y, sigma = case.noisy, case.sigma
@@ -166,41 +142,18 @@ def _volumes(data: Path, report: Report) -> None:
         "`nlm-sb`": lambda: denoise(y, axes="ZYX", noise=sigma),
         "`sb-wiener`": lambda: denoise(y, "sb-wiener", axes="ZYX", noise=sigma),
     }
-    results = {name: timed(call) for name, call in runs.items()}
-    rows = [(name, case.score(result), seconds) for name, (result, seconds) in results.items()]
-    report.table("volume", ["Method", "PSNR (dB)", "Seconds"], rows)
-
-
-def _times(
-    cases: Sequence[Case], runs: dict[str, Run], scores: dict[str, float], report: Report
-) -> None:
-    """Race the contestants, warm and in turns, on some frames that they were tuned on."""
-    some = cases[:: len(cases) // 3]
-    calls = {name: partial(lambda run: list(map(run, some)), run) for name, run in runs.items()}
-    del calls["noisy"]
-    race({name: call for name, call in calls.items() if "bm3d" not in name}, 1)
-    share = _PIXELS / sum(case.noisy.size for case in some)
-    seconds = {name: taken * share for name, taken in race(calls, 3).items()}
-    rows = [
-        (name, f"{taken:.3f}", *(f"{taken / seconds[ours]:.3g}" for ours in _OURS))
-        for name, taken in seconds.items()
-    ]
-    header = ["Method", "Seconds", *(f"Its time over that of {ours}" for ours in _OURS)]
-    report.table("peer-times", header, rows)
-    report.plot("psnr-against-time", _plot(scores, seconds, "Real microscope frames (FMD)"))
+    rows = [(name, case.score(call())) for name, call in runs.items()]
+    report.table("volume", ["Method", "PSNR (dB)"], rows)
 
 
 def run(data: Path, report: Report) -> None:
-    """Score every contestant on every set, and time them on the first."""
+    """Score every contestant on every set."""
     sets = real_pairs(data) | {f"Set12, sigma {s}": set12(data, s) for s in (15, 25, 50)}
     sets["Unseen"] = unseen()
-    denoise(sets["Unseen"][0].noisy, "sb-wiener")  # Load the kernels.
     _volumes(data, report)
     columns: list[dict[str, float]] = []
     for cases in sets.values():
         runs = _contestants(cases)
         columns.append({name: mean_score(cases, each) for name, each in runs.items()})
-        if len(columns) == 1:
-            _times(cases, runs, columns[0], report)
     rows = [(name, *(column[name] for column in columns)) for name in columns[0]]
     report.table("peers", ["Method", *sets], rows)

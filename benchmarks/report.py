@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _DOCS = Path(__file__).parents[1] / "docs"
+_MARKS = r"(<!-- table: {} -->\n)(.*?)(<!-- end -->)"
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -23,6 +24,18 @@ def race(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float
     return dict(zip(calls, np.median(times, axis=0).tolist(), strict=True))
 
 
+def _pages() -> list[Path]:
+    return [_DOCS.parent / "README.md", *_DOCS.glob("*.md")]
+
+
+def published(name: str) -> list[list[str]]:
+    """Give the cells of one of the manual's tables, with its header as the first row."""
+    texts = (page.read_text(encoding="utf-8") for page in _pages())
+    (match,) = (m for text in texts for m in re.finditer(_MARKS.format(name), text, re.DOTALL))
+    header, _, *rows = match[2].strip().splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in (header, *rows)]
+
+
 class Report:
     """Prints tables, and on request puts them between their marks in the manual."""
 
@@ -34,11 +47,11 @@ class Report:
         cells = [[f"{c:.2f}" if isinstance(c, float) else str(c) for c in row] for row in rows]
         lines = [f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *cells)]
         print(f"\n{name}\n{''.join(lines)}", end="", flush=True)
-        for page in _DOCS.glob("*.md") if self._write_docs else ():
-            marks = rf"(<!-- table: {name} -->\n).*?(<!-- end -->)"
+        filled = "".join(lines)
+        for page in _pages() if self._write_docs else ():
             text = page.read_text(encoding="utf-8")
             new = re.sub(
-                marks, lambda m: f"{m[1]}\n{''.join(lines)}\n{m[2]}", text, flags=re.DOTALL
+                _MARKS.format(name), lambda m: f"{m[1]}\n{filled}\n{m[3]}", text, flags=re.DOTALL
             )
             if new != text:
                 page.write_text(new, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Time, as ratios to peers in the same run."""
+"""The table of times, and how time depends on threads and size."""
 
 import itertools
 import os
@@ -6,23 +6,33 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import cv2
 import numpy as np
+from scipy import ndimage
+from skimage.restoration import denoise_nl_means
 
 from benchmarks import limits
-from benchmarks.images import TIMED, mosaic
-from benchmarks.report import Report, race, timed
+from benchmarks.images import TIMED, camera_stack, mosaic, volume
+from benchmarks.movie_peers import HEADS, METHODS
+from benchmarks.peers import bm3d, bm4d
+from benchmarks.report import Report, race
 from napari_nlmsb import denoise, estimate_noise, spectrum
-from napari_nlmsb.methods._table import METHODS
+from napari_nlmsb.methods import _table
 from napari_nlmsb.pipeline._preparation import validate
 from napari_nlmsb.pipeline.execution._executor import Executor
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Runner, usable_cores
 
+Calls = dict[str, Callable[[], object]]
+Row = tuple[str, dict[str, float]]  # What is done, and the seconds of each contestant.
+
+_FAST = HEADS[0]
+_COLUMNS = (*HEADS, "OpenCV", "Blur", "scikit-image", "bm3d, bm4d")
 _FIRST_RESULT = """
 import sys, time, numpy, {package}
 {package}.denoise(numpy.load(sys.argv[1]))
@@ -30,16 +40,54 @@ print(time.time())
 """
 
 
-def _against_peers(data: Path, report: Report) -> None:
-    rows = []
-    for kind, (side, rounds) in itertools.product(TIMED, ((512, 15), (1024, 11), (2048, 3))):
+def _ours(image: np.ndarray, **options: object) -> Calls:
+    calls = (partial(denoise, image, method, **options) for method in METHODS)
+    return dict(zip(HEADS, calls, strict=True))
+
+
+def _opencv(image: np.ndarray) -> Calls:
+    """Denoise plane by plane, in 8 bits."""
+    planes = (image - image.min()).clip(0, 255).astype(np.uint8).reshape(-1, *image.shape[-2:])
+    return {"OpenCV": lambda: [cv2.fastNlMeansDenoising(plane, h=10) for plane in planes]}
+
+
+def _other_peers(image: np.ndarray, sigma: float) -> Calls:
+    values = image.astype(np.float32)
+    patches, matcher = {}, bm3d.bm3d
+    if image.ndim == 3:  # The defaults of scikit-image would take minutes.
+        patches, matcher = {"patch_size": 5, "patch_distance": 5}, bm4d.bm4d
+    return {
+        "Blur": partial(ndimage.gaussian_filter, values, 1.5),
+        "scikit-image": partial(denoise_nl_means, values, h=sigma, sigma=sigma, **patches),
+        "bm3d, bm4d": partial(matcher, values, sigma),
+    }
+
+
+def _size(image: np.ndarray) -> str:
+    return " x ".join(map(str, image.shape))
+
+
+def _frames(data: Path) -> Iterator[Row]:
+    for kind, (side, rounds) in itertools.product(TIMED, ((512, 5), (1024, 11), (2048, 3))):
         image = mosaic(data, side, kind)
-        calls = {name: partial(denoise, image, name) for name in ("nlm-sb", "sb-wiener")}
-        race(calls, 1)
-        times = race(calls | {"OpenCV": partial(cv2.fastNlMeansDenoising, image, h=10)}, rounds)
-        cells = [f"{times['OpenCV'] / times[name]:.2f} ({times[name]:.3f} s)" for name in calls]
-        rows.append((f"{kind.capitalize()} ({TIMED[kind][0]})", f"{side} x {side}", *cells))
-    report.table("speed", ["Times as fast as OpenCV", "Size", "`nlm-sb`", "`sb-wiener`"], rows)
+        race(_ours(image), 1)  # Load the kernels.
+        others = _other_peers(image, 10) if side == 512 else {}
+        calls = _ours(image) | _opencv(image) | others
+        yield f"{kind.capitalize()} frame, {_size(image)}", race(calls, rounds)
+
+
+def _stacks(data: Path) -> Iterator[Row]:
+    frames, golgi = camera_stack(data, 64), volume(data, "golgi_3d")
+    small = np.concatenate([frames[:, k : k + 64, k : k + 64] for k in range(0, 448, 28)])
+    for title, image, options in (
+        ("Small frames, one by one", small, {"axes": "TYX"}),
+        ("Movie", frames, {"axes": "TYX", "along_time": True}),
+        ("Volume", frames[:16], {"axes": "ZYX"}),
+    ):
+        race(_ours(image[:12], **options), 1)
+        yield f"{title}, {_size(image)}", race(_ours(image, **options) | _opencv(image), 3)
+    calls = _ours(golgi.noisy, axes="ZYX") | _other_peers(golgi.noisy, golgi.sigma)
+    yield f"`golgi_3d`, {_size(golgi.noisy)}", race(calls, 3)
 
 
 def _scaling(data: Path, report: Report) -> None:
@@ -93,36 +141,34 @@ def until_first_result(cache: str, package: str = "napari_nlmsb", folder: str = 
     return float(subprocess.check_output(command, env=os.environ | variables)) - started
 
 
-def _waits(data: Path, report: Report) -> None:
+def _waits(data: Path) -> Iterator[Row]:
     image, view = mosaic(data, 2048), (slice(700, 1212),) * 2
-    calls = {
-        "preview": partial(_preview, image, Request(noise=estimate_noise(image)), view),
-        "OpenCV": partial(cv2.fastNlMeansDenoising, image[view].copy(), h=10),
-        "whole": partial(denoise, image),
-    }
-    times = race(calls, 9)
-    rows = [
-        ("`nlm-sb` at 2048 x 2048", f"{times['whole']:.2f} s"),
-        (
-            "Live preview of a 512 x 512 view",
-            f"{times['preview']:.3f} s (OpenCV: {times['OpenCV']:.3f} s)",
-        ),
-    ]
-    for side in (128, 256):
-        seconds = timed(partial(spectrum, image[:side, :side]))[1]
-        rows.append((f"Spectrum of {side} x {side}", f"{seconds:.1f} s"))
+    preview = partial(_preview, image, Request(noise=estimate_noise(image)), view)
+    yield "Live preview of 512 x 512", race({_FAST: preview} | _opencv(image[view]), 9)
+    yield "Spectrum Viewer, 128 x 128", race({_FAST: partial(spectrum, image[:128, :128])}, 3)
     with tempfile.TemporaryDirectory() as cache:
         np.save(Path(cache, "image.npy"), image[:1024, :1024])
         first, *later = (until_first_result(cache) for _ in range(6))
-    rows.append(("A new process to its first 1024 x 1024 result, compiling", f"{first:.1f} s"))
-    rows.append(("The same in later processes", f"{np.median(later):.1f} s"))
-    report.table("waits", ["What", "Time"], rows)
+    yield "A new process and 1024 x 1024, the first time", {_FAST: first}
+    yield "The same, later", {_FAST: float(np.median(later))}
+
+
+def _times(data: Path, report: Report) -> None:
+    def rounded(value: float) -> str:
+        return np.format_float_positional(value, 2, fractional=False, trim="-")
+
+    rows = []
+    for title, seconds in itertools.chain(_frames(data), _stacks(data), _waits(data)):
+        cells = (rounded(seconds[name]) if name in seconds else "" for name in _COLUMNS)
+        ratio = f"{seconds['OpenCV'] / seconds[_FAST]:.1f}" if "OpenCV" in seconds else ""
+        rows.append((title, *cells, ratio))
+    report.table("times", ["Seconds", *_COLUMNS, f"OpenCV over {_FAST}"], rows)
 
 
 def _cancelling(data: Path, report: Report) -> None:
     """Time the longest stretch without a chance to cancel. One thread shows every one."""
     rows, stack = [], np.stack([mosaic(data, 256)] * 24)
-    cases = [(m.name, mosaic(data, 120 if m.limit else 1024), {}) for m in METHODS.values()]
+    cases = [(m.name, mosaic(data, 120 if m.limit else 1024), {}) for m in _table.METHODS.values()]
     cases += [
         ("nlm-sb", mosaic(data, 120), {"operator": "global"}),
         ("sb-wiener", stack, {"axes": "ZYX"}),
@@ -151,8 +197,7 @@ def _cancelling(data: Path, report: Report) -> None:
 
 def run(data: Path, report: Report) -> None:
     """Time everything that a user waits for."""
-    _against_peers(data, report)
+    _times(data, report)
     _scaling(data, report)
-    _waits(data, report)
     limits.run(report)
     _cancelling(data, report)
