@@ -4,6 +4,7 @@ Importing the numerical code takes about twice as long as building a dock. So it
 thread, while the window goes on handling its events.
 """
 
+import gc
 import threading
 from contextlib import suppress
 from importlib import import_module
@@ -42,8 +43,14 @@ def __getattr__(name: str) -> Any:
     if name not in _FOLDERS:
         raise AttributeError(name)
     application = QCoreApplication.instance()
+    module = f"{__package__}.{_FOLDERS[name]}._dock"
     if application is not None and not _is_imported.is_set():
         threading.Thread(target=_import_all, name="nlmsb-import").start()
         while not _is_imported.wait(_POLL_SECONDS):
             application.processEvents()
-    return getattr(import_module(f"{__package__}.{_FOLDERS[name]}._dock"), name)
+        import_module(module)
+        # So many new objects make a full collection due. Here it is a short pause of its own, and
+        # does not lengthen that in which the dock is built.
+        gc.collect()
+        application.processEvents()
+    return getattr(import_module(module), name)

@@ -62,7 +62,7 @@ class Worker:
         self._running: _Run | None = None
         self._waiting: _Run | None = None
         self._steps: Generator[None] | None = None
-        self._timer = QTimer(parent)
+        self._dock, self._timer = parent, QTimer(parent)
         self._timer.setInterval(_POLL_MS)
         self._timer.timeout.connect(self._poll)
 
@@ -82,7 +82,10 @@ class Worker:
         self.cancel()
         self._waiting = _Run(task, on_result)
         self._timer.start()
-        self._poll()
+        # While a dock is being built and has no window, a thread would take turns at the
+        # interpreter with that work, and nearly double its time. The timer then starts it.
+        if self._dock.parent() is not None:
+            self._poll()
 
     def cancel(self) -> None:
         """Stop the task at its next report. This is safe after Qt has deleted the parent."""
