@@ -38,7 +38,9 @@ docs: $(READY)
 	$(BIN)/mkdocs build --strict
 
 screenshots: $(READY) display
+	$(UV) pip install --quiet --python .venv -r requirements.lock --group bench
 	$(BIN)/python scripts/screenshots.py
+	$(BIN)/python scripts/figures.py
 
 settings: $(READY)
 	$(BIN)/python scripts/settings_page.py

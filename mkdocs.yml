@@ -3,27 +3,22 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Overview: index.md
-  - Tutorial:
-      - First steps: first-steps.md
-  - Tasks:
-      - Saving, and whole folders: saving.md
-      - It looks wrong: looks-wrong.md
-      - Seeing what the filter does: seeing.md
+  - Guide:
+      - First steps: index.md
+      - Should I use this on my data?: your-data.md
+      - In napari: napari.md
+      - Stacks and movies: stacks.md
       - Measuring after denoising: measurements.md
-      - Movies: movies.md
-      - Stacks and odd pixels: stacks.md
-      - Choosing a method and settings: choosing.md
-      - Recipes, batches and clusters: batches.md
+      - Troubleshooting: troubleshooting.md
+      - Python and batches: python.md
   - Reference:
       - File formats: formats.md
       - Settings: settings.md
       - Python reference: api.md
+      - Upgrading: changes.md
+  - Background:
+      - The method: method.md
       - Benchmarks: benchmarks.md
-      - What has changed: changes.md
-  - Explanation:
-      - How the noise is measured: noise.md
-      - The method and its limits: method.md
       - The paper's experiments: paper.md
       - Map of the code: code.md
 validation:

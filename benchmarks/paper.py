@@ -57,6 +57,8 @@ def _scores(images: Images, snr: float, method: str, **settings: Any) -> list[fl
 
 
 def _tables(images: Images, report: Report) -> None:
+    """Give a table of the images for each SNR, and one of the means, which the manual shows."""
+    means = []
     for snr, published in _PUBLISHED.items():
         methods = _METHODS[: len(published)]
         scores = np.array(
@@ -66,8 +68,11 @@ def _tables(images: Images, report: Report) -> None:
             ]
         )
         rows = [(name, *row) for name, row in zip(images, scores.T.tolist(), strict=True)]
-        rows += [("**Mean**", *scores.mean(axis=1).tolist()), ("**Published mean**", *published)]
         report.table(f"paper-{snr}", ["Image", *(f"`{m}`" for m in methods)], rows)
+        pairs = zip(scores.mean(axis=1), published, strict=True)
+        cells = [f"{ours:.2f} ({theirs:.2f})" for ours, theirs in pairs]
+        means.append([f"SNR {snr}", *cells, *[""] * (len(_METHODS) - len(cells))])
+    report.table("paper", ["Mean PSNR (published)", *(f"`{m}`" for m in _METHODS)], means)
 
 
 def _presets(images: Images, report: Report) -> None:

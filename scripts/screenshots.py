@@ -155,19 +155,16 @@ def preview() -> None:
     finish(viewer, "preview")
 
 
-def spectrum(theme: str, reference: str) -> None:
+def spectrum() -> None:
     """Show the Spectrum Viewer."""
     viewer = filaments()
-    before, viewer.theme = viewer.theme, theme
     dock = open_dock(viewer, "Spectrum Viewer")
     viewer.window.resize(1280, 960)
     viewer.scene.camera.center, viewer.scene.camera.zoom = (170, 260), 2.6
-    control(dock, "reference").value = reference
+    control(dock, "reference").value = "remembered"
     press(dock)
     wait(lambda: control(dock, "best").enabled)
-    photograph(viewer, FOLDER / f"spectrum-{theme}.png")
-    viewer.theme = before
-    viewer.close()
+    finish(viewer, "spectrum")
 
 
 def comparison() -> None:
@@ -213,7 +210,6 @@ if __name__ == "__main__":
     volume()
     movie()
     preview()
-    spectrum("dark", "remembered")
-    spectrum("light", "none")
+    spectrum()
     comparison()
     objects()

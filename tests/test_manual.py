@@ -15,6 +15,8 @@ from distributed import LocalCluster
 from scenes import noisy
 
 import napari_nlmsb
+from benchmarks.headline import headline
+from benchmarks.report import published
 from napari_nlmsb.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -67,6 +69,17 @@ def test_the_settings_page_is_current():
     assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "Run make settings."
 
 
+def test_the_readme_repeats_the_manuals_figures():
+    assert published("headline") == headline(), "Run a benchmark with --write-docs."
+
+
+def test_each_table_stands_once_and_each_picture_is_used():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert all(len(published(name)) > 1 for name in re.findall(r"<!-- table: (\S+) -->", text))
+    used = set(re.findall(r"images/([\w-]+\.png)", text))
+    assert used == {path.name for path in (ROOT / "docs" / "images").iterdir()}
+
+
 def test_the_reference_lists_all_public_names():
     listed = re.findall(r"::: napari_nlmsb\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
     assert {*listed, "__version__"} == set(napari_nlmsb.__all__)
@@ -79,7 +92,7 @@ def test_the_slurm_example_takes_a_recipe_that_holds_axes(tmp_path, monkeypatch)
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LoopbackCluster))
     da.from_array(stack := noisy((2, 40, 40))).to_zarr("raw.zarr")
     napari_nlmsb.save_recipe("recipe.json", axes="TYX", noise=10)
-    (code,) = (code for _, code in examples(ROOT / "docs" / "batches.md") if "SLURM" in code)
+    (code,) = (code for _, code in examples(ROOT / "docs" / "python.md") if "SLURM" in code)
     exec(code, dict(vars(napari_nlmsb)))
     expected = napari_nlmsb.denoise(stack, axes="TYX", noise=10)
     np.testing.assert_array_equal(da.from_zarr("clean.zarr"), expected)

@@ -178,7 +178,7 @@ def test_no_worker_meets_the_windows_dask_callbacks(viewer, open_dock, save_as):
 def test_the_manuals_example_for_the_console(viewer, open_dock):
     viewer.add_image(noisy(), name="cells")
     open_dock()
-    page = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
     code = page.split("```pycon")[1].split("```")[0]
     example = doctest.DocTestParser().get_doctest(
         code, {"viewer": viewer, "denoise": denoise}, "", "", 0

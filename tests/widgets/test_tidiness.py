@@ -143,7 +143,11 @@ def test_a_long_run_shows_the_time_left(viewer, open_dock, monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "word"),
-    [("NLM-SB Denoise", "First steps"), ("Denoise Files", "folders"), ("Add Noise", "Add Noise")],
+    [
+        ("NLM-SB Denoise", "First steps"),
+        ("Denoise Files", "Denoising a folder"),
+        ("Add Noise", "Add Noise"),
+    ],
 )
 def test_help_opens_the_docks_page(viewer, open_dock, name, word):
     dock = open_dock(name)

@@ -32,7 +32,7 @@ class AddNoiseDock(LayerDock):
     _is_tall = False
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
-        super().__init__(viewer, "Add noise", "seeing")
+        super().__init__(viewer, "Add noise", "napari")
         self._kind = choice("kind", "Noise", list(_KINDS), "How the noise is made and measured.")
         self._fields = {
             name: NumberEdit(name=name, label=label, tooltip=tooltip, value="1")

@@ -50,7 +50,7 @@ class FilesDock(Dock):
     """Denoises files and folders as the command does. It adds no layer unless it is asked to."""
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
-        super().__init__(viewer, "Denoise files", "saving")
+        super().__init__(viewer, "Denoise files", "napari")
         self._paths: list[str] = []
         self._batch: Batch | None = None  # The one in the table.
         self._running: Batch | None = None

@@ -68,7 +68,7 @@ class MethodDock(LayerDock):
     """Denoises a layer. It offers the methods that have a given number of stages."""
 
     def __init__(self, viewer: Any, stages: int) -> None:
-        super().__init__(viewer, "Denoise", "first-steps" if stages == 1 else "choosing")
+        super().__init__(viewer, "Denoise", "index" if stages == 1 else "settings")
         self.stages = stages
         self._form = RequestForm(self._viewer, stages, self._guarded(self._split))
         self._noise = NoiseMeasurement(

@@ -65,7 +65,7 @@ class SpectrumDock(LayerDock):
     """Shows the operator's spectrum, and previews any cutoff at once."""
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
-        super().__init__(viewer, "Compute", "seeing")
+        super().__init__(viewer, "Compute", "napari")
         self._analysis: _Analysis | None = None
         self._psnr: Array | None = None
         self._outline: Any = None
