@@ -21,7 +21,7 @@ def headline() -> list[list[str]]:
     rows = [["Real single frames", *gains(*(fmd[name] - fmd["noisy"] for name in names))]]
     live = _rows("live")
     for fast, best in zip(live[::2], live[1::2], strict=True):
-        title = f"Real living cells, dimmed to {fast['Peak photons']} photons"
+        title = f"Real living cells, dimmed to a peak of {fast['Peak photons']} photons per pixel"
         rows.append(
             [title, *gains(fast["Best blur"], None, fast["As a movie"], best["As a movie"])]
         )

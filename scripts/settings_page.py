@@ -21,7 +21,8 @@ _TEMPLATE = """\
 Each is a keyword of `denoise`, a `--set NAME=VALUE` of the command, and a control in the docks,
 which take `voxel_size` from the layer's scale instead. `None` asks for the default, with one
 exception: `search_radius=None` means no limit, and so the global operator. `denoise` also
-takes `threads`, and the paper's [presets](paper.md#presets).
+takes [`strength` and `noise`](python.md), [`axes`](stacks.md#axes), `threads`, and the paper's
+[presets](paper.md#presets). `nlm-sb` is **Fast**, and `sb-wiener` is **Best**.
 
 ## Methods
 
@@ -36,9 +37,10 @@ A name that ends in 2 is the same setting for the second stage. The Wiener stage
 
 ## Defaults
 
-These are for a plane of 120 x 120 pixels, with a volume's in brackets where they differ. A method's
-first operator is its default. `rank` grows with the pixel count, and `terms` follows the response.
-Time and hot pixels are left alone, and voxels are taken to be cubes.
+These are for a plane of 120 x 120 pixels, with a volume's in brackets where they differ. A method
+has a column for each operator, of which the first is its default. `rank` grows with the pixel
+count, and `terms` follows the response.
+`along_time`, `remove_hot_pixels` and `keep_stripes` are off, and voxels are taken to be cubes.
 
 {one_stage}
 
@@ -86,10 +88,12 @@ def page() -> str:
         (f"`{m.name}`", m.summary, "{0} x {0}".format(math.isqrt(m.limit[0])) if m.limit else "")
         for m in METHODS.values()
     ]
-    meanings = [(f"`{n}`", _values(s), s.help) for n, s in SETTINGS.items() if not s.first]
+    meanings = [
+        (f"`{n}` ({s.label})", _values(s), s.help) for n, s in SETTINGS.items() if not s.first
+    ]
     return _TEMPLATE.format(
         methods=_table(["Method", "When to pick it", "Most pixels"], methods),
-        meanings=_table(["Setting", "Values", "Meaning"], meanings),
+        meanings=_table(["Setting (in a dock)", "Values", "Meaning"], meanings),
         one_stage=_defaults(1),
         two_stages=_defaults(2),
     )

@@ -244,7 +244,7 @@ class Settings(TypedDict, total=False):
         Setting(
             "Always filter at full size",
             "Otherwise an image whose finest detail is all noise is filtered at half size, which "
-            "is faster, and keeps its few sharp places. It turns on by itself when you keep faint "
+            "is faster, except where it is sharp. It turns on by itself when you keep faint "
             "objects' brightness, or change a setting of the filter.",
         ),
     ]
