@@ -178,6 +178,7 @@ def test_a_dim_cell_keeps_its_resting_level_and_its_rise(resting):
     assert ours[0] / ours[1] == pytest.approx(raw[0] / raw[1], rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:More than 2%")  # The last frames hold a photon or two.
 @pytest.mark.parametrize(("first", "frames_to_halve"), [(0.5, 4), (2, 2), (2, 4)])
 def test_a_sample_that_fades_to_darkness_keeps_its_light_in_the_dark_frames(first, frames_to_halve):
     fading = first * 0.5 ** (np.arange(32) / frames_to_halve)

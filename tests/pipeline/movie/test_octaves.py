@@ -10,6 +10,7 @@ from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
 from napari_nlmsb.pipeline.movie._neighbours import improvement, neighbour_means
 from napari_nlmsb.pipeline.movie._residual import Residual
 from napari_nlmsb.support._parallel import serial_map
+from napari_nlmsb.support._smoothing import smooth
 
 
 def frames(shape, seed=0):
@@ -37,6 +38,14 @@ def test_the_noise_at_the_borders_of_the_last_octave_is_the_simulated_one(length
     expected = _octaves.border_profiles(length)[-1]
     np.testing.assert_allclose(variances / variances.mean(), expected / expected.mean(), rtol=0.1)
     assert np.ptp(expected) > 0.2
+
+
+@pytest.mark.parametrize("steps", [(1,), (1, 2)])
+@pytest.mark.parametrize("length", [37, 150, 401])
+def test_the_noise_at_the_borders_of_a_smoothed_half_size_is_the_simulated_one(length, steps):
+    variances = smooth(_octaves.halved(frames((1500, 32, length))), steps).var(axis=(0, 1, 2))
+    expected = _octaves.border_profiles(length, steps)[0]
+    np.testing.assert_allclose(variances / variances.mean(), expected / expected.mean(), rtol=0.1)
 
 
 def test_neighbours_are_other_frames_beyond_the_step_with_weights_that_sum_to_1():

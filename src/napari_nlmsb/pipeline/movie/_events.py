@@ -5,7 +5,7 @@ import numpy as np
 from napari_nlmsb.pipeline.movie import _octaves
 from napari_nlmsb.pipeline.movie._residual import Frames, Residual
 from napari_nlmsb.support._cells import plain_cell_means
-from napari_nlmsb.support._smoothing import border_factors, smooth
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `movies`): the smoothings of the half-size residual that match spots and cells,
@@ -31,8 +31,7 @@ def event_masks(frames: Frames, residual: Residual, variance: Array) -> Array:
     events = np.zeros((len(_EVENT_SIGMAS), *variance.shape), np.float32)
     for steps in _EVENT_STEPS:
         power = plain_cell_means(np.square(smooth(values, steps)), 2)
-        unit_power = residual.noise.halved_power(steps) * border_factors(values.shape, steps, (), 2)
-        scores = np.sqrt(power / (unit_power * variance))
+        scores = np.sqrt(power / (residual.smoothed_power(steps) * variance))
         mask = np.clip(np.array([scores - sigmas for sigmas in _EVENT_SIGMAS]), 0, 1)
         # Smoothing, amplifying and clipping widens the mask, and more so for the larger events.
         dilated = _EVENT_DILATION * (len(steps) + 1) * smooth(mask, (1,) * len(steps))

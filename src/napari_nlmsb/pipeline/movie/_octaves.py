@@ -118,19 +118,20 @@ def noise_powers(correlation: Autocorrelation) -> tuple[float, ...]:
     return (*powers, variance)
 
 
-@lru_cache(maxsize=16)
-def border_profiles(length: int) -> list[Array]:
+@lru_cache(maxsize=32)
+def border_profiles(length: int, steps: tuple[int, ...] = ()) -> list[Array]:
     """Give the factor on the noise's power along an axis of this length, for octaves 1 to 4.
 
     Halving mirrors the borders and pads an odd axis, so the pixels there average fewer values. The
     factor is the sum of a pixel's squared weights, which come from halving an identity matrix. A
-    long axis is first shortened by whole pixels of the last octave, in its middle.
+    long axis is first shortened by whole pixels of the last octave, in its middle. With `steps`,
+    the factors are those of each level after `smooth`.
     """
     left_out = max(0, length - _PROFILED_LENGTH) >> HALVINGS << HALVINGS
     weights, profiles = np.eye(length - left_out, dtype=np.float32)[:, None], []
     for k in range(1, HALVINGS + 1):
         weights = halved(weights)
-        power = np.square(weights).sum(axis=(0, 1))
+        power = np.square(smooth(weights, steps) if steps else weights).sum(axis=(0, 1))
         middle = len(power) // 2
         profiles.append(np.insert(power / power[middle], middle, np.ones(left_out >> k)))
     return profiles

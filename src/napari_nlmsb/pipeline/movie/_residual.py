@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_nlmsb.pipeline.movie import _octaves
 from napari_nlmsb.pipeline.movie._frame_noise import FrameNoise
-from napari_nlmsb.support._cells import cell_means
+from napari_nlmsb.support._cells import cell_means, plain_cell_means
 from napari_nlmsb.support._parallel import ParallelMap
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
@@ -82,7 +82,7 @@ class Residual:
         self.noise, (self.finest_power, *powers) = noise, _octaves.noise_powers(noise.spatial)
         profiles = zip(powers, *map(_octaves.border_profiles, z.shape[2:]), strict=True)
         self._powers = [power * np.outer(along_y, along_x) for power, along_y, along_x in profiles]
-        half_size = _octaves.halved(z[:1])
+        self._frame_shape, half_size = z.shape[2:], _octaves.halved(z[:1])
         cells = _octaves.halved(half_size).shape[1:]
         self.half_size, self._values = np.empty((2, len(z), *half_size.shape[1:]), np.float32)
         self.variance = np.empty((len(z), *cells), np.float32)
@@ -124,6 +124,11 @@ class Residual:
             [power * v for power, v in zip(self._powers, variances, strict=True)],
             _octaves.in_each_octave(self._freedom[times], values.shape),
         )
+
+    def smoothed_power(self, steps: tuple[int, ...]) -> Array:
+        """Give each cell's power of unit noise at half size after `smooth`, higher at borders."""
+        profiles = (_octaves.border_profiles(n, steps)[0] for n in self._frame_shape)
+        return plain_cell_means(self.noise.halved_power(steps) * np.outer(*profiles), 2)
 
     def shows_motion(self) -> bool:
         """Tell whether the model misses much that moves slowly enough to be in the next frame."""
