@@ -138,7 +138,9 @@ class _Fold(QCollapsible):
         self.layout().setContentsMargins(*_NO_MARGINS)
         self.content().layout().addWidget(body)
         self.content().hide()
-        self.toggleButton().setStyleSheet("text-align: left; background: transparent;")
+        self.toggleButton().setStyleSheet(
+            "text-align: left; background: transparent; padding: 1px 4px;"
+        )
         self.toggled.connect(self._show_content)
 
     def _show_content(self, is_open: bool) -> None:
