@@ -126,7 +126,10 @@ class Residual:
         )
 
     def smoothed_power(self, steps: tuple[int, ...]) -> Array:
-        """Give each cell's power of unit noise at half size after `smooth`, higher at borders."""
+        """Give the variance (rows, columns) that unit noise has after halving and `smooth`.
+
+        There is a value for each cell, since fewer pixels are averaged near a border.
+        """
         profiles = (_octaves.border_profiles(n, steps)[0] for n in self._frame_shape)
         return plain_cell_means(self.noise.halved_power(steps) * np.outer(*profiles), 2)
 

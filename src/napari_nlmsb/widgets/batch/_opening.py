@@ -60,7 +60,8 @@ def show(viewer: Any, opened: Opened) -> Generator[None, None, str]:
     if len(raw) != len(opened.result) or any(data is None for data in arrays):
         yield from show_image(viewer, opened.result)
         return f"Opened {opened.name} and its result, whose axes differ."
-    Curtain.of(viewer), Scoreboard.of(viewer)
+    Curtain.of(viewer)  # Even when it is not drawn, it masks what lies under a result.
+    Scoreboard.of(viewer)  # It names the layers in the grid's cells.
     whole = Source.read(viewer, raw)
     axes = whole.metadata.axes if whole.metadata else opened.record["axes"]
     records = whole.records({**opened.record, "axes": axes, "input_dtype": str(whole.data.dtype)})

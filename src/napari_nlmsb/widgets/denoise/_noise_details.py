@@ -22,10 +22,7 @@ class NoiseDetails(Section):
         self._names: Sequence[str] = ()
         self.plot: Any = None
         self._channel = choice(
-            "noise_channel",
-            "Channel",
-            lambda _: self._entries(),
-            "The channel to plot.",
+            "noise_channel", "Channel", lambda _: self._entries(), "The channel to plot."
         )
         self._picker = group(self._channel, labels=True)
         self._words, self._note = text(name="noise_details"), text(name="noise_note")

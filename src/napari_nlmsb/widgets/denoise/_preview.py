@@ -16,9 +16,7 @@ from napari_nlmsb.widgets.common._controls import say, text, throttler
 from napari_nlmsb.widgets.common._dock import Listen
 from napari_nlmsb.widgets.common._failures import failure_message
 from napari_nlmsb.widgets.common._worker import AddWorker
-from napari_nlmsb.widgets.viewer._internals import (
-    camera_of,
-)
+from napari_nlmsb.widgets.viewer._internals import camera_of
 from napari_nlmsb.widgets.viewer._layers import Overlay
 from napari_nlmsb.widgets.viewer._regions import centred, visible_region
 from napari_nlmsb.widgets.viewer._source import Source
