@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._order import median
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
 from napari_nlmsb.support._types import Array
 
@@ -34,6 +35,10 @@ _LONE_FRACTION = 5e-4
 _LONE_ALLOWANCE = 8
 #: Limit: the blank values that are traced. A plane has few, such as padding and saturation.
 _MAX_BLANK_VALUES = 4
+#: Tuned (scorecard): a fill value lies over so many median steps between neighbours from every
+#: other value. For Gaussian noise that step is about one sigma, and for counts at least one photon.
+_FILL_GAP = 4.0
+_STEP_ROWS = 32  # Limit: about so many rows give that median.
 
 
 def find_missing(plane: Array) -> Array | None:
@@ -136,11 +141,30 @@ def _constant_borders(planes: Array) -> Array:
     return constant
 
 
+def _is_fill(plane: Array, value: Any) -> bool:
+    """Tell whether a value stands so far from all others that no noise can have led to it.
+
+    The zeros that mask a camera's image do, since its offset lies between. The zeros of a detector
+    that counts photons do not: there the gap is one photon, and so is the usual step.
+    """
+    has_value = plane == value
+    if not has_value.any():
+        return False
+    with np.errstate(invalid="ignore", over="ignore"):  # NaN is neither a step nor a near value.
+        steps = np.abs(np.diff(plane[:: 1 + len(plane) // _STEP_ROWS].astype(float)))
+        steps = steps[steps > 0]
+        gap = _FILL_GAP * median(steps) if steps.size else np.inf
+        is_near = (plane > float(value) - gap) & (plane < float(value) + gap)
+    return not (is_near & ~has_value).any()
+
+
 def may_be_blank(planes: Array) -> Array:
-    """Tell for each of (planes, Y, X) whether it holds a seed for `find_blank`."""
-    has_seed = np.asarray(_constant_borders(planes).any(axis=1))
-    has_seed[_constant_squares(planes)[0]] = True
-    return has_seed
+    """Tell for each of (planes, Y, X) whether `find_blank` may find something in it."""
+    is_suspect = np.asarray(_constant_borders(planes).any(axis=1))
+    is_suspect[_constant_squares(planes)[0]] = True
+    for k in np.flatnonzero(~is_suspect & (planes == 0).any(axis=(1, 2))):
+        is_suspect[k] = _is_fill(planes[k], 0)
+    return is_suspect
 
 
 def _seeds(plane: Array) -> tuple[Array, Array]:
@@ -158,18 +182,23 @@ def _has_lone_pixels(mask: Array) -> bool:
 
 
 def find_blank(plane: Array) -> Array | None:
-    """Mark the areas that hold one exact value, such as padding. None if there is no seed.
+    """Mark the areas that hold one exact value, such as padding. None if there are none.
 
     An area is a connected set of equal pixels that contains a seed: a constant square or border.
-    Only the few values with the most seeds are traced. If a value has many one-pixel holes, as zero
-    has among sparse photons, only its large areas count, so the mask may mark nothing.
+    Only the few values with the most seeds are traced, and 0, which is the usual fill of a mask.
+
+    - If a value has many one-pixel holes, as 0 has among sparse photons, only large areas count.
+    - If it stands apart from all others, all its pixels count, even in slivers that hold no seed.
     """
     ys, xs = _seeds(plane)
-    if len(ys) == 0:
+    values, counts = np.unique(plane[ys, xs], return_counts=True)
+    traced = values[np.argsort(-counts, kind="stable")[:_MAX_BLANK_VALUES]].tolist()
+    if 0 not in traced and _is_fill(plane, 0):
+        traced.append(0)
+    if not traced:
         return None
     blank = np.zeros(plane.shape, bool)
-    values, counts = np.unique(plane[ys, xs], return_counts=True)
-    for value in values[np.argsort(-counts, kind="stable")[:_MAX_BLANK_VALUES]]:
+    for value in traced:
         has_value = plane == value
         if _has_lone_pixels(has_value):
             # Among sparse photons most zeros are measurements. A morphological opening keeps only
@@ -177,9 +206,11 @@ def find_blank(plane: Array) -> Array | None:
             cores = ndimage.minimum_filter(has_value, _SPARSE_SEED_SIDE + 1)
             if cores.any():
                 blank |= ndimage.maximum_filter(cores, _SPARSE_SEED_SIDE + 1)
+        elif _is_fill(plane, value):
+            blank |= has_value
         else:
             labels, count = ndimage.label(has_value)
             has_seed = np.zeros(count + 1, bool)
             has_seed[labels[ys, xs]] = True
             blank |= has_value & has_seed[labels]
-    return blank
+    return blank if blank.any() else None

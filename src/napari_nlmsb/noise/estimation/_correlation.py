@@ -93,6 +93,11 @@ _MAX_SCATTER = 2.5
 #: Tuned (benchmark `peers`): in texture, the noise's variance is at most this factor above all that
 #: the flattest patches hold.
 _MAX_OVER_FLAT = 1.25
+#: Tuned (scorecard): the rings of frequencies that `Correlation.steepness` compares. They lie at
+#: about 0.14 and 0.25 cycles per pixel.
+_INNER_RING, _OUTER_RING = (
+    np.abs(np.hypot(*np.indices((SIZE, SIZE))) - radius) < 0.55 for radius in (2.35, 4.05)
+)
 
 
 @dataclass(frozen=True)
@@ -112,6 +117,12 @@ class Correlation:
     def lag_1(self) -> Array:
         """Lag 1 along Y and X. It is 0 along an axis on which the noise is white."""
         return np.zeros(2) if self.powers is None else _lag_1(_marginals(self.powers)).round(6)
+
+    @property
+    def steepness(self) -> float:
+        """How many times the power falls through the middle frequencies. White noise has 1."""
+        powers = self.powers
+        return 1.0 if powers is None else float(powers[_INNER_RING].mean() / powers[_OUTER_RING].mean())
 
     @property
     def may_be_texture(self) -> bool:

@@ -3,17 +3,24 @@
 Interpolation leaves that, and so does demosaicing. The noise is then measured at half size, along
 each axis where it holds, since that is where it can be told from detail. This module says when to
 try that, whether the trial has confirmed it, and what the noise at full size then is.
+
+An empty top octave is no proof, since any smooth image has one, and at half size its cells would
+pass for noise. So a second sign is needed, which smoothing does not leave. Either the fine detail
+repeats with the period of the old grid, or the spectrum at half size is level, as it is after a
+Fourier reconstruction.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft, ndimage
 
 from napari_nlmsb.noise.estimation._correlation import flat_power
 from napari_nlmsb.noise.estimation._dct_patches import SIZE, DctPatches
 from napari_nlmsb.noise.estimation._fit import NoiseFit
 from napari_nlmsb.noise.estimation._variance import VarianceCurve
 from napari_nlmsb.support._resample import frequency_responses
+from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `spectra`): along an axis that is halved, the power in the top octave is at most
 #: this fraction of that at the low frequencies. Linear interpolation by 2 leaves under 0.08. By
@@ -28,6 +35,15 @@ _ROUNDING_MARGIN = 2.0
 #: Tuned (benchmark `spectra`): for each axis, the least fraction of the noise's variance that
 #: halving must leave. White noise keeps 0.45.
 _MIN_KEPT = 0.75
+#: Tuned (scorecard): the least height of the grid's period over the spectrum around it. Enlarged
+#: and demosaiced images give 120 or more, and smoothed ones up to 30.
+_MIN_PERIOD_HEIGHT = 60.0
+#: Tuned (scorecard): the pixels over which the fine detail's size is averaged, and the frequencies
+#: whose median is the spectrum around a peak.
+_DETAIL_WINDOW, _PEAK_WINDOW = 15, 31
+#: Tuned (scorecard): the most `Correlation.steepness` of a level spectrum. Smoothing by a Gaussian
+#: of sigma 1 leaves 1.5 at half size.
+MAX_LEVEL_STEEPNESS = 1.3
 
 
 @dataclass(frozen=True)
@@ -60,6 +76,29 @@ def oversampled_axes(
         for p, lag in zip((power, power.T), correlation.lag_1, strict=True)
     )
     return along_y, along_x
+
+
+def has_grid_period(crops: Array, axis: int) -> bool:
+    """Tell whether the fine detail of (crops, Y, X) repeats along Y (axis 0) or X.
+
+    An interpolated pixel is smoother the further it lies from a recorded one, so the size of the
+    second differences has the period of the old grid (Gallagher, 2005). At a factor of 2 all pixels
+    can lie equally far, and then the third differences show it. Each difference counts relative to
+    those around it, and all lines are averaged, so that no single edge makes a peak.
+    """
+    lines = crops if axis else crops.swapaxes(1, 2)
+    for order in (2, 3):
+        detail = np.nan_to_num(np.abs(np.diff(lines, order)))
+        around = ndimage.uniform_filter(detail, _DETAIL_WINDOW, axes=(1, 2))
+        profiles = (detail / (around + 1e-6 * detail.mean() + 1e-30)).mean(axis=1)  # (crops, n)
+        profiles -= profiles.mean(axis=1, keepdims=True)
+        power = np.square(np.abs(fft.rfft(profiles * np.hanning(profiles.shape[1])))).mean(axis=0)
+        is_peak = power > _MIN_PERIOD_HEIGHT * ndimage.median_filter(
+            power, _PEAK_WINDOW, mode="mirror"
+        )
+        if is_peak[len(power) // 8 :].any():  # Periods of over 16 pixels belong to the specimen.
+            return True
+    return False
 
 
 def confirmed_enlargement(

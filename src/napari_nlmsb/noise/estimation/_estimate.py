@@ -48,11 +48,13 @@ from napari_nlmsb.noise.artifacts import _polyphase
 from napari_nlmsb.noise.artifacts._stripes import find_stripes, stripe_offsets
 from napari_nlmsb.noise.estimation._dct_patches import SIZE, DctPatches, transform_patches
 from napari_nlmsb.noise.estimation._enlargement import (
+    MAX_LEVEL_STEEPNESS,
     Enlargement,
     confirmed_enlargement,
+    has_grid_period,
     oversampled_axes,
 )
-from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise
+from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise, without_smooth_detail
 from napari_nlmsb.noise.estimation._frame_pairs import fit_frame_pairs
 from napari_nlmsb.noise.estimation._peaks import has_slow_wave, remove_peaks
 from napari_nlmsb.noise.estimation._sample import CleanedSample, take_sample
@@ -214,8 +216,15 @@ def _measure(
     axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)
     if not (halvings_left and any(axes)):
         return found
-    coarse = _measure(sample.halved(axes), are_paired, False, halvings_left - 1, parallel_map)
+    # A grid shows only at full size. Without one, a single halving must give a level spectrum.
+    has_grid = halvings_left < MAX_HALVINGS or all(
+        has_grid_period(sample.crops, axis) for axis in (0, 1) if axes[axis]
+    )
+    halvings_left = halvings_left - 1 if has_grid else 0
+    coarse = _measure(sample.halved(axes), are_paired, False, halvings_left, parallel_map)
     if coarse is None or coarse.fit.correlation.is_doubtful:
+        return found
+    if not has_grid and coarse.fit.correlation.steepness > MAX_LEVEL_STEEPNESS:
         return found
     enlargement = confirmed_enlargement(patches, axes, coarse.fit.curve, coarse.enlargement)
     return found if enlargement is None else replace(coarse, enlargement=enlargement)
@@ -306,7 +315,10 @@ def estimate_from_planes(
     is_split = repeats != (1, 1) or is_mosaic
     are_paired = are_paired and len(sample.stack) % 2 == 0
     found = _measure(sample, are_paired, is_colour, 0 if is_split else MAX_HALVINGS, parallel_map)
-    model = _from_second_differences(sample) if found is None else _in_image_units(found, sample)
+    if found is None:
+        model = _from_second_differences(sample)
+    else:
+        model = _in_image_units(replace(found, fit=without_smooth_detail(found.fit)), sample)
     if model.sigma < _ROUNDING * sample.scale:
         return NoiseModel(intensity=sample.origin, notes=(_noiseless_note(planes),))
     model = with_findings(model, repeats=repeats, is_mosaic=is_mosaic)

@@ -3,7 +3,9 @@
 These are steps 5 to 7 of `_estimate.py`. Everything is in the units of the patches.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from napari_nlmsb.noise import _notes
 from napari_nlmsb.noise.estimation._correlation import (
@@ -29,6 +31,9 @@ from napari_nlmsb.support._types import Array
 RELIABLE_PATCHES = 30
 #: Tuned (benchmark `cameras`): a smaller fall of `Homogeneity.misfit` is chance.
 _MIN_IMPROVEMENT = 0.005
+#: Tuned (scorecard): the `Correlation.steepness` up to which a spectrum is all noise, and that from
+#: which only its floor is. Real cameras' noise has up to 2.2, and demosaiced noise 2.8.
+_NOISE_STEEPNESS, _SPECIMEN_STEEPNESS = 2.8, 4.2
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,27 @@ def _simplest_curve(
                 curve, homogeneity = simpler, candidate
                 needs_map = homogeneity.needs_variance_map()
     return curve, homogeneity, needs_map
+
+
+def without_smooth_detail(fit: NoiseFit) -> NoiseFit:
+    """Lower a spectrum that falls too steeply for noise, towards the white floor that it ends on.
+
+    Optics make a specimen's spectrum fall steeply. Smoothing does the same to noise, but then the
+    two cannot be told apart, so both are kept. With b falling from 1 to 0 as the spectrum gets
+    steeper, the noise's share of a power p is p^b · floor^(1 - b).
+    """
+    correlation = fit.correlation
+    belief = np.interp(correlation.steepness, (_NOISE_STEEPNESS, _SPECIMEN_STEEPNESS), (1, 0))
+    if correlation.powers is None or belief == 1:
+        return fit
+    floor = correlation.powers[-2:, -2:].mean()
+    powers = correlation.powers * np.minimum(floor / correlation.powers, 1) ** (1 - belief)
+    is_doubtful = bool(belief < 0.5)
+    return NoiseFit(
+        (fit.curve.as_line() if is_doubtful else fit.curve).times(float(powers.mean())),
+        replace(correlation, powers=powers / powers.mean() if belief else None, is_doubtful=is_doubtful),
+        notes=(*fit.notes, _notes.MOSTLY_TEXTURE) if is_doubtful else fit.notes,
+    )
 
 
 def fit_noise(patches: DctPatches, is_compressed: bool) -> NoiseFit:

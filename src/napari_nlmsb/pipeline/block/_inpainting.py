@@ -1,9 +1,8 @@
 """Replacing bad pixels by plausible values, so that they spoil no neighbour's result.
 
 There are three kinds, which `noise/artifacts/_bad_pixels.py` detects: missing pixels such as NaN,
-blank areas such as padding, and spikes (hot and dead pixels). Blank areas are replaced only if
-they lie far from the typical value. A result gets the raw values of all three back, except those of
-spikes under `remove_hot_pixels`.
+blank areas such as padding or a mask, and spikes (hot and dead pixels). A result gets the raw values
+of all three back, except those of spikes under `remove_hot_pixels`.
 """
 
 from dataclasses import dataclass
@@ -27,8 +26,6 @@ _SPIKE_PHOTONS = 1.5
 #: Limit: in noise levels. Larger values count as missing, which keeps sums of squares well within
 #: float32's range.
 _LARGEST = 1e12
-#: Limit: in noise levels. Padding this far off would cost its neighbours float32's precision.
-FAR_PADDING = 1e3
 #: Tuned (benchmark `cameras`): with a larger fraction of holes they touch, and have too few good
 #: neighbours.
 _FEW_MISSING = 0.02
@@ -41,7 +38,6 @@ class BadPixelRule:
 
     spike_sigmas: float  # How many sigmas a spike lies outside the range of its neighbours.
     removes_spikes: bool  # Whether the result, too, has them replaced.
-    far_padding: float  # In noise levels. Nearer padding is kept in the result, but not inpainted.
 
     def spike_threshold(self, normalisation: Normalisation) -> tuple[float, float]:
         """Give a and b for the test gap^2 > a v + b of `find_spikes`, in normalised units.
@@ -127,16 +123,15 @@ def normalise_and_inpaint(
         return bool(-_LARGEST < out[rows].min() <= out[rows].max() < _LARGEST)
 
     is_finite = all(map_strips(parallel_map, normalise_rows, len(out), out.size))
-    keep = blank = find_blank(raw)
-    if not is_finite or blank is not None:
-        holes = ~(np.abs(out) < _LARGEST)  # Written so that NaN is a hole.
-        if blank is not None:
-            holes |= blank & (np.abs(out) > rule.far_padding)
-        if holes.all():
+    keep = find_blank(raw)
+    if not is_finite:
+        missing = ~(np.abs(out) < _LARGEST)  # Written so that NaN is missing.
+        keep = missing if keep is None else keep | missing
+    if keep is not None:
+        if keep.all():
             out[...] = np.nan
-            return holes
-        _inpaint(out, holes)
-        keep = holes if blank is None else blank | holes
+            return keep
+        _inpaint(out, keep)
     spikes = find_spikes(out, *rule.spike_threshold(normalisation), parallel_map)
     if spikes is not None:
         _inpaint(out, spikes)

@@ -14,7 +14,6 @@ from napari_nlmsb.noise.artifacts._stripes import stripe_offsets
 from napari_nlmsb.noise.artifacts._variance_map import estimate_variance_map
 from napari_nlmsb.pipeline.block._block import Block
 from napari_nlmsb.pipeline.block._inpainting import (
-    FAR_PADDING,
     BadPixelRule,
     copy_into_empty_planes,
     normalise_and_inpaint,
@@ -40,7 +39,6 @@ def preprocess(
     crop: Region = (),
     collage: tuple[int, int] = (1, 1),
     normalisations: Sequence[Normalisation] = (),
-    far_padding: float = FAR_PADDING,
     is_for_low_rank: bool = False,
 ) -> Block:
     """Normalise a block, inpaint bad pixels, subtract stripes and patterns, and map the variance.
@@ -62,8 +60,6 @@ def preprocess(
         and the variance map are estimated in each.
     normalisations
         Given where several blocks must share their units, as the frames of a movie must.
-    far_padding
-        Padding that lies more than so many noise levels from the typical value is inpainted.
     is_for_low_rank
         Whether the block holds frames for a movie's low-rank model. Patterns then stay in them, as
         the model finds those in all frames together. There is no variance map, which would flicker.
@@ -76,7 +72,7 @@ def preprocess(
         map(partial(colour_noise, has_depth="Z" in spec.geometry.axes), models, normalisations)
     )
     rules = [
-        BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"], far_padding)
+        BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"])
         for model in models
     ]
     values, bad_pixels = _normalise_and_inpaint(spec, raw, normalisations, rules, runner)

@@ -35,9 +35,6 @@ RUN_VALUES = 2**18  # Tuned (benchmark `speed`): frames are worked on in runs of
 #: Tuned (benchmark `movies`): the smoothing, in cells, over which local means are restored after
 #: the blend, since stabilising biases them. It amounts to a sigma of 35 pixels.
 _MEAN_STEPS = (1, 2, 4, 8, 8)
-#: Tuned (benchmark `movies`): in noise levels. Padding that is further from the typical value is
-#: inpainted, since its edge could flicker and would pass for signal.
-_FAR_PADDING = 4.0
 _STABILISING_TIME = 0.2  # Tuned (no benchmark): its part of the progress bar, beside the fit.
 #: Tuned (benchmark `movies`): a factor on the strength at which spatial components are denoised.
 _COMPONENT_STRENGTH = 1.12
@@ -147,7 +144,6 @@ class Refinement:
             self._models,
             runner,
             normalisations=self._normalisations,
-            far_padding=_FAR_PADDING,
             is_for_low_rank=True,
         )
 

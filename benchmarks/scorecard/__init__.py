@@ -1,0 +1,1 @@
+"""The scorecard: harm first, then quality and speed, beside the last release."""
