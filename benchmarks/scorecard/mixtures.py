@@ -136,7 +136,9 @@ def _scene(rng: Rng, axis: str, data: Path | None) -> tuple[str, np.ndarray]:
     choices = scenes.real(data) if is_real else scenes.GENERATED
     name = str(rng.choice(list(choices)))
     if not axis:  # Only the largest planes can be filtered at half size.
-        return name, choices[name](rng, rng.choice([128, 192, 256, 400], p=[0.3, 0.3, 0.3, 0.1]))[None]
+        return name, choices[name](rng, rng.choice([128, 192, 256, 400], p=[0.3, 0.3, 0.3, 0.1]))[
+            None
+        ]
     planes, side = (rng.integers(6, 20), 80) if axis == "T" else (rng.integers(5, 10), 96)
     if is_real:
         return "real", scenes.real_stack(data, axis, rng, planes, side)

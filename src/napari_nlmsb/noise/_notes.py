@@ -33,6 +33,10 @@ COMPRESSED = (
     "The image shows the 8-pixel blocks of JPEG, and compressed noise cannot be measured "
     "well. Use the raw data if you have it, or raise the strength."
 )
+NEXT_TO_NO_NOISE = (
+    "There is next to no noise from pixel to pixel, as after smoothing, so the image is left all "
+    "but unchanged. Use the raw data if you have it."
+)
 MOSTLY_TEXTURE = (
     "Little plain noise was found: the image may be already denoised, compressed, nearly "
     "clean or crowded with detail. Use the raw data if you have it, and check the residual."

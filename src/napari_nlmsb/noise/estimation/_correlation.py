@@ -122,7 +122,11 @@ class Correlation:
     def steepness(self) -> float:
         """How many times the power falls through the middle frequencies. White noise has 1."""
         powers = self.powers
-        return 1.0 if powers is None else float(powers[_INNER_RING].mean() / powers[_OUTER_RING].mean())
+        return (
+            1.0
+            if powers is None
+            else float(powers[_INNER_RING].mean() / powers[_OUTER_RING].mean())
+        )
 
     @property
     def may_be_texture(self) -> bool:

@@ -6,7 +6,7 @@ intensity by its mean, and a sample of the noise's variance there by its high fr
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -85,6 +85,14 @@ class DctPatches:
     def pixels(self, chosen: Array) -> Array:
         """Give the pixels of the usable patches with these indices: (len(chosen), SIZE, SIZE)."""
         return np.asarray(self.grid[np.divmod(self.grid_index[chosen], self.grid.shape[1])])
+
+    def intensities(self, chosen: Array) -> Array:
+        """Like `pixels`, in the plane that gave the patches' means."""
+        if self.sources[1] is None:
+            return self.pixels(chosen)
+        stride = SIZE // math.isqrt(self.overlap)
+        grid = sliding_window_view(self.sources[1], (SIZE, SIZE))[::stride, ::stride]
+        return replace(self, grid=grid).pixels(chosen)
 
 
 def _batched_product(rows: Array, matrix: Array) -> Array:

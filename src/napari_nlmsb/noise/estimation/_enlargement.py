@@ -31,7 +31,7 @@ _EMPTY_BELOW = 0.11
 _COLOUR_EMPTY_BELOW = 0.2
 #: Tuned (benchmark `spectra`): white noise of up to so many times the variance of rounding is taken
 #: for that, and not for the detector's.
-_ROUNDING_MARGIN = 2.0
+ROUNDING_MARGIN = 2.0
 #: Tuned (benchmark `spectra`): for each axis, the least fraction of the noise's variance that
 #: halving must leave. White noise keeps 0.45.
 _MIN_KEPT = 0.75
@@ -41,9 +41,11 @@ _MIN_PERIOD_HEIGHT = 60.0
 #: Tuned (scorecard): the pixels over which the fine detail's size is averaged, and the frequencies
 #: whose median is the spectrum around a peak.
 _DETAIL_WINDOW, _PEAK_WINDOW = 15, 31
-#: Tuned (scorecard): the most `Correlation.steepness` of a level spectrum. Smoothing by a Gaussian
-#: of sigma 1 leaves 1.5 at half size.
-MAX_LEVEL_STEEPNESS = 1.3
+#: Tuned (scorecard): the most `Correlation.steepness` at the recorded size, with a grid and without
+#: one. Linear interpolation leaves up to 2.2 there, and smoothing by a sigma of 1 pixel leaves 1.5.
+_MAX_STEEPNESS_WITH_GRID, _MAX_STEEPNESS_WITHOUT = 2.4, 1.3
+#: Tuned (scorecard): the most by which the last halving may raise the measured variance.
+_MAX_INFLATION = 2.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def oversampled_axes(
     after an interpolation nothing adds such a floor, except rounding.
     """
     correlation = fit.correlation
-    is_rounding = bool(fit.curve(np.array(intensity)) < _ROUNDING_MARGIN * rounding_variance)
+    is_rounding = bool(fit.curve(np.array(intensity)) < ROUNDING_MARGIN * rounding_variance)
     power = correlation.flat_power if is_rounding else correlation.powers
     if power is None:
         return False, False
@@ -99,6 +101,20 @@ def has_grid_period(crops: Array, axis: int) -> bool:
         if is_peak[len(power) // 8 :].any():  # Periods of over 16 pixels belong to the specimen.
             return True
     return False
+
+
+def is_still_noise(fine: NoiseFit, coarse: NoiseFit, intensities: Array, has_grid: bool) -> bool:
+    """Tell whether what was measured after the last halving is noise, and not the specimen.
+
+    Halving makes objects finer, so that they can pass for noise. They then give a steep spectrum,
+    or more variance at some of the `intensities` than the `fine` fit before that halving had.
+    """
+    limit = _MAX_STEEPNESS_WITH_GRID if has_grid else _MAX_STEEPNESS_WITHOUT
+    if coarse.notes or coarse.correlation.steepness > limit:
+        return False
+    if fine.correlation.powers is None:  # It has measured only the rounding.
+        return True
+    return bool(np.all(coarse.curve(intensities) < _MAX_INFLATION * fine.curve(intensities)))
 
 
 def confirmed_enlargement(

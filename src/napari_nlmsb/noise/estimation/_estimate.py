@@ -22,10 +22,11 @@ The model gives the noise's variance as a function v(x) of intensity. The steps 
 
 8. In a stack with a still scene, steps 4 to 7 are run on the differences of adjacent planes, where
    texture cancels (`_frame_pairs.py`).
-9. If the noise has next to nothing in its top octave, the image was enlarged (`_enlargement.py`).
-   The sample is then halved, and steps 3 to 9 are run on that. If the image has next to
-   nothing there, it is soft (`_softness.py`).
-10. The fit is converted to the image's units and size, and reasons for doubt are added as notes.
+9. If the noise has next to nothing in its top octave, the image may have been enlarged
+   (`_enlargement.py`). The sample is then halved, and steps 3 to 9 are tried on that. If the image
+   has next to nothing there, it is soft (`_softness.py`).
+10. A spectrum that falls as steeply as a specimen's is lowered to its white floor (`_fit.py`). The
+    fit is converted to the image's units and size, and reasons for doubt are added as notes.
 
 Where too few patches fit, as in a 1-D signal, steps 4 to 9 give way to one constant sigma from the
 second differences of pixels. The noise that neighbouring planes share is measured apart from all
@@ -48,10 +49,11 @@ from napari_nlmsb.noise.artifacts import _polyphase
 from napari_nlmsb.noise.artifacts._stripes import find_stripes, stripe_offsets
 from napari_nlmsb.noise.estimation._dct_patches import SIZE, DctPatches, transform_patches
 from napari_nlmsb.noise.estimation._enlargement import (
-    MAX_LEVEL_STEEPNESS,
+    ROUNDING_MARGIN,
     Enlargement,
     confirmed_enlargement,
     has_grid_period,
+    is_still_noise,
     oversampled_axes,
 )
 from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise, without_smooth_detail
@@ -81,6 +83,9 @@ _ROUNDING = 1e-6
 _MAD_PER_SIGMA = 0.6745
 #: Limit: a weaker correlation is within the error of its estimate.
 _NOTABLE_LAG = 0.02
+#: Tuned (wording only, so no benchmark): a sigma under this fraction of `Sample.scale` is about one
+#: step of a display's contrast that can be seen.
+_NEGLIGIBLE_SIGMA = 0.01
 
 
 def _from_second_differences(sample: CleanedSample) -> NoiseModel:
@@ -222,9 +227,10 @@ def _measure(
     )
     halvings_left = halvings_left - 1 if has_grid else 0
     coarse = _measure(sample.halved(axes), are_paired, False, halvings_left, parallel_map)
-    if coarse is None or coarse.fit.correlation.is_doubtful:
+    if coarse is None:
         return found
-    if not has_grid and coarse.fit.correlation.steepness > MAX_LEVEL_STEEPNESS:
+    is_last, intensities = not any(coarse.enlargement.halvings), np.quantile(patches.mean, (0.5, 1))
+    if is_last and not is_still_noise(fit, coarse.fit, intensities, has_grid):
         return found
     enlargement = confirmed_enlargement(patches, axes, coarse.fit.curve, coarse.enlargement)
     return found if enlargement is None else replace(coarse, enlargement=enlargement)
@@ -296,6 +302,22 @@ def _sample_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
     return notes
 
 
+def _fit_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
+    """Give the fit's notes, and say so if the image is so smooth that little will change.
+
+    In such an image the noise is a tiny part of the range of values. It is also either no more than
+    rounding, or only the floor under detail that could not be told from noise.
+    """
+    notes, variance = (
+        list(model.notes),
+        model.variance(sample.sorted_values).mean() / sample.scale**2,
+    )
+    is_rounding = variance < ROUNDING_MARGIN * sample.rounding_variance
+    if variance < _NEGLIGIBLE_SIGMA**2 and (is_rounding or _notes.MOSTLY_TEXTURE in notes):
+        return [_notes.NEXT_TO_NO_NOISE, *(n for n in notes if n != _notes.MOSTLY_TEXTURE)]
+    return notes
+
+
 def estimate_from_planes(
     planes: list[Array],
     are_paired: bool = False,
@@ -322,4 +344,4 @@ def estimate_from_planes(
     if model.sigma < _ROUNDING * sample.scale:
         return NoiseModel(intensity=sample.origin, notes=(_noiseless_note(planes),))
     model = with_findings(model, repeats=repeats, is_mosaic=is_mosaic)
-    return replace(model, notes=(*_sample_notes(sample, model), *model.notes))
+    return replace(model, notes=(*_sample_notes(sample, model), *_fit_notes(sample, model)))

@@ -128,15 +128,20 @@ def without_smooth_detail(fit: NoiseFit) -> NoiseFit:
     is_doubtful = bool(belief < 0.5)
     return NoiseFit(
         (fit.curve.as_line() if is_doubtful else fit.curve).times(float(powers.mean())),
-        replace(correlation, powers=powers / powers.mean() if belief else None, is_doubtful=is_doubtful),
+        replace(
+            correlation, powers=powers / powers.mean() if belief else None, is_doubtful=is_doubtful
+        ),
         notes=(*fit.notes, _notes.MOSTLY_TEXTURE) if is_doubtful else fit.notes,
     )
 
 
-def fit_noise(patches: DctPatches, is_compressed: bool) -> NoiseFit:
-    """Measure as if the noise were white, and again in a better band if it proves not to be."""
-    if is_compressed:
-        # JPEG evens fine texture out until it passes for correlated noise, so fit only a line.
+def fit_noise(patches: DctPatches, is_white: bool) -> NoiseFit:
+    """Measure as if the noise were white, and again in a better band if it proves not to be.
+
+    If it `is_white` by assumption, only a line is fitted. That is for images whose detail would
+    pass for correlated noise, as fine texture does once JPEG has evened it out.
+    """
+    if is_white:
         return NoiseFit(fit_curve(patches, WHITE_BAND, may_fall=False).as_line(), Correlation())
     fit = _fit_in_band(patches, WHITE_BAND)
     band = _band_for(fit.correlation.lag_1)

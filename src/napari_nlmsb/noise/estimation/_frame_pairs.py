@@ -31,6 +31,10 @@ _INFLATION_RATIO = 1.4
 #: Tuned (benchmark `movies`): the greatest believable ratio of the noise's variance in a plane to
 #: that in a difference.
 _MAX_SHARED_FACTOR = 4.0
+#: Tuned (scorecard): the differences show motion if a shift explains this fraction of their power.
+#: By chance it explains 0.03 of white noise, and up to 0.2 of smeared noise.
+_MOTION_FRACTION = 0.5
+_MOTION_PATCHES = 256  # Limit: about so many patches give the median of that fraction.
 
 
 def _difference_patches(sample: CleanedSample, parallel_map: ParallelMap) -> DctPatches:
@@ -55,6 +59,20 @@ def _scene_cancels(patches: DctPatches, differences: DctPatches) -> bool:
     # not show that: it is the intensity that the two planes share.
     brightness_change = differences.pixels(np.arange(len(differences.mean))).mean(axis=(1, 2))
     return not np.median(brightness_change**2 - differences.ac_power) > 0
+
+
+def _shows_motion(differences: DctPatches) -> bool:
+    """Tell whether the differences are mostly those of a scene that has moved a little.
+
+    A shift by v changes a plane m by about v · ∇m, whereas the noise in a difference is independent
+    of the mean. So each patch is regressed on the mean's gradient, along each axis.
+    """
+    chosen = np.arange(0, len(differences.mean), 1 + len(differences.mean) // _MOTION_PATCHES)
+    change = differences.pixels(chosen).astype(float)
+    explained = np.zeros(len(chosen))
+    for slope in np.gradient(differences.intensities(chosen).astype(float), axis=(1, 2)):
+        explained += (change * slope).sum((1, 2)) ** 2 / (np.square(slope).sum((1, 2)) + 1e-60)
+    return bool(np.median(explained - _MOTION_FRACTION * np.square(change).sum((1, 2))) > 0)
 
 
 def _power_ratios(
@@ -83,6 +101,11 @@ def fit_frame_pairs(
     differences = _difference_patches(sample, parallel_map)
     if not _scene_cancels(patches, differences):
         return None
+    if _shows_motion(differences):
+        # The fine detail moves with the scene, so it is no noise, however much it looks like it.
+        white = fit_noise(differences, is_white=True)
+        correlation = replace(white.correlation, is_doubtful=True)
+        return replace(white, correlation=correlation, notes=(_notes.MOSTLY_TEXTURE,))
     fit = fit_noise(differences, sample.is_blocky)
 
     # If what the planes share has the spectrum of their noise, it is noise: a fixed pattern, or the

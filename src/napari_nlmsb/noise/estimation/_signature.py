@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._jit import kernel, subroutine
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): a cell's side, which is small enough to fit between objects.
@@ -34,9 +34,12 @@ _STANDARD_ERRORS = 4.0
 _MEDIAN_ERROR = 0.8
 #: Tuned (benchmark `cameras`): that range is taken as at least this, as few cells agree by chance.
 _MIN_RANGE = 0.5
+#: Limit: in sigmas, far above float32's rounding and far below one photon in a cell. Among counts,
+#: many cells have exactly the model's intensity, and rounding must not decide which are darker.
+_TIE = 1e-3
 
 
-@kernel
+@subroutine
 def _measure_cells(crop: Array, out: Array) -> None:
     """Write four figures for each cell of a 2-D crop into `out` (4, cell rows, cell columns).
 
@@ -112,7 +115,8 @@ def noise_signatures(sets: Array, model: NoiseModel) -> Array:
         logs = np.log([power / (variance / sigma**2), along_y, along_x])
     usable = np.isfinite(logs).all(axis=0)
     # The power gives two figures: one from the dark cells, and one from the bright ones.
-    cells_used = np.array([usable & (mean < 0), usable & (mean >= 0), usable, usable])
+    is_dark = mean < -_TIE
+    cells_used = np.array([usable & is_dark, usable & ~is_dark, usable, usable])
     return _medians_and_errors(logs[[0, 0, 1, 2]], cells_used).transpose(2, 0, 1)
 
 

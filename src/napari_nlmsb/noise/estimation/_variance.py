@@ -33,6 +33,9 @@ _MIN_QUIET_PATCHES = 12
 _MODEL_ERROR = 0.04
 #: Tuned (benchmark `peers`): the texture in the measured band, per excess in the band below it.
 _TEXTURE_LEAK = 0.7
+#: Tuned (scorecard): between these values of `_Bins.texture`, a bin's power goes over from that in
+#: the band to that in the finest coefficients.
+_SOME_TEXTURE, _MOSTLY_TEXTURE = 1.0, 3.0
 #: Tuned (benchmark `peers`): the weight of a bin below the line, against 1 for one above it.
 _BELOW_WEIGHT = 2.0
 #: Tuned (benchmark `cameras`): the drop in the misfit that a rising line must earn over a level.
@@ -69,6 +72,9 @@ class Band:
 
 _Y_FREQUENCY, _X_FREQUENCY = np.indices((SIZE, SIZE)).reshape(2, -1)
 
+#: Tuned (scorecard): the finest coefficients. An object that a patch's border cuts leaks into all
+#: frequencies along one axis, so these are high along both.
+_FINEST = np.minimum(_Y_FREQUENCY, _X_FREQUENCY) >= 6
 #: Tuned (benchmark `cameras`): the band for white noise.
 WHITE_BAND = Band.starting_at(FREQUENCY, 8, 3)
 #: Tuned (benchmark `cameras`): noise that is correlated along both axes has too little power there.
@@ -155,9 +161,13 @@ def _quiet_patches_by_bin(patches: DctPatches, intensity: Array) -> list[Array]:
 
 
 def _measure_bins(
-    patches: DctPatches, intensity: Array, in_band: Array, below_band: Array, band_size: int
+    patches: DctPatches, intensity: Array, powers: list[Array], band_size: int
 ) -> _Bins:
-    """Average the patches' intensity and power in a band of `band_size` coefficients, by bin."""
+    """Average the patches' intensity and power in a band of `band_size` coefficients, by bin.
+
+    `powers` are each patch's in the band, below it, and in the finest coefficients.
+    """
+    in_band, below_band, finest = powers
     groups = _quiet_patches_by_bin(patches, intensity)
 
     members, counts = np.concatenate(groups), np.array([len(group) for group in groups])
@@ -177,6 +187,12 @@ def _measure_bins(
     spectral_slope = power_below / power
     noise_slope = np.min(spectral_slope * (1 + 3 * sampling_error))
     texture = _TEXTURE_LEAK * np.maximum(spectral_slope / max(noise_slope, 1) - 1, 0)
+    # Where all that is bright is an object, as with beads, no bright bin shows the noise alone,
+    # and the line would follow the objects. They have least in the finest coefficients, so the
+    # noise is read there, and scaled to the band as in the bin with the least texture.
+    finest_share = np.maximum(bin_means(finest), floor * 1e-6) / power
+    noise_share = np.minimum(finest_share / finest_share[spectral_slope.argmin()], 1)
+    power = power * noise_share ** np.interp(texture, (_SOME_TEXTURE, _MOSTLY_TEXTURE), (0, 1))
     # Within 2 sampling errors, the loss is to be about a square.
     error = np.hypot(_MODEL_ERROR, 2 * sampling_error)
     return _Bins(bin_means(intensity), power, error, texture)
@@ -261,11 +277,10 @@ def fit_curve(patches: DctPatches, band: Band, may_fall: bool = True) -> Varianc
     If it does not rise and `may_fall`, it is tried as that of an inverted image: the fit is
     repeated against the negated intensity, and mirrored back.
     """
-    in_band = band_power(patches.power, band.measured)
-    below_band = band_power(patches.power, band.below)
+    powers = [band_power(patches.power, mask) for mask in (band.measured, band.below, _FINEST)]
 
     def fit_against(intensity: Array, evidence: float) -> VarianceCurve:
-        bins = _measure_bins(patches, intensity, in_band, below_band, int(band.measured.sum()))
+        bins = _measure_bins(patches, intensity, powers, int(band.measured.sum()))
         return _fit_rising(bins, evidence)
 
     rising = fit_against(patches.mean, _RISE_EVIDENCE)

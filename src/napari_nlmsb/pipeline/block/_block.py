@@ -22,6 +22,8 @@ from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Region
 
+_NOISE_REACH = 3.0  # Derived: in sigmas. Gaussian noise exceeds it in 0.3% of the pixels.
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -124,7 +126,8 @@ class Block:
         """Convert a result from the user's units to the block's: the inverse of `restore`.
 
         At bad pixels the restored result holds raw values, which could be NaN. They get the
-        smoothed block's values instead.
+        inpainted values instead, smoothed as far as noise explains: an object that was mirrored
+        into them must stay, or its loss would spread to the good pixels beside it.
         """
         result = np.empty((len(self.raw), *self.raw[0].shape), np.float32)
         for normalisation, colour, out in zip(self.normalisations, restored, result, strict=True):
@@ -132,7 +135,9 @@ class Block:
         full, aside = self.full_size, np.float32(0) if self.set_aside is None else self.set_aside
         bad_pixels = self.bad_pixels if full is None else full.bad_pixels
         if any(mask is not None for mask in bad_pixels):
-            smoothed = self.at_full_size(smooth(self.values, PILOT_STEPS) + aside)
+            reach = _NOISE_REACH * np.sqrt(self.filter_input.variance())
+            change = np.clip(smooth(self.values, PILOT_STEPS) - self.values, -reach, reach)
+            smoothed = self.at_full_size(self.values + change + aside)
             for out, values, mask in zip(result, smoothed, bad_pixels, strict=True):
                 np.copyto(out, values, where=False if mask is None else mask)
         if full is not None:

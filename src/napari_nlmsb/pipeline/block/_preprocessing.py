@@ -72,8 +72,7 @@ def preprocess(
         map(partial(colour_noise, has_depth="Z" in spec.geometry.axes), models, normalisations)
     )
     rules = [
-        BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"])
-        for model in models
+        BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"]) for model in models
     ]
     values, bad_pixels = _normalise_and_inpaint(spec, raw, normalisations, rules, runner)
     halvings = artifacts_of(models[0]).halvings if "Y" in spec.geometry.axes else (0, 0)
