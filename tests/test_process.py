@@ -91,6 +91,22 @@ def test_the_process_ends_cleanly_in_a_long_run(ending):
     assert run(code) == "False True"  # The run had begun, and was stopped, not finished.
 
 
+def test_a_worker_that_meets_the_end_of_the_process_is_quiet():
+    code = """
+        import sys, threading
+        from napari_nlmsb.support._parallel import Runner
+        from napari_nlmsb.widgets.common._worker import _Run
+        sys.stderr = sys.stdout
+        def task(progress):
+            threading.main_thread().join()  # It is released once Python has begun to exit.
+            print("ran")
+            with Runner(2) as runner:
+                runner.map(abs, range(4))
+        _Run(task, print).thread.start()
+    """
+    assert run(code) == "ran"
+
+
 def test_one_cache_serves_nodes_of_two_vector_widths(tmp_path):
     """The features that LLVM reports stand in for the two kinds of node."""
     (tmp_path / "probe.py").write_text(

@@ -74,17 +74,20 @@ contributions:
         "*.st", "*.st.gz", "*.st.bz2", "*.ali", "*.ali.gz", "*.ali.bz2",
       ]
   writers:
+    # npe2 takes the first writer that fits, and tries those with fewer layer types first. The
+    # optional second type, which we refuse, puts ours after napari's own, in whatever order the
+    # plugins were found.
     - command: napari-nlmsb.write_ome_tiff
       display_name: OME-TIFF
-      layer_types: [image+]
+      layer_types: [image+, "tracks?"]
       filename_extensions: [.ome.tif, .ome.tiff]
     - command: napari-nlmsb.write_imagej
       display_name: ImageJ TIFF
-      layer_types: [image+]
+      layer_types: [image+, "tracks?"]
       filename_extensions: [.tif, .tiff]
     - command: napari-nlmsb.write_ome_zarr
       display_name: OME-Zarr
-      layer_types: [image+]
+      layer_types: [image+, "tracks?"]
       filename_extensions: [.ome.zarr, .zarr]
   sample_data:
     - command: napari-nlmsb.sample_filaments_and_spots

@@ -111,7 +111,7 @@ def test_any_image_layers_can_be_written(tmp_path):
     assert (pixels.physical_size_z, pixels.physical_size_z_unit.value) == (VOXEL[0], "nm")
     assert (pixels.planes[0].position_y, pixels.planes[0].position_x) == (3, 4)
     assert [c.color.as_rgb_tuple() for c in pixels.channels] == [(0, 255, 0), (255, 255, 0)]
-    with pytest.raises(ValueError, match="differ in shape"):
+    with pytest.raises(RuntimeError, match="differ in shape"):
         write_layers(str(path), [tuples[0], Image(noisy()).as_layer_data_tuple()])
     for ending in (".tif", ".zarr"):  # ImageJ has no float64.
         Image(noisy()).save(str(tmp_path / f"b{ending}"), plugin="napari-nlmsb")

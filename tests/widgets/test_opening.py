@@ -100,7 +100,7 @@ def test_a_damaged_file_says_so(tmp_path):
     (path := tmp_path / "a.czi").write_bytes(bytes(200))
     with pytest.raises(ValueError, match=r"a\.czi cannot be opened.*damaged"):
         _opening.get_reader(str(path))(str(path))
-    assert _opening.get_reader(str(tmp_path)) is None
+    assert _opening.get_reader(str(tmp_path / "notes.txt")) is None
 
 
 def test_an_xz_scan_is_shown_as_its_plane(viewer, open_dock, tmp_path):

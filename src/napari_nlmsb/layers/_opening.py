@@ -12,9 +12,10 @@ import numpy as np
 from napari_nlmsb.batch._axes import ReadOptions, axes_for_denoising
 from napari_nlmsb.batch._find import find
 from napari_nlmsb.batch._jobs import check_readable
+from napari_nlmsb.batch._join import join
 from napari_nlmsb.batch._reading import BatchImage, read_images
 from napari_nlmsb.files._stream import regions_of
-from napari_nlmsb.files.formats._table import format_of
+from napari_nlmsb.files.formats._table import format_of, is_bare_array
 from napari_nlmsb.files.image._arrange import scan_axis
 from napari_nlmsb.files.image._cache import release
 from napari_nlmsb.files.image._metadata import Metadata
@@ -82,20 +83,25 @@ def open_image(
 
 
 def images_of(path: str | Path) -> list[BatchImage]:
-    """List the scenes or positions of one file or Zarr folder, or say why it has none."""
+    """List the scenes or positions of a file, or a folder's images, or say why there are none.
+
+    The numbered files of a folder are one stack, provided that they fit together.
+    """
     search = find([Path(path)])
     if not search.datasets:
         reasons = " ".join(entry.reason for entry in search.left_out)
         raise ValueError(f"{Path(path).name} cannot be opened. {reasons}")
+    if len(search.datasets) > 1:
+        joined = read_images(search.datasets, ReadOptions(join="Q"))
+        if not any(image.stored.problem for image in joined):
+            return joined
     return read_images(search.datasets, ReadOptions())
 
 
-def open_file(
-    path: str | Path, progress: Progress, most_bytes: int = _MOST_BYTES
+def _open_images(
+    images: Sequence[BatchImage], progress: Progress, most_bytes: int
 ) -> tuple[list[LayerData], str]:
-    """Give the layers of a file's images, with the first one shown, and a word on any left out."""
-    images, layers = images_of(path), []
-    is_lazy = sum(map(_size, images)) > most_bytes
+    layers, is_lazy = [], sum(map(_size, images)) > most_bytes
     # napari selects the layer that comes last, and lists it first.
     for k, image in reversed(list(enumerate(images[:_MOST_IMAGES]))):
         for data, keywords, kind in open_image(image, progress, is_lazy):
@@ -105,22 +111,44 @@ def open_file(
     return layers, f"These are {_MOST_IMAGES} of {len(images)} images. Denoise Files opens any."
 
 
+def open_file(path: str | Path, progress: Progress) -> tuple[list[LayerData], str]:
+    """Give the layers of a file's images, with the first one shown, and a word on any left out."""
+    return _open_images(images_of(path), progress, _MOST_BYTES)
+
+
+def _stack(by_file: Sequence[Sequence[BatchImage]]) -> list[BatchImage]:
+    """Stack the first image of each file in the given order, and then the second, and so on."""
+    if len({len(images) for images in by_file}) > 1:
+        raise ValueError("The files differ in their number of scenes. Open them one by one.")
+    return [
+        replace(parts[0], stored=join({(k,): part.stored for k, part in enumerate(parts)}, "Q"))
+        for parts in zip(*by_file, strict=True)
+    ]
+
+
 def _read(paths: Sequence[str]) -> list[LayerData]:
-    layers = []
-    for path in paths:
-        of_file, remark = open_file(path, lambda _: None, _MOST_BYTES_AT_ONCE)
-        layers += of_file
-        if remark:
-            warnings.warn(remark, stacklevel=1)  # napari shows it as a notification.
+    # Each file of a dataset that spans several gives the whole of it, which is wanted once.
+    by_file = list({images[0].stored.files: images for images in map(images_of, paths)}.values())
+    images = _stack(by_file) if len(by_file) > 1 else by_file[0]
+    layers, remark = _open_images(images, lambda _: None, _MOST_BYTES_AT_ONCE)
+    if remark:
+        warnings.warn(remark, stacklevel=1)  # napari shows it as a notification.
     return layers
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[[Any], list[LayerData]] | None:
-    """Give napari the function that reads a file, or None if it is not ours.
+    """Give napari the function that reads a file or a folder, or None if it is not ours.
 
-    Files that are to be opened as a stack are opened one by one: each has axes of its own.
+    napari passes several paths only if they are to be opened as one stack.
     """
     paths = [str(path)] if isinstance(path, str | Path) else list(path)
-    if not all(format_of(Path(each)) for each in paths):
+    if any("://" in each for each in paths):  # Our readers take only local files.
+        return None
+    if all(is_bare_array(Path(each)) for each in paths):
+        from napari_builtins.io import napari_get_reader
+
+        reader: Callable[[Any], list[LayerData]] | None = napari_get_reader(path)
+        return reader  # It has no metadata for us to add.
+    if not all(format_of(Path(each)) or Path(each).is_dir() for each in paths):
         return None
     return lambda _: _read(paths)

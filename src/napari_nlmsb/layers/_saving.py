@@ -1,6 +1,7 @@
 """Saving layers as one file, with the metadata and the recipe that the command would write."""
 
 import json
+import traceback
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -109,6 +110,9 @@ def _channel_metadata(layer: _WriterLayer, layer_axes: LayerAxes, is_composite: 
 
 def gather(given: Sequence[LayerData]) -> LayersToSave:
     """Read one layer, or several as the channels of one image."""
+    for _, keywords, kind in given:
+        if kind != "image":
+            raise ValueError(f'"{keywords["name"]}" is a {kind} layer. Select only images.')
     layers = [_WriterLayer(data, keywords) for data, keywords, _ in given]
     pairs = [(layer, read_axes(None, layer)) for layer in layers]
     positions = [axes.origin.split_position for _, axes in pairs if axes.origin.split_position]
@@ -149,13 +153,38 @@ def format_for(path: Path, dtype: np.dtype[Any]) -> str:
     )
 
 
+def _was_chosen() -> bool:
+    """Tell whether the user asked for our writer, or npe2 has only matched a name's ending.
+
+    npe2 prefers the longest ending, so it hands us every .ome.tif, even with plugin="napari". It
+    does not tell a writer which plugin was asked for, so that is read from its own call.
+    """
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_globals.get("__name__") == "npe2.io_utils" and "plugin_name" in frame.f_locals:
+            return frame.f_locals["plugin_name"] not in (None, "", "napari")
+    return True
+
+
 def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     """Write for napari's File menu and for `layer.save`, with the values as they are.
 
     Nothing tells a writer whether the user was asked about an existing file, so it assumes that
-    they were. Even so, only a file that we wrote is replaced: see `files/_overwrite.py`.
+    they were. Even so, only a file that we wrote is replaced: see `files/_overwrite.py`. But a TIFF
+    that napari would have written without this plugin is left to napari if we refuse it.
     """
-    saved, target = gather(layers), Path(path)
-    dtype = np.dtype(saved.data.dtype).newbyteorder("=")
-    saved.write(Destination(target, format_for(target, dtype), dtype, overwrite=True))
+    try:
+        saved, target = gather(layers), Path(path)
+        dtype = np.dtype(saved.data.dtype).newbyteorder("=")
+        saved.write(Destination(target, format_for(target, dtype), dtype, overwrite=True))
+    except (FileExistsError, TypeError, ValueError) as error:
+        (data, keywords, _), *others = layers
+        if not (
+            others or is_zarr(Path(path)) or role_of(_WriterLayer(data, keywords)) or _was_chosen()
+        ):
+            from napari_builtins.io import napari_write_image
+
+            return list(filter(None, [napari_write_image(path, data, keywords)]))
+        if isinstance(error, ValueError):  # napari would swallow it, and say that no plugin fits.
+            raise RuntimeError(str(error)) from error
+        raise
     return [path]

@@ -28,6 +28,7 @@ Then:
 - Add a command and a writer to napari.yaml, for napari's File menu.
 """
 
+import json
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -127,6 +128,14 @@ def is_zarr(path: Path) -> bool:
     """Tell a Zarr folder by its name or by its contents."""
     return path.suffix.lower() == ".zarr" or any(
         (path / name).is_file() for name in (".zgroup", "zarr.json")
+    )
+
+
+def is_bare_array(path: Path) -> bool:
+    """Tell a Zarr array, of version 2 or 3, from a group such as an OME-Zarr image."""
+    header = path / "zarr.json"
+    return (path / ".zarray").is_file() or (
+        header.is_file() and json.loads(header.read_bytes()).get("node_type") == "array"
     )
 
 

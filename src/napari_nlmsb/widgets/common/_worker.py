@@ -46,7 +46,11 @@ class _Run:
         except CancelledError:
             self.cancelled = True
         except Exception as error:
-            self.error = failure_message(error)
+            # Once Python exits, thread pools refuse work "after interpreter shutdown".
+            if isinstance(error, RuntimeError) and "shutdown" in str(error):
+                self.cancelled = True
+            else:
+                self.error = failure_message(error)
 
 
 class Worker:
