@@ -34,8 +34,8 @@ COMPRESSED = (
     "well. Use the raw data if you have it, or raise the strength."
 )
 NEXT_TO_NO_NOISE = (
-    "There is next to no noise from pixel to pixel, as after smoothing, so the image is left all "
-    "but unchanged. Use the raw data if you have it."
+    "There is next to no noise from pixel to pixel, so the image is left all but unchanged. It may "
+    "be smoothed, already denoised or very bright. Use the raw data if you have it."
 )
 MOSTLY_TEXTURE = (
     "Little plain noise was found: the image may be already denoised, compressed, nearly "
