@@ -5,7 +5,7 @@ READY := .venv/ready
 NAPARI := 0.6.6
 JOBS := 2
 
-.PHONY: demo test quick-test test-oldest-napari lint docs benchmark paper screenshots settings dist lock display
+.PHONY: demo test quick-test test-oldest-napari lint docs scorecard benchmark paper screenshots settings dist lock display
 
 demo: $(READY) display
 	$(BIN)/python scripts/demo.py
@@ -48,7 +48,12 @@ settings: $(READY)
 dist: | $(UV)
 	$(UV) build
 
-# Both fetch their images unless they get DATA=folder, and rewrite the tables with ARGS=--write-docs.
+scorecard: $(READY)
+	$(UV) pip install --quiet --python .venv -r requirements.lock --group bench
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.scorecard $(DATA) $(ARGS)
+
+# Like the scorecard, both fetch their images unless they get DATA=folder,
+# and rewrite the tables with ARGS=--write-docs.
 benchmark paper: $(READY) display
 	$(UV) pip install --quiet --python .venv -r requirements.lock --group bench
 	$(BIN)/python -m benchmarks $(DATA) $(filter paper,$@) $(ARGS)

@@ -5,7 +5,7 @@ import importlib
 import warnings
 from pathlib import Path
 
-from benchmarks.fetching import fetch
+from benchmarks.fetching import images_for
 from benchmarks.headline import write_headline
 from benchmarks.report import Report
 from napari_nlmsb import NoiseWarning
@@ -26,7 +26,7 @@ _USUAL = (
     "memory",
     "window",
 )
-_PARTS = {*_USUAL, "paper", "release"}
+_PARTS = {*_USUAL, "paper"}
 
 
 def main() -> None:
@@ -36,7 +36,7 @@ def main() -> None:
         "parts",
         nargs="*",
         help="a folder of images, unless they are to be fetched; then any of "
-        f"{', '.join(_USUAL)} (the default), paper, release",
+        f"{', '.join(_USUAL)} (the default), paper",
     )
     parser.add_argument("--write-docs", action="store_true", help="rewrite the manual's tables")
     options = parser.parse_args()
@@ -46,10 +46,7 @@ def main() -> None:
         parser.error(f"{folder} is neither a part nor a folder of images")
     if unknown := set(options.parts) - _PARTS:
         parser.error(f"there is no part named {unknown.pop()}")
-    try:
-        data = folder or fetch()
-    except (OSError, ValueError) as error:
-        parser.exit(1, f"The images could not be fetched: {error}\nGive a folder with DATA=.\n")
+    data = images_for(parser, folder)
     warnings.simplefilter("ignore", NoiseWarning)  # Some real frames are clipped.
     report = Report(options.write_docs)
     for part in options.parts or _USUAL:

@@ -1,5 +1,6 @@
 """The public images, fetched by checksum into a cache. They are no part of the project."""
 
+import argparse
 import csv
 import hashlib
 import shutil
@@ -51,3 +52,13 @@ def fetch(cache: Path | None = None, host: str = _HOST, lists: Path = LISTS) -> 
             pooch.retrieve(url, row["sha256"], target.name, target.parent)
     shutil.copy(lists / "pairs.csv", cache)
     return cache
+
+
+def images_for(parser: argparse.ArgumentParser, folder: Path | None) -> Path:
+    """Give the folder that a command was given, or else fetch the images, or end the command."""
+    if folder and not (folder / "pairs.csv").is_file():
+        parser.error(f"{folder} is no folder of the benchmarks' images: it has no pairs.csv")
+    try:
+        return folder or fetch()
+    except (OSError, ValueError) as error:
+        parser.exit(1, f"The images could not be fetched: {error}\nGive a folder with DATA=.\n")

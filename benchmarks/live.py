@@ -25,7 +25,7 @@ _READ_NOISE = 0.5
 _TIRF_GAIN, _TIRF_OFFSET = 0.0101, 97.7
 
 
-def _cells(data: Path) -> Iterator[np.ndarray]:
+def cells(data: Path) -> Iterator[np.ndarray]:
     """Give the bright movies with their own noise smoothed, from 0.05 to about 1."""
     for path in sorted((data / "live").glob("*.tif")):
         movie = ndimage.gaussian_filter(read(path).astype(float), (0, 0.6, 0.6))
@@ -33,7 +33,8 @@ def _cells(data: Path) -> Iterator[np.ndarray]:
         yield 0.05 + movie / np.percentile(movie, 99.8)
 
 
-def _dimmed(photons: np.ndarray, rng: Rng) -> np.ndarray:
+def dimmed(photons: np.ndarray, rng: Rng) -> np.ndarray:
+    """Count the photons, and add a little read noise."""
     return rng.poisson(photons) + rng.normal(0, _READ_NOISE, photons.shape)
 
 
@@ -45,8 +46,8 @@ def _living_cells(data: Path, report: Report) -> None:
     rows = []
     for peak in _PEAKS:
         gains: dict[str, list[list[float]]] = {method: [] for method in METHODS}
-        for truth in (peak * cell for cell in _cells(data)):
-            noisy = _dimmed(truth, np.random.default_rng(1))
+        for truth in (peak * cell for cell in cells(data)):
+            noisy = dimmed(truth, np.random.default_rng(1))
             blurred = best_blur(truth, noisy)
             for method, own in gains.items():
                 as_depth = denoise(noisy, method, axes="ZYX")
@@ -117,11 +118,11 @@ def _flashes(truth: np.ndarray, snr: float, rng: Rng) -> list[tuple[int, np.ndar
 
 def _ghosts(data: Path, report: Report) -> None:
     """Add spots that last one frame, and see what they add to the result there and beside it."""
-    rng, cells, rows = np.random.default_rng(0), list(_cells(data))[:2], []
+    rng, movies, rows = np.random.default_rng(0), list(cells(data))[:2], []
     for snr in (5, 8, 15):
         shares = []
-        for truth in (peak * cell[:24] for peak in _PEAKS for cell in cells):
-            without, flashes = _dimmed(truth, rng), _flashes(truth, snr, rng)
+        for truth in (peak * cell[:24] for peak in _PEAKS for cell in movies):
+            without, flashes = dimmed(truth, rng), _flashes(truth, snr, rng)
             noisy = without.copy()
             for t, spot in flashes:
                 noisy[t] += rng.poisson(spot)

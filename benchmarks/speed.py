@@ -34,8 +34,8 @@ Row = tuple[str, dict[str, float]]  # What is done, and the seconds of each cont
 _FAST = HEADS[0]
 _COLUMNS = (*HEADS, "OpenCV", "Blur", "scikit-image", "bm3d, bm4d")
 _FIRST_RESULT = """
-import sys, time, numpy, {package}
-{package}.denoise(numpy.load(sys.argv[1]))
+import sys, time, numpy, napari_nlmsb
+napari_nlmsb.denoise(numpy.load(sys.argv[1]))
 print(time.time())
 """
 
@@ -127,16 +127,11 @@ def _preview(image: np.ndarray, request: Request, view: tuple[slice, ...]) -> No
         Executor(validate(image, request)[1], image).region(view, runner)
 
 
-def until_first_result(cache: str, package: str = "napari_nlmsb", folder: str = "") -> float:
+def _until_first_result(cache: str) -> float:
     """Time a new process up to its result for the image.npy in `cache`, where its kernels go."""
     # pip writes bytecode as it installs, whatever the second variable says.
-    variables = {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": folder}
-    command = [
-        sys.executable,
-        "-c",
-        _FIRST_RESULT.format(package=package),
-        Path(cache, "image.npy"),
-    ]
+    variables = {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-c", _FIRST_RESULT, Path(cache, "image.npy")]
     started = time.time()
     return float(subprocess.check_output(command, env=os.environ | variables)) - started
 
@@ -148,7 +143,7 @@ def _waits(data: Path) -> Iterator[Row]:
     yield "Spectrum Viewer, 128 x 128", race({_FAST: partial(spectrum, image[:128, :128])}, 3)
     with tempfile.TemporaryDirectory() as cache:
         np.save(Path(cache, "image.npy"), image[:1024, :1024])
-        first, *later = (until_first_result(cache) for _ in range(6))
+        first, *later = (_until_first_result(cache) for _ in range(6))
     yield "A new process and 1024 x 1024, the first time", {_FAST: first}
     yield "The same, later", {_FAST: float(np.median(later))}
 

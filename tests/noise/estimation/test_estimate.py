@@ -47,7 +47,7 @@ def test_correlation_along_one_axis():
 
 
 @pytest.mark.parametrize("name", ["camera", "coins", "moon", "brick"])
-@pytest.mark.filterwarnings("ignore:Little plain noise")
+@pytest.mark.filterwarnings("ignore:Little plain noise", "ignore:There is next to no noise")
 def test_texture_is_not_taken_for_noise(name):
     clean = getattr(data, name)()
     assert psnr(clean, denoise(clean)) > 38

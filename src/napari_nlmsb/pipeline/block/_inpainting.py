@@ -1,8 +1,8 @@
 """Replacing bad pixels by plausible values, so that they spoil no neighbour's result.
 
 There are three kinds, which `noise/artifacts/_bad_pixels.py` detects: missing pixels such as NaN,
-blank areas such as padding or a mask, and spikes (hot and dead pixels). A result gets the raw values
-of all three back, except those of spikes under `remove_hot_pixels`.
+blank areas such as padding or a mask, and spikes (hot and dead pixels). A result gets the raw
+values of all three back, except those of spikes under `remove_hot_pixels`.
 """
 
 from dataclasses import dataclass
