@@ -141,8 +141,12 @@ def bayer(scene: np.ndarray, rng: Rng) -> Case:
 
 def max_projection(scene: np.ndarray, rng: Rng) -> Case:
     """The brightest of eight slices, of which two are near focus. The truth is its mean."""
-    slices = np.array([3 + 25 * share * scene for share in (1, 0.7, *[0.1] * 6)])
-    truth = sum(1 - stats.poisson.cdf(k, slices).prod(axis=0) for k in range(70))
+    shares = (1, 0.7, *[0.1] * 6)
+    slices = np.array([3 + 25 * share * scene for share in shares])
+    levels = np.linspace(0, 1, 256)  # The mean is smooth in the scene, so a table of it will do.
+    table = np.array([3 + 25 * share * levels for share in shares])
+    means = sum(1 - stats.poisson.cdf(k, table).prod(axis=0) for k in range(70))
+    truth = np.interp(scene, levels, means)
     return truth, rng.poisson(slices).max(axis=0), "YX"
 
 

@@ -16,13 +16,11 @@ from benchmarks.scorecard.trial import Denoise, Recipe, Trial
 _PLACE = 16  # The side of a place, in pixels.
 _STEPS = 40  # In which a property is turned up.
 _FLIPPED_SIDE = 256  # Everyday images are flipped and cropped at no more than this size.
-#: Mixtures with one of these parts have noise that the estimate is known to misjudge.
-_MISJUDGED = {"narrow beads", "hot pixels", "background cut off"}
 
 
 def is_misjudged(case: Mixture) -> bool:
-    """Tell whether a mixture is of a kind that is counted apart."""
-    return bool(case.parts & _MISJUDGED)
+    """Tell whether a mixture is of the kind whose noise is known to be misjudged."""
+    return case.scene == "narrow beads"
 
 
 def _by_place(error: np.ndarray, axes: str) -> np.ndarray:

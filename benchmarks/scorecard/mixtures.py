@@ -27,8 +27,7 @@ class Mixture:
     #: With and without its hot pixels, which a result may keep or remove.
     truths: tuple[np.ndarray, np.ndarray]
     arguments: dict[str, Any]  # Of `denoise`.
-    #: The names of its scene, its detector and its steps.
-    parts: frozenset[str]
+    scene: str  # Its name.
 
     def error(self, image: np.ndarray) -> np.ndarray:
         """Give by how much each pixel lies outside the range of the two truths."""
@@ -136,10 +135,10 @@ def _scene(rng: Rng, axis: str, data: Path | None) -> tuple[str, np.ndarray]:
     choices = scenes.real(data) if is_real else scenes.GENERATED
     name = str(rng.choice(list(choices)))
     if not axis:  # Only the largest planes can be filtered at half size.
-        return name, choices[name](rng, rng.choice([128, 192, 256, 400], p=[0.3, 0.3, 0.3, 0.1]))[
+        return name, choices[name](rng, rng.choice([128, 192, 256, 400], p=[0.4, 0.3, 0.23, 0.07]))[
             None
         ]
-    planes, side = (rng.integers(6, 20), 80) if axis == "T" else (rng.integers(5, 10), 96)
+    planes, side = (rng.integers(6, 14), 64) if axis == "T" else (rng.integers(5, 9), 80)
     if is_real:
         return "real", scenes.real_stack(data, axis, rng, planes, side)
     return name, (scenes.movie if axis == "T" else scenes.volume)(choices[name], rng, planes, side)
@@ -182,5 +181,5 @@ def mixture(seed: int, data: Path | None = None) -> Mixture:
         noisy.astype(np.float32),
         (truths[0], truths[1]),
         arguments,
-        frozenset([scene, detector, *names]),
+        scene,
     )

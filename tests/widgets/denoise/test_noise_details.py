@@ -2,6 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from scenes import gaussian, noisy, scene, soft_frame
+from scipy import ndimage
 from superqt import QCollapsible
 
 from benchmarks import kinds
@@ -55,6 +56,13 @@ def test_the_noise_level_becomes_a_layer(viewer, open_dock, shape):
     np.testing.assert_allclose(profile[30:-30], sigma[30:-30], rtol=0.15)
     np.testing.assert_array_equal(layer.scale, source.scale)
     assert dock["image"].value is source
+
+
+def test_a_smoothed_image_is_said_to_have_next_to_no_noise(viewer, open_dock):
+    viewer.add_image(ndimage.gaussian_filter(made(kinds.plain_camera), 3).round())
+    dock = open_dock()
+    dock.press()
+    assert "next to no noise" in dock.noise_text()
 
 
 def test_the_size_that_is_filtered_at_is_named_and_can_be_forced(viewer, open_dock):

@@ -150,6 +150,8 @@ def _is_fill(plane: Array, value: Any) -> bool:
     has_value = plane == value
     if not has_value.any():
         return False
+    if plane.dtype.kind in "iu" and (plane == int(value) + 1).any():  # The usual case, and quick.
+        return False
     with np.errstate(invalid="ignore", over="ignore"):  # NaN is neither a step nor a near value.
         steps = np.abs(np.diff(plane[:: 1 + len(plane) // _STEP_ROWS].astype(float)))
         steps = steps[steps > 0]
