@@ -158,7 +158,7 @@ def test_nothing_to_remove(run, image, note):
     assert run(image, noise=1).shape == image.shape
 
 
-@pytest.mark.filterwarnings("ignore:No noise", "ignore:Little plain noise")
+@pytest.mark.filterwarnings("ignore:No noise", "ignore:There is next to no noise")
 def test_a_noise_free_picture_hardly_changes(run):
     for clean in (scene(), np.add.outer(np.arange(64.0), np.arange(64.0))):
         assert np.abs(run(clean) - clean).max() < 0.005 * np.ptp(clean)

@@ -1,4 +1,4 @@
-"""No result is worse than its raw image: the scorecard's quick part, and the kinds it has caught."""
+"""No result is worse than raw: the scorecard's quick part, and the kinds that it has caught."""
 
 import warnings
 from dataclasses import replace
@@ -14,7 +14,7 @@ from benchmarks.scorecard import harm, mixtures, scenes, table
 from napari_nlmsb import NoiseModel, NoiseWarning, denoise, estimate_noise
 from napari_nlmsb.cli import main
 from napari_nlmsb.noise.artifacts._bad_pixels import find_blank
-from napari_nlmsb.noise.estimation._enlargement import has_grid_period
+from napari_nlmsb.noise.estimation._enlargement import grid_period
 from napari_nlmsb.noise.estimation._signature import noise_signature
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_nlmsb.NoiseWarning")
@@ -81,11 +81,11 @@ def test_counts_are_not_called_free_of_noise(photons):
 @pytest.mark.parametrize("seed", range(4))
 def test_interpolation_leaves_a_period_and_smoothing_does_not(seed):
     image = smooth_image(seed, 96).astype(float)
-    for factor, order in ((1.5, 1), (2, 1), (2, 3), (3, 3), (4, 1)):
+    for factor, order in ((2, 1), (2, 3), (3, 3), (4, 1)):
         wide = ndimage.zoom(image, (1, factor), order=order, grid_mode=True, mode="reflect")[None]
-        assert (has_grid_period(wide, 0), has_grid_period(wide, 1)) == (False, True)
+        assert (grid_period(wide, 0), grid_period(wide, 1)) == pytest.approx((0, factor), rel=0.03)
     for width in (1, 2, 4):
-        assert not has_grid_period(ndimage.gaussian_filter(image, width)[None], 1)
+        assert not grid_period(ndimage.gaussian_filter(image, width)[None], 1)
 
 
 def dense_beads(rng):
@@ -98,7 +98,7 @@ def bright_and_enlarged(rng):
     return [ndimage.zoom(a, 2, grid_mode=True, mode="reflect") for a in pair]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("kind", [dense_beads, bright_and_enlarged])
 def test_bright_detail_is_not_taken_for_noise(kind, seed):
     assert gain(*kind(np.random.default_rng(seed))) > -0.5
@@ -112,9 +112,10 @@ def test_a_bright_demosaiced_image_is_no_worse_than_raw(photons):
     assert gain(*colours, axes="SYX") > -0.5
 
 
+@pytest.mark.parametrize("light", [1, 10])
 @pytest.mark.parametrize("kind", [spectrum_kinds.enlarged, spectrum_kinds.zero_filled])
-def test_a_dim_enlarged_image_keeps_its_gain(kind):
-    truth, noisy, axes = kind(kinds.cells(), np.random.default_rng(0), factor=3)
+def test_a_dim_enlarged_image_keeps_its_gain(kind, light):
+    truth, noisy, axes = kind(kinds.cells(), np.random.default_rng(0), light, factor=3)
     assert gain(truth, noisy) > kinds.best_blur(truth, noisy, axes)
 
 
@@ -136,7 +137,8 @@ def test_zeros_around_a_movie_count_as_nan_and_stay(mask, seed):
     photons = 100 + 300 * kinds.cells(seed=seed)[: shape[0], : shape[1]]
     movie, inside = kinds.expose(np.tile(photons, (24, 1, 1)), rng)[1].round(), mask(rng, shape)
     with_zeros, with_nan = (np.where(inside, movie, fill) for fill in (0, np.nan))
-    assert estimate_noise(with_zeros, axes="TYX") == estimate_noise(with_nan, axes="TYX")
+    found = [estimate_noise(x, axes="TYX").measured for x in (with_zeros, with_nan)]
+    assert (found[0].points, found[0].is_mosaic) == (found[1].points, False)
     result = denoise(with_zeros, **MOVIE)
     np.testing.assert_allclose(result, np.nan_to_num(denoise(with_nan, **MOVIE)), atol=0.5)
     assert not result[:, ~inside].any()

@@ -189,8 +189,8 @@ def find_blank(plane: Array) -> Array | None:
     An area is a connected set of equal pixels that contains a seed: a constant square or border.
     Only the few values with the most seeds are traced, and 0, which is the usual fill of a mask.
 
-    - If a value has many one-pixel holes, as 0 has among sparse photons, only large areas count.
-    - If it stands apart from all others, all its pixels count, even in slivers that hold no seed.
+    - If a value stands apart from all others, all its pixels count, even in slivers with no seed.
+    - If it has many one-pixel holes, as 0 has among sparse photons, only its large areas count.
     """
     ys, xs = _seeds(plane)
     values, counts = np.unique(plane[ys, xs], return_counts=True)
@@ -202,14 +202,14 @@ def find_blank(plane: Array) -> Array | None:
     blank = np.zeros(plane.shape, bool)
     for value in traced:
         has_value = plane == value
-        if _has_lone_pixels(has_value):
+        if _is_fill(plane, value):
+            blank |= has_value
+        elif _has_lone_pixels(has_value):
             # Among sparse photons most zeros are measurements. A morphological opening keeps only
             # the areas that are too large to be empty by chance.
             cores = ndimage.minimum_filter(has_value, _SPARSE_SEED_SIDE + 1)
             if cores.any():
                 blank |= ndimage.maximum_filter(cores, _SPARSE_SEED_SIDE + 1)
-        elif _is_fill(plane, value):
-            blank |= has_value
         else:
             labels, count = ndimage.label(has_value)
             has_seed = np.zeros(count + 1, bool)

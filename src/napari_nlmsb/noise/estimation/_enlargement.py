@@ -10,7 +10,7 @@ repeats with the period of the old grid, or the spectrum at half size is level, 
 Fourier reconstruction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -31,21 +31,28 @@ _EMPTY_BELOW = 0.11
 _COLOUR_EMPTY_BELOW = 0.2
 #: Tuned (benchmark `spectra`): white noise of up to so many times the variance of rounding is taken
 #: for that, and not for the detector's.
-ROUNDING_MARGIN = 2.0
+_ROUNDING_MARGIN = 2.0
 #: Tuned (benchmark `spectra`): for each axis, the least fraction of the noise's variance that
 #: halving must leave. White noise keeps 0.45.
 _MIN_KEPT = 0.75
+#: Derived: a grid with a longer period, in pixels, lies nearer to 4 than to 2 by their ratios.
+TWO_HALVINGS_PERIOD = 8**0.5
+_LONGEST_PERIOD = 16  # Limit: in pixels. Longer periods belong to the specimen.
 #: Tuned (scorecard): the least height of the grid's period over the spectrum around it. Enlarged
 #: and demosaiced images give 120 or more, and smoothed ones up to 30.
 _MIN_PERIOD_HEIGHT = 60.0
-#: Tuned (scorecard): the pixels over which the fine detail's size is averaged, and the frequencies
-#: whose median is the spectrum around a peak.
-_DETAIL_WINDOW, _PEAK_WINDOW = 15, 31
+_DETAIL_WINDOW = 15  # Tuned (scorecard): the pixels over which the fine detail's size is averaged.
+#: Tuned (scorecard): the spectrum around a peak is the greater of its medians over so many
+#: frequencies. The wide one is steady, and the narrow one follows a steep slope.
+_PEAK_WINDOWS = (31, 11)
 #: Tuned (scorecard): the most `Correlation.steepness` at the recorded size, with a grid and without
-#: one. Linear interpolation leaves up to 2.2 there, and smoothing by a sigma of 1 pixel leaves 1.5.
-_MAX_STEEPNESS_WITH_GRID, _MAX_STEEPNESS_WITHOUT = 2.4, 1.3
-#: Tuned (scorecard): the most by which the last halving may raise the measured variance.
+#: one. Linear interpolation leaves up to 2.4 there, and smoothing by a sigma of 1 pixel leaves 1.5.
+_MAX_STEEPNESS_WITH_GRID, _MAX_STEEPNESS_WITHOUT = 2.45, 1.3
+#: Tuned (scorecard): the most by which the last halving may raise the variance at the typical
+#: intensity. Enlarging by 3 gives 1.8, as a patch at full size misses the lowest frequencies.
 _MAX_INFLATION = 2.0
+#: Tuned (scorecard): the most by which it may do so at any other, relative to that.
+_MAX_BRIGHT_INFLATION = 1.3
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ def oversampled_axes(
     after an interpolation nothing adds such a floor, except rounding.
     """
     correlation = fit.correlation
-    is_rounding = bool(fit.curve(np.array(intensity)) < ROUNDING_MARGIN * rounding_variance)
+    is_rounding = bool(fit.curve(np.array(intensity)) < _ROUNDING_MARGIN * rounding_variance)
     power = correlation.flat_power if is_rounding else correlation.powers
     if power is None:
         return False, False
@@ -80,41 +87,58 @@ def oversampled_axes(
     return along_y, along_x
 
 
-def has_grid_period(crops: Array, axis: int) -> bool:
-    """Tell whether the fine detail of (crops, Y, X) repeats along Y (axis 0) or X.
+def grid_period(crops: Array, axis: int) -> float:
+    """Give the period at which the fine detail of (crops, Y, X) repeats along Y (0) or X, or 0.
 
     An interpolated pixel is smoother the further it lies from a recorded one, so the size of the
     second differences has the period of the old grid (Gallagher, 2005). At a factor of 2 all pixels
     can lie equally far, and then the third differences show it. Each difference counts relative to
     those around it, and all lines are averaged, so that no single edge makes a peak.
     """
-    lines = crops if axis else crops.swapaxes(1, 2)
+    lines, periods = crops if axis else crops.swapaxes(1, 2), [0.0]
     for order in (2, 3):
         detail = np.nan_to_num(np.abs(np.diff(lines, order)))
         around = ndimage.uniform_filter(detail, _DETAIL_WINDOW, axes=(1, 2))
         profiles = (detail / (around + 1e-6 * detail.mean() + 1e-30)).mean(axis=1)  # (crops, n)
         profiles -= profiles.mean(axis=1, keepdims=True)
         power = np.square(np.abs(fft.rfft(profiles * np.hanning(profiles.shape[1])))).mean(axis=0)
-        is_peak = power > _MIN_PERIOD_HEIGHT * ndimage.median_filter(
-            power, _PEAK_WINDOW, mode="mirror"
-        )
-        if is_peak[len(power) // 8 :].any():  # Periods of over 16 pixels belong to the specimen.
-            return True
-    return False
+        medians = [ndimage.median_filter(power, n, mode="mirror") for n in _PEAK_WINDOWS]
+        is_peak = power > _MIN_PERIOD_HEIGHT * np.max(medians, axis=0)
+        frequencies = fft.rfftfreq(profiles.shape[1])
+        # A peak spreads over a few frequencies, so only its top counts.
+        is_peak &= power == ndimage.maximum_filter(power, min(_PEAK_WINDOWS), mode="mirror")
+        periods += (1 / frequencies[is_peak & (frequencies >= 1 / _LONGEST_PERIOD)]).tolist()
+    return max(periods)
 
 
-def is_still_noise(fine: NoiseFit, coarse: NoiseFit, intensities: Array, has_grid: bool) -> bool:
-    """Tell whether what was measured after the last halving is noise, and not the specimen.
+def noise_after_halving(
+    fine: NoiseFit, coarse: NoiseFit, intensity: float, has_grid: bool
+) -> NoiseFit | None:
+    """Give what is noise in the `coarse` fit, made after the last halving. None if that is unclear.
 
-    Halving makes objects finer, so that they can pass for noise. They then give a steep spectrum,
-    or more variance at some of the `intensities` than the `fine` fit before that halving had.
+    Halving makes objects finer, so that they can pass for noise. Where they fill the image, the
+    spectrum is then steep, or the variance at the typical `intensity` is far above that of the
+    `fine` fit. Where only bright parts are objects, the curve rises faster than the fine one, and
+    is cut down to it.
     """
     limit = _MAX_STEEPNESS_WITH_GRID if has_grid else _MAX_STEEPNESS_WITHOUT
     if coarse.notes or coarse.correlation.steepness > limit:
-        return False
+        return None
     if fine.correlation.powers is None:  # It has measured only the rounding.
-        return True
-    return bool(np.all(coarse.curve(intensities) < _MAX_INFLATION * fine.curve(intensities)))
+        return coarse
+    curve, typical = coarse.curve, np.array(intensity)
+    inflation = float(curve(typical) / fine.curve(typical))
+    if inflation > _MAX_INFLATION:
+        return None
+    factor = _MAX_BRIGHT_INFLATION * max(inflation, 1)
+    most = factor * np.maximum(fine.curve(curve.intensity), fine.curve(typical))
+    if (curve.fitted <= most).all():
+        return coarse
+    gain = min(curve.gain, factor * fine.curve.gain)
+    base = float(curve(typical)) - gain * intensity
+    return replace(
+        coarse, curve=replace(curve, gain=gain, base=base, fitted=np.minimum(curve.fitted, most))
+    )
 
 
 def confirmed_enlargement(

@@ -49,11 +49,11 @@ from napari_nlmsb.noise.artifacts import _polyphase
 from napari_nlmsb.noise.artifacts._stripes import find_stripes, stripe_offsets
 from napari_nlmsb.noise.estimation._dct_patches import SIZE, DctPatches, transform_patches
 from napari_nlmsb.noise.estimation._enlargement import (
-    ROUNDING_MARGIN,
+    TWO_HALVINGS_PERIOD,
     Enlargement,
     confirmed_enlargement,
-    has_grid_period,
-    is_still_noise,
+    grid_period,
+    noise_after_halving,
     oversampled_axes,
 )
 from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise, without_smooth_detail
@@ -221,17 +221,23 @@ def _measure(
     axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)
     if not (halvings_left and any(axes)):
         return found
-    # A grid shows only at full size. Without one, a single halving must give a level spectrum.
-    has_grid = halvings_left < MAX_HALVINGS or all(
-        has_grid_period(sample.crops, axis) for axis in (0, 1) if axes[axis]
-    )
-    halvings_left = halvings_left - 1 if has_grid else 0
-    coarse = _measure(sample.halved(axes), are_paired, False, halvings_left, parallel_map)
+    halved, has_grid, halvings_left = sample.halved(axes), True, halvings_left - 1
+    if halvings_left:  # This is the first halving. A second needs a grid with a long period.
+        # At full size, rounding can drown the faint detail that shows a wide grid.
+        periods = [
+            max(grid_period(sample.crops, axis), 2 * grid_period(halved.crops, axis))
+            for axis in np.flatnonzero(axes)
+        ]
+        has_grid = all(periods)
+        halvings_left = int(has_grid and max(periods) > TWO_HALVINGS_PERIOD)
+    coarse = _measure(halved, are_paired, False, halvings_left, parallel_map)
     if coarse is None:
         return found
-    is_last, intensities = not any(coarse.enlargement.halvings), np.quantile(patches.mean, (0.5, 1))
-    if is_last and not is_still_noise(fit, coarse.fit, intensities, has_grid):
-        return found
+    if not any(coarse.enlargement.halvings):
+        noise = noise_after_halving(fit, coarse.fit, found.median_intensity, has_grid)
+        if noise is None:
+            return found
+        coarse = replace(coarse, fit=noise)
     enlargement = confirmed_enlargement(patches, axes, coarse.fit.curve, coarse.enlargement)
     return found if enlargement is None else replace(coarse, enlargement=enlargement)
 
@@ -305,15 +311,15 @@ def _sample_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
 def _fit_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
     """Give the fit's notes, and say so if the image is so smooth that little will change.
 
-    In such an image the noise is a tiny part of the range of values. It is also either no more than
-    rounding, or only the floor under detail that could not be told from noise.
+    In such an image the noise is a tiny part of the range of values. It is also either under one
+    grey level, or only the floor under detail that could not be told from noise.
     """
     notes, variance = (
         list(model.notes),
         model.variance(sample.sorted_values).mean() / sample.scale**2,
     )
-    is_rounding = variance < ROUNDING_MARGIN * sample.rounding_variance
-    if variance < _NEGLIGIBLE_SIGMA**2 and (is_rounding or _notes.MOSTLY_TEXTURE in notes):
+    is_under_a_step = variance < 12 * sample.rounding_variance  # Rounding adds step² / 12.
+    if variance < _NEGLIGIBLE_SIGMA**2 and (is_under_a_step or _notes.MOSTLY_TEXTURE in notes):
         return [_notes.NEXT_TO_NO_NOISE, *(n for n in notes if n != _notes.MOSTLY_TEXTURE)]
     return notes
 

@@ -160,10 +160,8 @@ def _quiet_patches_by_bin(patches: DctPatches, intensity: Array) -> list[Array]:
     ]
 
 
-def _measure_bins(
-    patches: DctPatches, intensity: Array, powers: list[Array], band_size: int
-) -> _Bins:
-    """Average the patches' intensity and power in a band of `band_size` coefficients, by bin.
+def _measure_bins(patches: DctPatches, intensity: Array, powers: list[Array], band: Band) -> _Bins:
+    """Average the patches' intensity and power in a band, by bin.
 
     `powers` are each patch's in the band, below it, and in the finest coefficients.
     """
@@ -181,7 +179,7 @@ def _measure_bins(
 
     # The mean of n squared Gaussians errs by √(2 / n) of itself.
     independent_patches = counts / patches.overlap
-    sampling_error = np.sqrt(2 / (band_size * independent_patches))
+    sampling_error = np.sqrt(2 / (band.measured.sum() * independent_patches))
     # Texture falls with frequency. A bin whose spectrum falls faster than the others' holds some,
     # and is trusted less. The flattest of many bins is so partly by chance, and gets 3 errors back.
     spectral_slope = power_below / power
@@ -193,6 +191,8 @@ def _measure_bins(
     finest_share = np.maximum(bin_means(finest), floor * 1e-6) / power
     noise_share = np.minimum(finest_share / finest_share[spectral_slope.argmin()], 1)
     power = power * noise_share ** np.interp(texture, (_SOME_TEXTURE, _MOSTLY_TEXTURE), (0, 1))
+    if band is not WHITE_BAND:  # Smeared noise is weak there too, so only the slope can tell.
+        power /= np.maximum(texture / _MOSTLY_TEXTURE, 1) ** 2
     # Within 2 sampling errors, the loss is to be about a square.
     error = np.hypot(_MODEL_ERROR, 2 * sampling_error)
     return _Bins(bin_means(intensity), power, error, texture)
@@ -280,7 +280,7 @@ def fit_curve(patches: DctPatches, band: Band, may_fall: bool = True) -> Varianc
     powers = [band_power(patches.power, mask) for mask in (band.measured, band.below, _FINEST)]
 
     def fit_against(intensity: Array, evidence: float) -> VarianceCurve:
-        bins = _measure_bins(patches, intensity, powers, int(band.measured.sum()))
+        bins = _measure_bins(patches, intensity, powers, band)
         return _fit_rising(bins, evidence)
 
     rising = fit_against(patches.mean, _RISE_EVIDENCE)
