@@ -86,5 +86,8 @@ def speeds(data: Path, versions: list[Denoise]) -> Iterator[tuple[str, list[dict
         image = mosaic(data, side, kind)
         calls = {str(k): partial(denoise, image) for k, denoise in enumerate(versions)}
         race(calls, 1)  # Load the kernels.
-        times = race(calls | {"peer": partial(cv2.fastNlMeansDenoising, image, h=10)}, 5)
-        yield f"{kind} frame, {side}", [{"speed": times["peer"] / times[k]} for k in calls]
+        peer = {"peer": partial(cv2.fastNlMeansDenoising, image, h=10)}
+        # A call's time depends on the one before it, so both orders are run.
+        turns = [race(dict(order) | peer, 5) for order in (calls.items(), reversed(calls.items()))]
+        ratios = (np.mean([times["peer"] / times[k] for times in turns]) for k in calls)
+        yield f"{kind} frame, {side}", [{"speed": float(ratio)} for ratio in ratios]

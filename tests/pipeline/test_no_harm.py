@@ -112,11 +112,17 @@ def test_a_bright_demosaiced_image_is_no_worse_than_raw(photons):
     assert gain(*colours, axes="SYX") > -0.5
 
 
-@pytest.mark.parametrize("light", [1, 10])
-@pytest.mark.parametrize("kind", [spectrum_kinds.enlarged, spectrum_kinds.zero_filled])
-def test_a_dim_enlarged_image_keeps_its_gain(kind, light):
-    truth, noisy, axes = kind(kinds.cells(), np.random.default_rng(0), light, factor=3)
-    assert gain(truth, noisy) > kinds.best_blur(truth, noisy, axes)
+@pytest.mark.parametrize(
+    ("kind", "numbers"),
+    [
+        *((spectrum_kinds.enlarged, n) for n in ((1, 3), (10, 3), (1, 3.6), (1, 4, 3), (1, 6))),
+        (spectrum_kinds.zero_filled, (1, 3)),
+    ],
+)
+def test_a_dim_enlarged_image_keeps_its_gain(kind, numbers):
+    """The numbers are the light, the factor and the order. A missed grid would gain nothing."""
+    truth, noisy, _ = kind(kinds.cells(), np.random.default_rng(0), *numbers)
+    assert gain(truth, noisy) > (10 if numbers[0] == 1 else 7)
 
 
 def smooth_outline(rng, shape):

@@ -36,7 +36,7 @@ _ROUNDING_MARGIN = 2.0
 #: halving must leave. White noise keeps 0.45.
 _MIN_KEPT = 0.75
 #: Derived: a grid with a longer period, in pixels, lies nearer to 4 than to 2 by their ratios.
-TWO_HALVINGS_PERIOD = 8**0.5
+_WIDE_PERIOD = 8**0.5
 _LONGEST_PERIOD = 16  # Limit: in pixels. Longer periods belong to the specimen.
 #: Tuned (scorecard): the least height of the grid's period over the spectrum around it. Enlarged
 #: and demosaiced images give 120 or more, and smoothed ones up to 30.
@@ -45,9 +45,10 @@ _DETAIL_WINDOW = 15  # Tuned (scorecard): the pixels over which the fine detail'
 #: Tuned (scorecard): the spectrum around a peak is the greater of its medians over so many
 #: frequencies. The wide one is steady, and the narrow one follows a steep slope.
 _PEAK_WINDOWS = (31, 11)
-#: Tuned (scorecard): the most `Correlation.steepness` at the recorded size, with a grid and without
-#: one. Linear interpolation leaves up to 2.4 there, and smoothing by a sigma of 1 pixel leaves 1.5.
-_MAX_STEEPNESS_WITH_GRID, _MAX_STEEPNESS_WITHOUT = 2.45, 1.3
+#: Tuned (scorecard): the most `Correlation.steepness` after the last halving, with no grid, with
+#: one, and with a wide one that is halved only once. Smoothing by a sigma of 1 pixel leaves 1.5.
+#: Linear interpolation by 3 leaves 2.0, and by 3.7 it leaves 2.8.
+_STEEPNESS_WITHOUT_GRID, STEEPNESS_WITH_GRID, _STEEPNESS_WITH_WIDE_GRID = 1.3, 2.3, 3.0
 #: Tuned (scorecard): the most by which the last halving may raise the variance at the typical
 #: intensity. Enlarging by 3 gives 1.8, as a patch at full size misses the lowest frequencies.
 _MAX_INFLATION = 2.0
@@ -111,8 +112,25 @@ def grid_period(crops: Array, axis: int) -> float:
     return max(periods)
 
 
+def limits_by_grid(crops: Array, halved: Array, axes: tuple[bool, bool]) -> tuple[int, float]:
+    """Give how many halvings may follow the first, and the most steepness if none does.
+
+    The grid is looked for at half size too, as rounding can drown the faint detail of a wide one.
+    """
+    periods = [
+        max(grid_period(crops, axis), 2 * grid_period(halved, axis))
+        for axis in (0, 1)
+        if axes[axis]
+    ]
+    if not all(periods):
+        return 0, _STEEPNESS_WITHOUT_GRID
+    if max(periods) > _WIDE_PERIOD:
+        return 1, _STEEPNESS_WITH_WIDE_GRID
+    return 0, STEEPNESS_WITH_GRID
+
+
 def noise_after_halving(
-    fine: NoiseFit, coarse: NoiseFit, intensity: float, has_grid: bool
+    fine: NoiseFit, coarse: NoiseFit, intensity: float, max_steepness: float
 ) -> NoiseFit | None:
     """Give what is noise in the `coarse` fit, made after the last halving. None if that is unclear.
 
@@ -121,8 +139,7 @@ def noise_after_halving(
     `fine` fit. Where only bright parts are objects, the curve rises faster than the fine one, and
     is cut down to it.
     """
-    limit = _MAX_STEEPNESS_WITH_GRID if has_grid else _MAX_STEEPNESS_WITHOUT
-    if coarse.notes or coarse.correlation.steepness > limit:
+    if coarse.notes or coarse.correlation.steepness > max_steepness:
         return None
     if fine.correlation.powers is None:  # It has measured only the rounding.
         return coarse

@@ -49,10 +49,10 @@ from napari_nlmsb.noise.artifacts import _polyphase
 from napari_nlmsb.noise.artifacts._stripes import find_stripes, stripe_offsets
 from napari_nlmsb.noise.estimation._dct_patches import SIZE, DctPatches, transform_patches
 from napari_nlmsb.noise.estimation._enlargement import (
-    TWO_HALVINGS_PERIOD,
+    STEEPNESS_WITH_GRID,
     Enlargement,
     confirmed_enlargement,
-    grid_period,
+    limits_by_grid,
     noise_after_halving,
     oversampled_axes,
 )
@@ -221,20 +221,15 @@ def _measure(
     axes = oversampled_axes(fit, patches.rounding_variance, found.median_intensity, is_colour)
     if not (halvings_left and any(axes)):
         return found
-    halved, has_grid, halvings_left = sample.halved(axes), True, halvings_left - 1
-    if halvings_left:  # This is the first halving. A second needs a grid with a long period.
-        # At full size, rounding can drown the faint detail that shows a wide grid.
-        periods = [
-            max(grid_period(sample.crops, axis), 2 * grid_period(halved.crops, axis))
-            for axis in np.flatnonzero(axes)
-        ]
-        has_grid = all(periods)
-        halvings_left = int(has_grid and max(periods) > TWO_HALVINGS_PERIOD)
+    halved, is_first = sample.halved(axes), halvings_left == MAX_HALVINGS
+    halvings_left, max_steepness = (
+        limits_by_grid(sample.crops, halved.crops, axes) if is_first else (0, STEEPNESS_WITH_GRID)
+    )
     coarse = _measure(halved, are_paired, False, halvings_left, parallel_map)
     if coarse is None:
         return found
     if not any(coarse.enlargement.halvings):
-        noise = noise_after_halving(fit, coarse.fit, found.median_intensity, has_grid)
+        noise = noise_after_halving(fit, coarse.fit, found.median_intensity, max_steepness)
         if noise is None:
             return found
         coarse = replace(coarse, fit=noise)
