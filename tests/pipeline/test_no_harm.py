@@ -95,7 +95,8 @@ def dense_beads(rng):
 def bright_and_enlarged(rng):
     fine = np.exp(0.2 * scenes.grain((128, 128), rng, 0.9))
     pair = kinds.expose(3000 * (0.05 + scenes.cells(rng, 128)) * fine, rng)
-    return [ndimage.zoom(a, 2, grid_mode=True, mode="reflect") for a in pair]
+    factor = rng.choice([2, 2.5, 3])
+    return [ndimage.zoom(a, factor, grid_mode=True, mode="reflect") for a in pair]
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -30,7 +30,7 @@ Then:
 
 import json
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -133,10 +133,9 @@ def is_zarr(path: Path) -> bool:
 
 def is_bare_array(path: Path) -> bool:
     """Tell a Zarr array, of version 2 or 3, from a group such as an OME-Zarr image."""
-    header = path / "zarr.json"
-    return (path / ".zarray").is_file() or (
-        header.is_file() and json.loads(header.read_bytes()).get("node_type") == "array"
-    )
+    with suppress(OSError, ValueError, KeyError, TypeError):  # The reader explains any damage.
+        return bool(json.loads((path / "zarr.json").read_bytes())["node_type"] == "array")
+    return (path / ".zarray").is_file()
 
 
 def ending_of(path: Path) -> str:

@@ -121,12 +121,9 @@ class Correlation:
     @property
     def steepness(self) -> float:
         """How many times the power falls through the middle frequencies. White noise has 1."""
-        powers = self.powers
-        return (
-            1.0
-            if powers is None
-            else float(powers[_INNER_RING].mean() / powers[_OUTER_RING].mean())
-        )
+        if self.powers is None:
+            return 1.0
+        return float(self.powers[_INNER_RING].mean() / self.powers[_OUTER_RING].mean())
 
     @property
     def may_be_texture(self) -> bool:

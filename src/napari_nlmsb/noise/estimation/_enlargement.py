@@ -35,15 +35,16 @@ _ROUNDING_MARGIN = 2.0
 #: Tuned (benchmark `spectra`): for each axis, the least fraction of the noise's variance that
 #: halving must leave. White noise keeps 0.45.
 _MIN_KEPT = 0.75
-#: Derived: a grid with a longer period, in pixels, lies nearer to 4 than to 2 by their ratios.
-_WIDE_PERIOD = 8**0.5
+#: Tuned (scorecard): the periods, in pixels, from which a grid is wide, and from which it may be
+#: halved twice. Far below its recorded size, any texture would look like white noise.
+_WIDE_PERIOD, _TWO_HALVINGS_PERIOD = 2.8, 3.6
 _LONGEST_PERIOD = 16  # Limit: in pixels. Longer periods belong to the specimen.
 #: Tuned (scorecard): the least height of the grid's period over the spectrum around it. Enlarged
 #: and demosaiced images give 120 or more, and smoothed ones up to 30.
 _MIN_PERIOD_HEIGHT = 60.0
 _DETAIL_WINDOW = 15  # Tuned (scorecard): the pixels over which the fine detail's size is averaged.
 #: Tuned (scorecard): the spectrum around a peak is the greater of its medians over so many
-#: frequencies. The wide one is steady, and the narrow one follows a steep slope.
+#: frequencies. The wide one is steady, and the narrow one follows the steep slope at low ones.
 _PEAK_WINDOWS = (31, 11)
 #: Tuned (scorecard): the most `Correlation.steepness` after the last halving, with no grid, with
 #: one, and with a wide one that is halved only once. Smoothing by a sigma of 1 pixel leaves 1.5.
@@ -96,36 +97,37 @@ def grid_period(crops: Array, axis: int) -> float:
     can lie equally far, and then the third differences show it. Each difference counts relative to
     those around it, and all lines are averaged, so that no single edge makes a peak.
     """
-    lines, periods = crops if axis else crops.swapaxes(1, 2), [0.0]
+    lines = crops if axis else crops.swapaxes(1, 2)
     for order in (2, 3):
         detail = np.nan_to_num(np.abs(np.diff(lines, order)))
         around = ndimage.uniform_filter(detail, _DETAIL_WINDOW, axes=(1, 2))
         profiles = (detail / (around + 1e-6 * detail.mean() + 1e-30)).mean(axis=1)  # (crops, n)
         profiles -= profiles.mean(axis=1, keepdims=True)
         power = np.square(np.abs(fft.rfft(profiles * np.hanning(profiles.shape[1])))).mean(axis=0)
-        medians = [ndimage.median_filter(power, n, mode="mirror") for n in _PEAK_WINDOWS]
-        is_peak = power > _MIN_PERIOD_HEIGHT * np.max(medians, axis=0)
         frequencies = fft.rfftfreq(profiles.shape[1])
-        # A peak spreads over a few frequencies, so only its top counts.
-        is_peak &= power == ndimage.maximum_filter(power, min(_PEAK_WINDOWS), mode="mirror")
-        periods += (1 / frequencies[is_peak & (frequencies >= 1 / _LONGEST_PERIOD)]).tolist()
-    return max(periods)
+        wide, narrow = (ndimage.median_filter(power, n, mode="mirror") for n in _PEAK_WINDOWS)
+        is_peak = power > _MIN_PERIOD_HEIGHT * np.maximum(wide, narrow * (frequencies < 0.25))
+        peaks = np.flatnonzero(is_peak & (frequencies >= 1 / _LONGEST_PERIOD))
+        if peaks.size:  # The others are harmonics. Of equally strong ones, the lowest must win.
+            return float(1 / frequencies[peaks[np.argmax(power[peaks] / peaks**0.5)]])
+    return 0.0
 
 
 def limits_by_grid(crops: Array, halved: Array, axes: tuple[bool, bool]) -> tuple[int, float]:
     """Give how many halvings may follow the first, and the most steepness if none does.
 
-    The grid is looked for at half size too, as rounding can drown the faint detail of a wide one.
+    At full size, rounding can drown the faint detail of a wide grid, or leave only its harmonic at
+    2 pixels. It then shows at half size, where a grid of 2 pixels has none.
     """
-    periods = [
-        max(grid_period(crops, axis), 2 * grid_period(halved, axis))
-        for axis in (0, 1)
-        if axes[axis]
-    ]
+    periods = []
+    for axis in np.flatnonzero(axes).tolist():
+        period = grid_period(crops, axis)
+        is_unclear = round(period, 1) <= 2
+        periods.append((2 * grid_period(halved, axis) or period) if is_unclear else period)
     if not all(periods):
         return 0, _STEEPNESS_WITHOUT_GRID
     if max(periods) > _WIDE_PERIOD:
-        return 1, _STEEPNESS_WITH_WIDE_GRID
+        return int(max(periods) > _TWO_HALVINGS_PERIOD), _STEEPNESS_WITH_WIDE_GRID
     return 0, STEEPNESS_WITH_GRID
 
 
