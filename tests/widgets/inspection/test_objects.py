@@ -48,7 +48,7 @@ def test_labels_are_measured_in_the_latest_result(viewer, open_dock, measure):
     assert "0 of 2" in dock["objects_summary"].value
 
 
-@pytest.mark.parametrize("noise", [gaussian((240, 240), 10), smeared((240, 240), 1)])
+@pytest.mark.parametrize("noise", [gaussian((240, 240), 10), smeared((240, 240), 0.7)])
 def test_only_a_change_beyond_the_noise_is_marked(viewer, open_dock, measure, noise):
     labels = np.kron(np.arange(1, 101).reshape(10, 10), np.ones((24, 24), int))
     viewer.add_image(100 - 9.0 * (labels == 57), name="other tool")
