@@ -10,7 +10,7 @@ from benchmarks import kinds
 from benchmarks.images import real_pairs
 from benchmarks.report import Report
 from napari_nlmsb import denoise, estimate_noise
-from napari_nlmsb.noise._model import statistics_of
+from napari_nlmsb.noise._model import findings_of
 
 _METHODS = ("nlm-sb", "sb-wiener")
 _SIDE, _CORNER = 1024, 200
@@ -55,7 +55,7 @@ def kept(make, height: float, ground: float, seed: int) -> np.ndarray:
     photons[corner] += objects
     noisy, detail = rng.poisson(photons), objects - ndimage.gaussian_filter(objects, 1)
     model = estimate_noise(rng.poisson(soft))  # So the sample has not seen the objects.
-    assert statistics_of(model).is_soft
+    assert findings_of(model).is_soft
     results = [
         [denoise(noisy[:320, :320], method, noise=model, full_size=full) for full in (False, True)]
         for method in _METHODS
@@ -76,7 +76,7 @@ def run(data: Path, report: Report) -> None:
 
     rows = []
     for name, cases in real_pairs(data).items():
-        soft = [case for case in cases if statistics_of(estimate_noise(case.noisy)).is_soft]
+        soft = [case for case in cases if findings_of(estimate_noise(case.noisy)).is_soft]
         changes = (
             [
                 c.score(denoise(c.noisy, m)) - c.score(denoise(c.noisy, m, full_size=True))

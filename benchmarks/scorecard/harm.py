@@ -18,11 +18,6 @@ _STEPS = 40  # In which a property is turned up.
 _FLIPPED_SIDE = 256  # Everyday images are flipped and cropped at no more than this size.
 
 
-def is_misjudged(case: Mixture) -> bool:
-    """Tell whether a mixture is of the kind whose noise is known to be misjudged."""
-    return case.scene == "narrow beads"
-
-
 def _by_place(error: np.ndarray, axes: str) -> np.ndarray:
     """Give the mean squared error in each square of each plane."""
     squared = np.square(error).mean(axis=-1) if axes.endswith("S") else np.square(error)
@@ -45,11 +40,10 @@ def gains(case: Mixture, result: np.ndarray) -> tuple[float, float]:
 
 def _mixture(seed: int, data: Path | None) -> Trial:
     case = mixture(seed, data)
-    key = "misjudged" if is_misjudged(case) else "mixture"
 
     def score(denoise: Denoise) -> dict[str, float]:
         whole, place = gains(case, denoise(case.noisy, **case.arguments))
-        return {key: whole, "place": place, "gain": max(whole, 0)}
+        return {"mixture": whole, "place": place, "gain": max(whole, 0)}
 
     return Trial(case.name, score)
 

@@ -27,7 +27,6 @@ class Mixture:
     #: With and without its hot pixels, which a result may keep or remove.
     truths: tuple[np.ndarray, np.ndarray]
     arguments: dict[str, Any]  # Of `denoise`.
-    scene: str  # Its name.
 
     def error(self, image: np.ndarray) -> np.ndarray:
         """Give by how much each pixel lies outside the range of the two truths."""
@@ -181,5 +180,4 @@ def mixture(seed: int, data: Path | None = None) -> Mixture:
         noisy.astype(np.float32),
         (truths[0], truths[1]),
         arguments,
-        scene,
     )

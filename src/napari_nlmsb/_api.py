@@ -9,7 +9,12 @@ from napari_nlmsb.methods._settings import SETTINGS, Setting, Settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.pipeline._denoise import denoise_array, denoise_lazily
-from napari_nlmsb.pipeline._preparation import prepare, validate, warn_of_doubts
+from napari_nlmsb.pipeline._preparation import (
+    measure_noise,
+    sample_channels,
+    validate,
+    warn_of_doubts,
+)
 from napari_nlmsb.pipeline.planning._request import STRENGTH_NOT_GIVEN, Noise, Request, as_studied
 from napari_nlmsb.support._arrays import check_image, is_lazy, is_multiscale
 from napari_nlmsb.support._axes import check_axes
@@ -192,5 +197,6 @@ def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
             f"{plan.layout.model_count}. Call it on each channel in turn."
         )
     with Runner(1) as runner:
-        model = prepare(image, plan, runner).models[0]
+        (channel,) = measure_noise(plan, sample_channels(image, plan), runner)
+    (model,) = channel.group.models
     return replace(model, notes=(*plan.axes_notes, *model.notes))

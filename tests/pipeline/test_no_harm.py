@@ -13,7 +13,7 @@ from benchmarks import kinds, spectrum_kinds
 from benchmarks.scorecard import harm, mixtures, scenes, table
 from napari_nlmsb import NoiseModel, NoiseWarning, denoise, estimate_noise
 from napari_nlmsb.cli import main
-from napari_nlmsb.noise.artifacts._bad_pixels import find_blank
+from napari_nlmsb.noise.artifacts._bad_pixels import find_unmeasured
 from napari_nlmsb.noise.estimation._enlargement import grid_period
 from napari_nlmsb.noise.estimation._signature import noise_signature
 
@@ -32,7 +32,6 @@ def test_random_mixtures_come_to_no_harm(first):
     found = {
         case.name: harm.gains(case, denoise(case.noisy, **case.arguments))[0]
         for case in cases
-        if not harm.is_misjudged(case)
     }
     assert {name: gain for name, gain in found.items() if gain < -1} == {}
     assert np.mean(list(found.values())) > 4  # Doing nothing is harmless too.
@@ -155,7 +154,7 @@ def test_zeros_around_a_movie_count_as_nan_and_stay(mask, seed):
 def test_the_zeros_of_counted_photons_are_measurements(photons):
     counts = np.random.default_rng(0).poisson(photons, (128, 128))
     for image in (counts, 50 * counts, counts * np.linspace(1, 3, 128)):
-        assert find_blank(image) is None
+        assert find_unmeasured(image[None]) is None
 
 
 @pytest.mark.parametrize(("width", "count", "drift"), [(1, 40, 0), (1, 400, 1), (1.3, 300, 1)])

@@ -6,7 +6,7 @@ from scenes import gaussian, rms, scene
 from scipy import ndimage
 
 from napari_nlmsb import NoiseWarning, denoise, estimate_noise
-from napari_nlmsb.noise._describe import describe_channels
+from napari_nlmsb.pipeline.block._specimen import describe_channels
 
 METHODS = ["nlm-sb", "sb-wiener"]
 

@@ -9,7 +9,7 @@ from scenes import gaussian, rms, scene
 from scipy import ndimage
 
 from napari_nlmsb import denoise, estimate_noise, load_recipe, save_recipe
-from napari_nlmsb.noise._describe import describe_channels
+from napari_nlmsb.pipeline.block._specimen import describe_channels
 
 
 def enlarged(factor, shape=(96, 96), order=1):

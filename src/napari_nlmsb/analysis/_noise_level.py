@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, is_noiseless
+from napari_nlmsb.noise._model import NoiseModel, findings_of, is_noiseless
 from napari_nlmsb.pipeline.block._preprocessing import preprocess
 from napari_nlmsb.pipeline.block._spec import FilterSpec, components_of
 from napari_nlmsb.pipeline.execution._executor import Executor
@@ -26,7 +26,7 @@ def _sigma_map(spec: FilterSpec, raw: Array, model: NoiseModel, runner: Runner) 
     for component in components_of(spec, raw, model):
         block = preprocess(spec, [component.take(raw)], [model], runner)
         variance = block.at_full_size(block.filter_input.variance()[0]).clip(0)
-        sigma = np.sqrt(variance / artifacts_of(model).kept_variance, dtype=sigma_map.dtype)
+        sigma = np.sqrt(variance / findings_of(model).kept_variance, dtype=sigma_map.dtype)
         if (bad_pixels := (block.full_size or block).bad_pixels[0]) is not None:
             sigma[bad_pixels] = 0
         component.put(block.normalisations[0].divisor * sigma, sigma_map)

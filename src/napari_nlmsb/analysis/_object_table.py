@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb.analysis._noise_level import noise_level_executor
-from napari_nlmsb.noise._model import artifacts_of
+from napari_nlmsb.noise._model import findings_of
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.support._memory import check_memory
 from napari_nlmsb.support._parallel import Runner
@@ -73,7 +73,7 @@ def _correlation_area(plan: Plan, region: Region, colour: int) -> float:
     an enlargement has repeated multiply it.
     """
     model = plan.models_of(region)[colour]
-    repeats = artifacts_of(model).repeats
+    repeats = findings_of(model).repeats
     return math.prod(repeats) * math.prod(max(1, 1 + 2 * sum(lags)) for lags in model.correlation)
 
 

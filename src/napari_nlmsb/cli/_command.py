@@ -32,9 +32,9 @@ from napari_nlmsb.cli._arguments import batch_options, build_parser, reading_fro
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.files._overwrite import check_target, table_with
 from napari_nlmsb.files.image._cache import release
-from napari_nlmsb.noise._describe import describe_channels
 from napari_nlmsb.noise._model import model_as_fields
 from napari_nlmsb.pipeline._preparation import prepare
+from napari_nlmsb.pipeline.block._specimen import describe_channels
 from napari_nlmsb.support._errors import explain
 from napari_nlmsb.support._parallel import Runner
 

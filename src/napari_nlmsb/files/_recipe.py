@@ -27,7 +27,7 @@ from napari_nlmsb.pipeline.planning._request import (
 from napari_nlmsb.support._axes import check_axes
 from napari_nlmsb.support._checks import check_number
 
-_VERSION = 3  # Each earlier version is a subset of it: see `_at_full_size` for the one difference.
+_VERSION = 4  # For the earlier ones, see `_at_full_size` and `noise/_released.py`.
 _KEYS = ("format", "version", "written_by", *vars(Request()))
 
 

@@ -16,7 +16,15 @@ from scipy import fft
 from napari_nlmsb.support._smoothing import frequency_response
 from napari_nlmsb.support._types import Array, Shape
 
-PATCH = 8  # Format: the side of the DCT patch in which a stored spectrum is given.
+SIDE = 16  # Format: the side of the patch in which a stored spectrum was measured.
+HANN = np.sin(np.pi * (np.arange(SIDE) + 0.5) / SIDE) ** 2  # Format: that patch's window.
+#: Format: by the length of a stored spectrum, the basis vectors along one axis whose mean squares
+#: it holds. Recipes before version 4 have those of an 8 x 8 DCT.
+_BASES = {
+    81: HANN * np.exp(2j * np.pi * np.outer(fft.rfftfreq(SIDE), np.arange(SIDE))),
+    64: fft.dct(np.eye(8), norm="ortho", axis=0),
+}
+_DEPTH_LAGS = 8  # Limit: the lags along Z that are kept.
 _FREQUENCIES = 128  # Limit: the samples along each axis with which a spectrum is integrated.
 #: Limit: the least power at any frequency, where white noise has 1. Lags that a user gives could
 #: otherwise imply a negative one.
@@ -26,7 +34,7 @@ _MIN_HALVED_VARIANCE = 1e-3
 #: Limit: the lags along each axis of a measured spectrum, and the frequencies that it is found at.
 _MEASURED_LAGS = 24
 #: Tuned (benchmark `cameras`): the rounds of deconvolution. More would sharpen the sampling error.
-_DECONVOLUTION_ROUNDS = 30
+_DECONVOLUTION_ROUNDS = 12
 #: Tuned (benchmark `spectra`): the powers of the lags along Z that bracket a rotated volume's.
 _LAG_EXPONENTS = np.array([3, 1, 0.5])
 
@@ -74,18 +82,18 @@ class Autocorrelation:
     @classmethod
     @lru_cache(maxsize=64)
     def of_patch_powers(cls, powers: tuple[float, ...]) -> Self:
-        """Make that of noise with these mean squares in the coefficients of an 8 x 8 DCT.
+        """Make that of noise with these mean squares in the coefficients of a patch.
 
         A coefficient takes in a broad range of frequencies: powers = L S L', where S is the power
         spectrum and row u of L is the squared frequency response of the u-th basis vector. S is
         found by Richardson-Lucy deconvolution, which keeps it positive and as smooth as it can be.
         """
-        frequencies = _midpoints(_MEASURED_LAGS)
-        basis = fft.dct(np.eye(PATCH), norm="ortho", axis=0)
-        waves = np.exp(2j * np.pi * np.outer(np.arange(PATCH), frequencies))
-        leakage = np.abs(basis @ waves) ** 2 / _MEASURED_LAGS
+        basis = _BASES[len(powers)]
+        waves = np.exp(2j * np.pi * np.outer(np.arange(basis.shape[1]), _midpoints(_MEASURED_LAGS)))
+        leakage = np.abs(basis @ waves) ** 2 + np.abs(basis @ waves.conj()) ** 2
+        leakage /= leakage.sum(axis=1, keepdims=True)
         coverage = np.outer(leakage.sum(axis=0), leakage.sum(axis=0))
-        measured, spectrum = np.reshape(powers, (PATCH, PATCH)), np.ones_like(coverage)
+        measured, spectrum = np.reshape(powers, (len(basis), -1)), np.ones_like(coverage)
         for _ in range(_DECONVOLUTION_ROUNDS):
             ratio = measured / (leakage @ spectrum @ leakage.T)
             spectrum *= leakage.T @ ratio @ leakage / coverage
@@ -104,7 +112,7 @@ class Autocorrelation:
             return self
         given, frequencies = np.array((1.0, *lags)), _midpoints(_FREQUENCIES)
         power = (_cosines(frequencies, len(given)) @ given[:, None] ** _LAG_EXPONENTS).max(axis=1)
-        return replace(self, along_z=fft.dct(power)[:PATCH] / (2 * _FREQUENCIES))
+        return replace(self, along_z=fft.dct(power)[:_DEPTH_LAGS] / (2 * _FREQUENCIES))
 
     def lags(self, axis: str) -> Array:
         """Give the correlations at 1, 2, ... steps along an axis. Other axes than ZYX have none."""

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from napari_nlmsb.noise._measured import HEAVY_TAIL
 from napari_nlmsb.noise._model import (
     NoiseModel,
-    artifacts_of,
+    findings_of,
     is_noiseless,
-    plane_groups_of,
-    statistics_of,
 )
 
 #: Limit: the channels that get a line each. More lines would push the button out of the dock.
@@ -26,7 +24,7 @@ def format_number(value: float) -> str:
 
 def _intensity_trend(model: NoiseModel) -> str:
     """Say at which intensity the model's sigma holds, and how the noise changes with intensity."""
-    curve = statistics_of(model).curve
+    curve = findings_of(model).curve
     if not (model.gain or curve):
         return "at all intensities"
     trend = "more where it is brighter"
@@ -56,20 +54,20 @@ def describe(model: NoiseModel) -> str:
     """Say how strong the noise is, and of what kind."""
     if is_noiseless(model):
         return "none"
-    statistics = statistics_of(model)
+    statistics = findings_of(model)
     traits = [f"about ±{format_number(model.sigma)} {_intensity_trend(model)}"]
     if correlation := _correlation_trait(model):
         traits.append(correlation)
-    if statistics.variance_map_parameters:
+    if statistics.field:
         traits.append("stronger in some places than in others")
     if statistics.tail > HEAVY_TAIL:
         traits.append("with lone outliers")
     return ", ".join(traits)
 
 
-def _remarks(model: NoiseModel, may_halve: bool) -> list[str]:
+def _remarks(model: NoiseModel) -> list[str]:
     """Give a sentence for each artifact that was found, and one if the planes differ."""
-    artifacts = artifacts_of(model)
+    artifacts = findings_of(model)
     remarks = []
     if any(artifacts.stripes):
         directions = zip(("rows", "columns"), artifacts.stripes, strict=True)
@@ -81,38 +79,20 @@ def _remarks(model: NoiseModel, may_halve: bool) -> list[str]:
         height, width = (_FRACTIONS[count] for count in artifacts.halvings)
         size = f"{width} size" if height == width else f"{height} height and {width} width"
         remarks.append(f"Pixels are interpolated, as after enlarging: it is denoised at {size}.")
-    if may_halve and statistics_of(model).is_soft:
-        remarks.append(describe_size(model, is_halved=True))
-    if artifacts.has_patterns:
-        remarks.append("It holds a regular pattern, which Fast and Best keep.")
-    if statistics_of(model).depth_lags:
+    if findings_of(model).depth_lags:
         remarks.append("Neighbouring planes share noise, as after deskewing or resampling.")
     if artifacts.is_mosaic:
         remarks.append("It is a colour mosaic: its four kinds of pixel are denoised apart.")
     if artifacts.is_grey:
         remarks.append("The colours hold the same noise, as grey saved as RGB does.")
-    if plane_groups_of(model).planes_differ:
+    if findings_of(model).planes_differ:
         remarks.append("Planes differ in their noise, so only like ones share a model.")
     return remarks
 
 
-def describe_size(model: NoiseModel, is_halved: bool) -> str:
-    """Say at which size an image is filtered. For an enlarged one, another remark says that."""
-    if is_halved:
-        return "The finest detail is all noise: denoising is at half size, except where sharp."
-    if statistics_of(model).is_soft:
-        return "The image is denoised at full size, as its method or its settings ask."
-    artifacts = artifacts_of(model)
-    is_reduced = any(artifacts.halvings) or artifacts.repeats != (1, 1)
-    return "" if is_reduced else "The image is denoised at full size."
-
-
-def describe_channels(models: Sequence[NoiseModel], may_halve: bool = True) -> list[str]:
-    """Give a line for each of the first few channels, and one for each other finding.
-
-    `may_halve` says whether the run's settings let a soft image be filtered at half size.
-    """
-    remarks = merge_channel_remarks([_remarks(model, may_halve) for model in models])
+def describe_noise(models: Sequence[NoiseModel]) -> list[str]:
+    """Give a line for each of the first few channels, and one for each other finding."""
+    remarks = merge_channel_remarks([_remarks(model) for model in models])
     if len(models) == 1:
         return [f"Noise: {describe(models[0])}.", *remarks]
     lines = [f"Channel {k}: {describe(model)}." for k, model in enumerate(models[:_MAX_CHANNELS])]

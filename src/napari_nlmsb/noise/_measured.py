@@ -1,18 +1,16 @@
 """What an estimate finds beyond a noise model's gain, base and correlation.
 
-There are four kinds of finding, each with a class: the statistics of the noise, the detector's
-artifacts, how the planes of a stack differ, and what was fitted for a method. Code asks
-`_model.py` for the one kind that it needs. `Measured` joins them into the flat record that a
-recipe stores, so the names of all fields here are recipe keys and must not change.
-
+A recipe stores this record, so the names of its fields are recipe keys and must not change.
 Intensities and variances are in the image's units, and pairs of axes are (Y, X).
 """
 
+import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from napari_nlmsb.noise._released import upgraded
 from napari_nlmsb.support._checks import check_number
 
 #: (intensity, variance) pairs, by rising intensity.
@@ -26,14 +24,23 @@ BandWeights = tuple[tuple[float, float, float], ...]
 BANDS = 4
 #: Tuned (benchmark `cameras`): a `tail` above this is heavy. Gaussian noise measures up to 1.1.
 HEAVY_TAIL = 1.25
+#: Tuned (scorecard): the confidence under which an estimate is doubtful.
+_DOUBTFUL_BELOW = 0.5
 MAX_REPEATS = 8  # Limit: the largest enlargement that is looked for.
-MAX_HALVINGS = 2  # Limit: of an interpolated image. That serves factors of up to about 6.
+_MAX_HALVINGS = 2  # Limit: of an interpolated image. That serves factors of up to about 6.
 _MAX_ENTRIES = 256  # Limit: a stored list must be shorter. No measurement makes one so long.
 
 
 @dataclass(frozen=True, kw_only=True)
-class NoiseStatistics:
-    """How the noise's variance and distribution depart from a straight line and a Gaussian."""
+class Measured:
+    """The findings about one colour's noise. None of them is about the specimen."""
+
+    #: The gain and the base that they were found with. A model with others drops them.
+    line: tuple[float, float]
+    #: Likewise the `correlation`. A model with another drops what would overrule it.
+    lags: tuple[tuple[float, ...], ...] = ((), ())
+    #: From 0 to 1: the share of the flattest patches' fine detail that was shown to be noise.
+    confidence: float = 1.0
 
     #: The variance as measured at some intensities. Only the dock's plot uses it.
     points: Pairs = ()
@@ -44,33 +51,15 @@ class NoiseStatistics:
     darkest: float = 0.0
     #: How many times further the outliers reach than those of Gaussian noise.
     tail: float = 1.0
-    #: See `variance_map_parameters`, which is the name that the code uses.
+    #: Empty, unless the variance changes with place. Then it holds the least and the greatest
+    #: factor on the variance, and the relative high-pass power that stands for a factor of 1. The
+    #: map itself is estimated anew in each plane, by `artifacts/_variance_map.py`.
     field: tuple[float, ...] = ()
-    #: Whether what was measured may be mostly detail, or shows JPEG's blocks. The SURE calibration
-    #: and the limiting of outliers are then skipped.
-    is_doubtful: bool = False
-    #: The noise's power in each coefficient of an 8 x 8 DCT, row by row, with a mean of 1. It is
-    #: empty for white noise, and where the model's `correlation` is all that is known.
+    #: The noise's power in a square of frequencies, row by row, as `Autocorrelation.of_patch_powers`
+    #: takes it. It is empty for white noise, and where the `correlation` is all that is known.
     spectrum: tuple[float, ...] = ()
     #: The noise's correlation between planes that are 1, 2, ... apart. It is used along Z.
     depth_lags: tuple[float, ...] = ()
-    #: Whether the image's top octave holds next to nothing but this noise.
-    is_soft: bool = False
-
-    @property
-    def variance_map_parameters(self) -> tuple[float, ...]:
-        """Empty, unless the variance changes with place, as `artifacts/_variance_map.py` maps it.
-
-        Then it holds the least and the greatest factor on the variance, and the high-pass power,
-        relative to the variance, that stands for a factor of 1. The map itself is estimated anew in
-        each plane.
-        """
-        return self.field
-
-
-@dataclass(frozen=True, kw_only=True)
-class Artifacts:
-    """What the detector, or earlier processing, has added beside random noise."""
 
     #: Whether rows, and whether columns, have offsets of their own.
     stripes: tuple[bool, bool] = (False, False)
@@ -80,8 +69,6 @@ class Artifacts:
     is_mosaic: bool = False
     #: Whether the colours hold the same noise, as when a grey image was saved as RGB.
     is_grey: bool = False
-    #: Whether the sample holds a regular pattern, such as fringes, which is no part of the noise.
-    has_patterns: bool = False
     #: How often Y and X are halved to reach about the size at which an interpolated image was
     #: recorded. The spectrum, the tail, the variance map and the stripes are those of that size.
     halvings: tuple[int, int] = (0, 0)
@@ -89,11 +76,6 @@ class Artifacts:
     kept_variance: float = 1.0
     #: The variance of the noise that halving and doubling again would lose, over that at that size.
     detail_variance: float = 0.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class PlaneGroups:
-    """Whether all planes of a channel have this noise, and the models of those that do not."""
 
     #: The noise signature (`estimation/_signature.py`) of the planes that were measured. If there
     #: is one, each block is compared with it, and gets another model if it differs.
@@ -103,28 +85,13 @@ class PlaneGroups:
     #: The noise models of the other groups of like planes.
     others: tuple[Any, ...] = ()
 
-
-@dataclass(frozen=True, kw_only=True)
-class MethodCalibration:
-    """What `pipeline/calibration/_sure.py` has fitted. It describes methods, and not the noise."""
-
-    #: See `band_weights`, which is the name that the code uses.
-    mixing: tuple[tuple[str, BandWeights], ...] = ()
+    #: The record of an earlier release that this was read from, as JSON: see `_released.py`.
+    released: str = ""
 
     @property
-    def band_weights(self) -> dict[str, BandWeights]:
-        """The weights of the band correction, by method and joint axes, such as "nlm-sb YX"."""
-        return dict(self.mixing)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Measured(MethodCalibration, PlaneGroups, Artifacts, NoiseStatistics):
-    """All the findings, as a recipe stores them."""
-
-    #: The gain and the base that they were found with. A model with others drops them.
-    line: tuple[float, float]
-    #: Likewise the `correlation`. A model with another drops what would overrule it.
-    lags: tuple[tuple[float, ...], ...] = ((), ())
+    def is_doubtful(self) -> bool:
+        """Whether detail may prevail. Outliers are then not limited, and nothing is calibrated."""
+        return self.confidence < _DOUBTFUL_BELOW
 
     def without_spectrum(self) -> Self:
         """Drop the spectrum, and the recorded size with all that was found there."""
@@ -132,14 +99,13 @@ class Measured(MethodCalibration, PlaneGroups, Artifacts, NoiseStatistics):
         if not any(self.halvings):
             return plain
         return replace(
-            plain, halvings=(0, 0), kept_variance=1.0, detail_variance=0.0, field=(), mixing=()
+            plain, halvings=(0, 0), kept_variance=1.0, detail_variance=0.0, field=(), released=""
         )
 
     @classmethod
     def read(cls, stored: Any) -> Self:
         """Check what a recipe holds. `others` are left for the model to read."""
-        names = {field.name for field in fields(cls)}
-        if not isinstance(stored, Mapping) or "line" not in stored or set(stored) - names:
+        if not isinstance(stored, Mapping) or "line" not in stored or set(stored) - set(_READERS):
             raise ValueError(_DAMAGED.format("its keys"))
         values = {}
         for name, value in stored.items():
@@ -147,14 +113,8 @@ class Measured(MethodCalibration, PlaneGroups, Artifacts, NoiseStatistics):
                 values[name] = _READERS[name](value)
             except (TypeError, ValueError):
                 raise ValueError(_DAMAGED.format(repr(name))) from None
-        return cls(**values)
+        return cls(**upgraded(values, stored))
 
-
-#: Format: the findings that recipes of versions 1 and 2 lack.
-SINCE_VERSION_3 = (
-    "lags", "spectrum", "depth_lags", "is_soft", "has_patterns", "halvings", "kept_variance",
-    "detail_variance",
-)  # fmt: skip
 
 _DAMAGED = (
     'The "measured" part of a noise model is damaged, in {}. It is not meant to be edited: '
@@ -216,18 +176,21 @@ _READERS = {
     "repeats": _list_of(_number(1, MAX_REPEATS, whole=True), 2),
     "is_mosaic": _FLAG,
     "is_grey": _FLAG,
-    "is_doubtful": _FLAG,
+    "confidence": _number(0, 1),
+    "released": lambda text: _exactly(str)(text) and Measured.read(json.loads(text)).released,
     "lags": _list_of(_list_of(_number(-1, 1)), 2),
-    "halvings": _list_of(_number(0, MAX_HALVINGS, whole=True), 2),
+    "halvings": _list_of(_number(0, _MAX_HALVINGS, whole=True), 2),
     "kept_variance": _number(1e-3, 1),
     "detail_variance": _number(0, 1e3),
-    "spectrum": _list_of(_number(1e-9, 64), 0, 64),
+    "spectrum": _list_of(_number(1e-9, 256), 0, 64, 81),
     "depth_lags": _list_of(_number(0, 1)),
-    "has_patterns": _FLAG,
-    "is_soft": _FLAG,
     "signature": _list_of(_number(), 0, 4),
     "planes_differ": _FLAG,
     "others": _list_of(lambda model: model),
+    # Only earlier releases have written these.
+    "is_doubtful": _FLAG,
+    "has_patterns": _FLAG,
+    "is_soft": _FLAG,
     "mixing": _list_of(
         _record(
             _exactly(str),

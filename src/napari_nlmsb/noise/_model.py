@@ -3,24 +3,17 @@
 `estimation/_estimate.py` measures a model, and `_stabilisation.py` gives each pixel a sigma by it.
 """
 
+import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.noise._measured import (
-    SINCE_VERSION_3,
-    Artifacts,
-    BandWeights,
-    Measured,
-    MethodCalibration,
-    NoiseStatistics,
-    PlaneGroups,
-)
+from napari_nlmsb.noise._measured import Measured
 from napari_nlmsb.support._checks import check_number
 from napari_nlmsb.support._types import Array
 
@@ -132,36 +125,16 @@ def interpolate_variance(x: Array, intensities: Array, variances: Array, gain: f
     return np.interp(x, intensities, variances) + gain * np.maximum(x - intensities[-1], 0)
 
 
-def _findings(model: NoiseModel) -> Measured:
+def findings_of(model: NoiseModel) -> Measured:
     """Give the findings, or defaults if the model has none, as when a user made it."""
     if model.measured is not None:
         return model.measured
     return Measured(line=(model.gain, model.base), darkest=-math.inf)
 
 
-def statistics_of(model: NoiseModel) -> NoiseStatistics:
-    """Give the variance curve, the tail and the limits of the variance map."""
-    return _findings(model)
-
-
-def artifacts_of(model: NoiseModel) -> Artifacts:
-    """Give what is known of stripes, repeated pixels and colour mosaics."""
-    return _findings(model)
-
-
-def plane_groups_of(model: NoiseModel) -> PlaneGroups:
-    """Give what is known of planes whose noise differs."""
-    return _findings(model)
-
-
-def calibration_of(model: NoiseModel) -> MethodCalibration:
-    """Give what was fitted for methods with this model."""
-    return _findings(model)
-
-
 def correlation_of(model: NoiseModel, has_depth: bool = False) -> Autocorrelation:
     """Give the noise's autocorrelation in a plane or a volume, at the size that is filtered."""
-    statistics = statistics_of(model)
+    statistics = findings_of(model)
     if statistics.spectrum:
         in_plane = Autocorrelation.of_patch_powers(statistics.spectrum)
     else:
@@ -176,11 +149,6 @@ def with_findings(model: NoiseModel, **changes: Any) -> NoiseModel:
     return replace(model, measured=replace(model.measured, **changes))
 
 
-def with_band_weights(model: NoiseModel, key: str, weights: BandWeights) -> NoiseModel:
-    """Store what was calibrated for a method. A later entry under one key replaces an earlier."""
-    return with_findings(model, mixing=(*calibration_of(model).mixing, (key, weights)))
-
-
 def model_from_fields(given: Mapping[str, Any]) -> NoiseModel:
     """Make a model from a mapping of its fields, as a recipe stores it. Refuse unknown keys."""
     names = [field.name for field in fields(NoiseModel)]
@@ -190,17 +158,13 @@ def model_from_fields(given: Mapping[str, Any]) -> NoiseModel:
 
 
 def model_as_fields(model: NoiseModel) -> dict[str, Any]:
-    """Give a model as a recipe stores it: the inverse of `model_from_fields`.
-
-    The findings that came with version 3 of the format are left out where they have their defaults,
-    which mean what their absence did. So a model from an earlier recipe is stored as it was.
-    """
-    stored = asdict(model)
-    if model.measured is not None:
-        stored["measured"]["others"] = tuple(map(model_as_fields, model.measured.others))
-        for name in SINCE_VERSION_3:
-            if getattr(model.measured, name) == getattr(Measured, name):
-                del stored["measured"][name]
+    """Give a model as a recipe stores it: the inverse of `model_from_fields`."""
+    stored = {field.name: getattr(model, field.name) for field in fields(NoiseModel)}
+    if (found := model.measured) is not None and found.released:
+        stored["measured"] = json.loads(found.released)
+    elif found is not None:
+        stored["measured"] = {**vars(found), "others": tuple(map(model_as_fields, found.others))}
+        del stored["measured"]["released"]
     return stored
 
 

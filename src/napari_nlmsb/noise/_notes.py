@@ -29,10 +29,6 @@ CLIPPED_DARK = (
     "The darkest pixels are clipped, so dim areas will come out a little too bright. Use "
     "the data from before any background subtraction, or raise the detector's offset."
 )
-COMPRESSED = (
-    "The image shows the 8-pixel blocks of JPEG, and compressed noise cannot be measured "
-    "well. Use the raw data if you have it, or raise the strength."
-)
 NEXT_TO_NO_NOISE = (
     "There is next to no noise from pixel to pixel, so the image is left all but unchanged. It may "
     "be smoothed, already denoised or very bright. Use the raw data if you have it."
@@ -40,10 +36,6 @@ NEXT_TO_NO_NOISE = (
 MOSTLY_TEXTURE = (
     "Little plain noise was found: the image may be already denoised, compressed, nearly "
     "clean or crowded with detail. Use the raw data if you have it, and check the residual."
-)
-MOSTLY_PATTERN = (
-    "A regular pattern, such as fringes or displaced scan lines, fills much of the finest detail. "
-    "It is kept, but the noise level is uncertain: check the residual."
 )
 SHARED_NOISE = (
     "The planes share most of their grain, which is therefore kept as detail. If they were "

@@ -7,7 +7,7 @@ from typing import Any
 
 from napari_nlmsb.methods._resolve import check_settings, check_size, find_method
 from napari_nlmsb.methods._table import COMMON_DEFAULTS
-from napari_nlmsb.noise._model import NoiseModel, plane_groups_of, with_findings
+from napari_nlmsb.noise._model import NoiseModel, findings_of
 from napari_nlmsb.noise._notes import UNNAMED_COLOUR, NoiseWarning
 from napari_nlmsb.pipeline.calibration._measurement import PlaneGroup, measure_channel
 from napari_nlmsb.pipeline.calibration._sampling import Sampler
@@ -24,7 +24,7 @@ class ChannelMeasurement:
     """The noise of one channel, before any method is calibrated to it."""
 
     sampler: Sampler
-    groups: list[PlaneGroup]  # Of planes with like noise, the largest first. Usually only one.
+    group: PlaneGroup
 
 
 def validate(image: Any, request: Request) -> tuple[Any, Plan]:
@@ -70,7 +70,7 @@ def measure_noise(
     colours = plan.layout.colours
     for channel, sampler in enumerate(samplers):
         if given := plan.models[channel * colours : (channel + 1) * colours]:
-            yield ChannelMeasurement(sampler, [PlaneGroup(given, sample=None)])
+            yield ChannelMeasurement(sampler, PlaneGroup(given, sample=None))
         else:
             yield ChannelMeasurement(sampler, measure_channel(sampler, runner))
 
@@ -82,21 +82,12 @@ def calibrate(plan: Plan, channels: Iterable[ChannelMeasurement], runner: Runner
         specs.append(specs[0].at_full_size)
     models: list[NoiseModel] = []
     for channel in channels:
-        first = channel.groups[0]
-        if first.sample is None and any(plane_groups_of(m).planes_differ for m in first.models):
-            # Given models do not say which planes are theirs. `select_models` finds that out for
-            # each block, and calibrates there.
-            models += first.models
-            continue
-        groups = channel.groups
-        for spec in specs:
-            groups = [
-                replace(g, models=calibrate_group(spec, channel.sampler, g, runner)) for g in groups
-            ]
-        main, *others = (group.models for group in groups)
-        for colour, model in enumerate(main):
-            other_models = tuple(group[colour] for group in others)
-            models.append(with_findings(model, others=other_models) if others else model)
+        group = channel.group
+        # Where planes differ, `select_models` finds each block's models, and calibrates them there.
+        if not any(findings_of(model).planes_differ for model in group.models):
+            for spec in specs:
+                group = replace(group, models=calibrate_group(spec, channel.sampler, group, runner))
+        models += group.models
     return plan.with_models(models)
 
 

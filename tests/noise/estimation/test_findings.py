@@ -10,8 +10,8 @@ from skimage import data
 
 from benchmarks import kinds
 from napari_nlmsb import NoiseModel, estimate_noise
-from napari_nlmsb.noise._describe import describe_channels
-from napari_nlmsb.noise._model import statistics_of
+from napari_nlmsb.pipeline.block._specimen import describe_channels
+from napari_nlmsb.noise._model import findings_of
 from napari_nlmsb.pipeline._preparation import prepare, validate
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Runner
@@ -41,7 +41,7 @@ def test_any_curve_of_intensity(curve, seed):
     model = estimate_noise(clean + curve(clean) ** 0.5 * gaussian(SHAPE, seed=seed + 9))
     levels = np.quantile(clean, [0.1, 0.5, 0.9])
     np.testing.assert_allclose(model.variance(levels), curve(levels), rtol=0.15)
-    assert not statistics_of(model).variance_map_parameters
+    assert not findings_of(model).field
 
 
 @seeds
@@ -50,7 +50,7 @@ def test_any_curve_of_intensity(curve, seed):
 def test_a_plain_camera_has_a_line_and_nothing_else(side, seed):
     image = kinds.plain_camera(kinds.cells(side, seed), np.random.default_rng(seed))[1]
     model = estimate_noise(image)
-    assert (statistics_of(model).curve, model.notes) == ((), ())
+    assert (findings_of(model).curve, model.notes) == ((), ())
     assert description(image).endswith("more where it is brighter.")
 
 

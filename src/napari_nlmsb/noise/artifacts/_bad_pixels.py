@@ -1,8 +1,13 @@
-"""Bad pixels, which are not signal plus noise: missing values, spikes and blank areas.
+"""Pixels that hold no measurement. They are kept out of both the noise estimate and the filter.
 
-A spike is a hot or a dead pixel. A blank area holds one exact value, as padding and saturation do.
-The `find_` functions take one plane and give a mask, or None if there is nothing to mark.
-`have_spikes` and `may_be_blank` screen many planes at once, to tell which need a closer look.
+`find_unmeasured` marks those that need no noise model to be seen:
+
+- Missing values, such as NaN.
+- Areas and lines of one exact value: padding, masks and dead columns.
+- Saturated areas.
+
+`find_spikes` marks hot and dead pixels. The zeros of a detector that counts photons are none of
+these: they are measurements.
 """
 
 from typing import Any
@@ -11,34 +16,32 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._order import median
+from napari_nlmsb.support._order import quantile
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): a spike stands this many times further from its neighbours than they
-#: span. A spot as narrow as sigma 0.7 pixels does not.
-_SPIKE_CONTRAST = 3.0
+#: span. A spot as narrow as sigma 0.6 pixels does not.
+_SPIKE_CONTRAST = 4.2
 
 #: Format: by the bytes of a float type, the magnitude from which a value stands for "no data".
 _NO_DATA = {4: 1e38, 8: 1e300}
-#: Tuned (benchmark `cameras`): the side of a seed, the constant square that marks a blank area.
+#: Tuned (benchmark `cameras`): the side of a seed, the constant square that marks a blank area. A
+#: whole row or column is one too, if it is at least as long as four of them.
 _SEED_SIDE = 8
 #: Tuned (benchmark `cameras`): among sparse photons, a blank square must be wider than this, since
 #: smaller ones are empty by chance.
 _SPARSE_SEED_SIDE = 48
-#: Tuned (benchmark `cameras`): the length from which a constant border is a seed too.
-_MIN_BORDER_LENGTH = 4 * _SEED_SIDE
-#: Tuned (benchmark `cameras`): with more lone pixels than this fraction, a constant area is empty
-#: background on which photons fall singly. Padding has no such pixels.
-_LONE_FRACTION = 5e-4
-#: Tuned (benchmark `cameras`): so many lone pixels are allowed beyond that fraction.
-_LONE_ALLOWANCE = 8
+#: Tuned (scorecard): with more lone pixels than so many plus this fraction, a constant area is
+#: empty background on which photons fall singly, or in small spots. Padding has no such pixels.
+_LONE_ALLOWANCE, _LONE_FRACTION = 8, 5e-4
 #: Limit: the blank values that are traced. A plane has few, such as padding and saturation.
 _MAX_BLANK_VALUES = 4
 #: Tuned (scorecard): a fill value lies over so many median steps between neighbours from every
 #: other value. For Gaussian noise that step is about one sigma, and for counts at least one photon.
 _FILL_GAP = 4.0
-_STEP_ROWS = 32  # Limit: about so many rows give that median.
+_STEP_ROWS = 8  # Limit: about so many rows give that median.
+_NEIGHBOURS = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
 def find_missing(plane: Array) -> Array | None:
@@ -47,6 +50,23 @@ def find_missing(plane: Array) -> Array | None:
         return None
     missing = ~(np.abs(plane) < _NO_DATA.get(plane.dtype.itemsize, np.inf))
     return missing if missing.any() else None
+
+
+def fill_with_median(plane: Array, holes: Array) -> bool:
+    """Give each hole the median of its good 8 neighbours. Tell whether every hole had one.
+
+    A hole that has none is left NaN.
+    """
+    ys, xs = np.divmod(np.flatnonzero(holes), holes.shape[1])
+    plane[ys, xs] = np.nan
+    neighbours = [
+        plane[np.clip(ys + dy, 0, len(plane) - 1), np.clip(xs + dx, 0, plane.shape[1] - 1)]
+        for dy, dx in _NEIGHBOURS
+    ]
+    ordered = np.sort(neighbours, axis=0)  # (8, holes), with NaN last.
+    good, hole = np.count_nonzero(~np.isnan(ordered), axis=0), np.arange(len(ys))
+    plane[ys, xs] = (ordered[(good - 1) // 2, hole] + ordered[good // 2, hole]) / 2
+    return bool(good.all())
 
 
 @kernel
@@ -59,24 +79,24 @@ def _mark_spikes(
     """
     a, b, contrast = np.float32(slope), np.float32(intercept), np.float32(_SPIKE_CONTRAST)
     last, width, count = len(plane) - 1, plane.shape[1], 0
-    # These are padded by a pixel at either end. They hold the greater and the lesser of the pixels
-    # above and below, and the row itself.
-    highs, lows = np.empty(width + 2, np.float32), np.empty(width + 2, np.float32)
-    line = np.empty(width + 2, np.float32)
+    lines = np.empty((3, width + 2), np.float32)  # Three rows, padded by a pixel at either end.
+    above, row, below = lines[0], lines[1], lines[2]
     for y in range(rows[0], rows[1]):
-        above, row, below = plane[abs(y - 1)], plane[y], plane[last - abs(last - y - 1)]
-        out = marks[y]
+        out, up, own, down = marks[y], plane[abs(y - 1)], plane[y], plane[last - abs(last - y - 1)]
         for x in range(width):
-            highs[x + 1], lows[x + 1] = max(above[x], below[x]), min(above[x], below[x])
-            line[x + 1] = row[x]
-        for values in (highs, lows, line):
-            values[0], values[width + 1] = values[2], values[width - 1]
+            above[x + 1], row[x + 1], below[x + 1] = up[x], own[x], down[x]
+        for line in (above, row, below):
+            line[0], line[width + 1] = line[2], line[width - 1]
         for x in range(width):
-            # The extremes of the 8 neighbours, and how far the pixel lies outside them.
-            high = max(max(max(line[x], line[x + 2]), highs[x]), max(highs[x + 1], highs[x + 2]))
-            low = min(min(min(line[x], line[x + 2]), lows[x]), min(lows[x + 1], lows[x + 2]))
-            gap = max(row[x] - high, low - row[x])
-            out[x] = (gap > contrast * (high - low)) & (gap * gap > a * high + b)
+            # The lowest of the 8 neighbours, the highest, and the next to highest.
+            low, high = min(row[x], row[x + 2]), max(row[x], row[x + 2])
+            second = low
+            for k in range(3):
+                lesser, greater = min(above[x + k], below[x + k]), max(above[x + k], below[x + k])
+                second = max(max(second, lesser), min(high, greater))
+                low, high = min(low, lesser), max(high, greater)
+            gap = max(row[x + 1] - second, low - row[x + 1])
+            out[x] = (gap > contrast * (second - low)) & (gap * gap > a * second + b)
             count += out[x]
     return count
 
@@ -86,19 +106,29 @@ def find_spikes(
 ) -> Array | None:
     """Mark hot and dead pixels in a contiguous float32 plane. None if there are none.
 
-    Let a pixel's 8 neighbours range from `low` to `high`, and the pixel lie `gap` outside that
-    range. It is a spike if it is both too sharp for an object and too far out for noise:
+    Let a pixel's 8 neighbours range from `low` to `high`, without the highest, which may be hot too.
+    Let the pixel lie `gap` outside that range. It is a spike if it is both
+    too sharp for an object and too far out for noise:
 
         gap > _SPIKE_CONTRAST · (high - low)   and   gap² > slope · high + intercept
     """
     if min(plane.shape) < 3:
         return None
-    marks = np.empty(plane.shape, bool)
 
-    def mark(rows: slice) -> int:
-        return _mark_spikes(plane, float(slope), float(intercept), (rows.start, rows.stop), marks)
+    def marked(values: Array) -> Array:
+        marks, limit = np.empty(plane.shape, bool), (float(slope), float(intercept))
 
-    return marks if any(map_strips(parallel_map, mark, len(plane), plane.size)) else None
+        def mark(rows: slice) -> None:
+            _mark_spikes(values, *limit, (rows.start, rows.stop), marks)
+
+        map_strips(parallel_map, mark, len(plane), plane.size)
+        return marks
+
+    if not (marks := marked(plane)).any():
+        return None
+    rest = plane.copy()  # A pixel between two other spikes shows only once those are gone.
+    fill_with_median(rest, marks)
+    return np.asarray(marks | marked(rest))
 
 
 @kernel
@@ -118,27 +148,31 @@ def have_spikes(planes: Array, slope: float, intercept: float) -> Array:
     return has_spikes
 
 
-def _constant_squares(planes: Array) -> tuple[Array, ...]:
-    """Cut planes into squares, and give the plane, top row and left column of the constant ones."""
+def _seeds(planes: Array) -> Array:
+    """Give the plane, row and column (3, n) of a pixel in each constant square, row and column."""
     rows, columns = (n // _SEED_SIDE for n in planes.shape[1:])
     squares = planes[:, : rows * _SEED_SIDE, : columns * _SEED_SIDE]
     squares = squares.reshape(len(planes), rows, _SEED_SIDE, columns, _SEED_SIDE)
-    # Two corners and a central pixel rule out most squares, before all pixels are compared.
-    corner = squares[:, :, 0, :, 0]
-    ks, ys, xs = np.nonzero(
-        (corner == squares[:, :, -1, :, -1]) & (corner == squares[:, :, 3, :, 4])
-    )
-    constant = (squares[ks, ys, :, xs, :] == corner[ks, ys, xs, None, None]).all(axis=(1, 2))
-    return ks[constant], ys[constant] * _SEED_SIDE, xs[constant] * _SEED_SIDE
+    # Three pixels rule out most squares and lines, before all are compared.
+    first = squares[:, :, 0, :, 0]
+    k, y, x = np.nonzero((first == squares[:, :, -1, :, -1]) & (first == squares[:, :, 3, :, 4]))
+    is_constant = (squares[k, y, :, x, :] == first[k, y, x, None, None]).all(axis=(1, 2))
+    seeds = [np.array([k, y * _SEED_SIDE, x * _SEED_SIDE])[:, is_constant]]
+    for lines, order in ((planes, [0, 1, 2]), (planes.swapaxes(1, 2), [0, 2, 1])):
+        if (length := lines.shape[2]) >= 4 * _SEED_SIDE:
+            first = lines[..., 0]
+            k, n = np.nonzero((first == lines[..., -1]) & (first == lines[..., length // 2]))
+            is_constant = (lines[k, n] == first[k, n, None]).all(axis=1)
+            seeds.append(np.array([k, n, 0 * n])[order][:, is_constant])
+    return np.hstack(seeds)
 
 
-def _constant_borders(planes: Array) -> Array:
-    """Tell whether the first row or column is constant, and whether a last one is: (planes, 2)."""
-    constant = np.zeros((len(planes), 2), bool)
-    for lines in (planes[:, [0, -1]], planes[:, :, [0, -1]].swapaxes(1, 2)):
-        if lines.shape[2] >= _MIN_BORDER_LENGTH:
-            constant |= (lines == lines[..., :1]).all(axis=2)
-    return constant
+def typical_step(plane: Array, fraction: float = 0.5) -> float:
+    """Give a quantile of the steps between unequal neighbours in some rows, or infinity without any."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.abs(np.diff(plane[:: 1 + len(plane) // _STEP_ROWS].astype(float)))
+    steps = steps[(steps > 0) & (steps < np.inf)]
+    return quantile(steps, fraction) if steps.size else np.inf
 
 
 def _is_fill(plane: Array, value: Any) -> bool:
@@ -152,53 +186,31 @@ def _is_fill(plane: Array, value: Any) -> bool:
         return False
     if plane.dtype.kind in "iu" and (plane == int(value) + 1).any():  # The usual case, and quick.
         return False
-    with np.errstate(invalid="ignore", over="ignore"):  # NaN is neither a step nor a near value.
-        steps = np.abs(np.diff(plane[:: 1 + len(plane) // _STEP_ROWS].astype(float)))
-        steps = steps[steps > 0]
-        gap = _FILL_GAP * median(steps) if steps.size else np.inf
+    gap = _FILL_GAP * typical_step(plane)
+    with np.errstate(over="ignore"):
         is_near = (plane > float(value) - gap) & (plane < float(value) + gap)
     return not (is_near & ~has_value).any()
 
 
-def may_be_blank(planes: Array) -> Array:
-    """Tell for each of (planes, Y, X) whether `find_blank` may find something in it."""
-    is_suspect = np.asarray(_constant_borders(planes).any(axis=1))
-    is_suspect[_constant_squares(planes)[0]] = True
-    for k in np.flatnonzero(~is_suspect & (planes == 0).any(axis=(1, 2))):
-        is_suspect[k] = _is_fill(planes[k], 0)
-    return is_suspect
-
-
-def _seeds(plane: Array) -> tuple[Array, Array]:
-    """Give the row and the column of one pixel in each constant square and constant border."""
-    # The pixel (0, 0) lies on both first borders, and (-1, -1) on both last ones.
-    corners = np.array([0, -1])[_constant_borders(plane[None])[0]]
-    _, ys, xs = _constant_squares(plane[None])
-    return np.append(ys, corners), np.append(xs, corners)
-
-
 def _has_lone_pixels(mask: Array) -> bool:
-    """Tell whether a mask has many one-pixel holes, whose 4 neighbours are all in it."""
-    lone = ~mask[1:-1, 1:-1] & mask[:-2, 1:-1] & mask[2:, 1:-1] & mask[1:-1, :-2] & mask[1:-1, 2:]
+    """Tell whether a mask has many small holes: pixels with the mask 3 steps to every side."""
+    lone = ~mask[3:-3, 3:-3] & mask[:-6, 3:-3] & mask[6:, 3:-3] & mask[3:-3, :-6] & mask[3:-3, 6:]
     return bool(np.count_nonzero(lone) > _LONE_ALLOWANCE + _LONE_FRACTION * np.count_nonzero(mask))
 
 
-def find_blank(plane: Array) -> Array | None:
-    """Mark the areas that hold one exact value, such as padding. None if there are none.
+def _blank_areas(plane: Array, ys: Array, xs: Array) -> Array:
+    """Mark the areas that hold one exact value, given the places of a plane's seeds.
 
-    An area is a connected set of equal pixels that contains a seed: a constant square or border.
+    An area is a connected set of equal pixels that contains a seed: a constant square or line.
     Only the few values with the most seeds are traced, and 0, which is the usual fill of a mask.
 
     - If a value stands apart from all others, all its pixels count, even in slivers with no seed.
-    - If it has many one-pixel holes, as 0 has among sparse photons, only its large areas count.
+    - If it has many small holes, as 0 has among sparse photons, only its large areas count.
     """
-    ys, xs = _seeds(plane)
     values, counts = np.unique(plane[ys, xs], return_counts=True)
     traced = values[np.argsort(-counts, kind="stable")[:_MAX_BLANK_VALUES]].tolist()
     if 0 not in traced and _is_fill(plane, 0):
         traced.append(0)
-    if not traced:
-        return None
     blank = np.zeros(plane.shape, bool)
     for value in traced:
         has_value = plane == value
@@ -215,4 +227,36 @@ def find_blank(plane: Array) -> Array | None:
             has_seed = np.zeros(count + 1, bool)
             has_seed[labels[ys, xs]] = True
             blank |= has_value & has_seed[labels]
-    return blank if blank.any() else None
+    return blank
+
+
+def _saturated_areas(planes: Array) -> Array | None:
+    """Mark the squares of 2 x 2 pixels at their plane's largest value, where pixels pile up at it.
+
+    Without clipping, values get rarer towards the largest. A lone pixel there is a hot one.
+    """
+    tops = np.fmax.reduce(planes, axis=(1, 2), keepdims=True)
+    is_top = planes == tops
+    if np.count_nonzero(is_top) < len(planes) + 3:
+        return None
+    for plane, top, marks in zip(planes, tops.ravel().tolist(), is_top, strict=True):
+        count = np.count_nonzero(marks)
+        if (
+            not (marks[1:] & marks[:-1]).any()
+            or np.count_nonzero(plane > top - _FILL_GAP * typical_step(plane)) > 2 * count
+        ):
+            marks[...] = False
+    squares = is_top[:, 1:, 1:] & is_top[:, :-1, 1:] & is_top[:, 1:, :-1] & is_top[:, :-1, :-1]
+    return ndimage.binary_opening(is_top, np.ones((1, 2, 2))) if squares.any() else None
+
+
+def find_unmeasured(planes: Array) -> Array | None:
+    """Mark the missing, blank and saturated pixels of (planes, Y, X). None if there are none."""
+    marks = np.zeros(planes.shape, bool)
+    for found in (find_missing(planes), _saturated_areas(planes)):
+        if found is not None:
+            marks |= found
+    ks, ys, xs = _seeds(planes)
+    for k in np.union1d(ks, np.flatnonzero(~planes.all(axis=(1, 2)))):
+        marks[k] |= _blank_areas(planes[k], ys[ks == k], xs[ks == k])
+    return marks if marks.any() else None

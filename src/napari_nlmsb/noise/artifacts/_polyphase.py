@@ -28,12 +28,9 @@ _MIN_REPEATED_FRACTION = 0.15
 #: Tuned (benchmark `cameras`): the side of a cell. A mosaic's pattern keeps its sign over so many
 #: pixels, and noise does not.
 _CELL = 16
-#: Tuned (benchmark `cameras`): the power that a mosaic's pattern needs, over the noise's variance.
-#: A weaker pattern costs less than splitting the plane.
-_MIN_PATTERN_POWER = 0.1
-#: Tuned (benchmark `cameras`): the fraction of the checkerboard's power that must survive averaging
-#: over cells. Of white noise, 0.03 does.
-_MIN_COHERENCE = 0.15
+#: Tuned (scorecard): the power that a mosaic's pattern needs, over the noise's variance. About
+#: there, splitting the plane gives the same result as keeping the pattern like any other.
+_MIN_PATTERN_POWER = 2.0
 #: Tuned (benchmark `cameras`): the fraction of pixels at which the high-passes of two colours must
 #: agree in sign. Independent noise gives a half.
 _MIN_SIGN_AGREEMENT = 0.85
@@ -117,6 +114,28 @@ def polyphase_components(
     return [_mosaic_component(height, width, y, x) for y in (0, 1) for x in (0, 1)]
 
 
+def split_into_components(
+    planes: Sequence[Array], repeats: tuple[int, int], is_mosaic: bool
+) -> list[Array]:
+    """Split planes into polyphase components, cropped to one shape.
+
+    The list holds the first component of every plane, then the second, and so on. So planes that
+    were paired give components that are paired, as long as none is dropped for its size.
+    """
+    by_plane = [
+        [c.take(plane) for c in polyphase_components(plane, repeats, is_mosaic)] for plane in planes
+    ]
+    crops = [crop for same_phase in zip(*by_plane, strict=True) for crop in same_phase]
+    # A blank area passes for repeats and shrinks its crop. A crop under 9 / 10 of the greatest
+    # height or width is dropped, lest all be cut down to it.
+    height, width = np.max([crop.shape for crop in crops], axis=0) * 9 // 10
+    large = [crop for crop in crops if len(crop) >= height and crop.shape[1] >= width]
+    if large:
+        crops = large
+    height, width = np.min([crop.shape for crop in crops], axis=0)
+    return [crop[:height, :width] for crop in crops]
+
+
 def _central_squares(crops: Sequence[Array] | Array) -> Array:
     """Stack the centres of crops, with about as many pixels in all whatever their number."""
     side = max(3 * _MIN_DISTINCT_LINES, math.isqrt(_SAMPLE_PIXELS // len(crops)))
@@ -179,8 +198,7 @@ def is_mosaic(crops: Array) -> bool:
     # A second difference multiplies the amplitude of an alternation by 4, and two of them by 16.
     along_x = [pixel(y, 0) + pixel(y, 2) - 2 * pixel(y, 1) for y in range(3)]
     checkerboard = in_cells(along_x[0] + along_x[2] - 2 * along_x[1]) / 16
-    coherent_power = np.mean(checkerboard.mean(axis=(2, 4)) ** 2)
-    if coherent_power > max(min_power, _MIN_COHERENCE * np.mean(checkerboard**2)):
+    if np.mean(checkerboard.mean(axis=(2, 4)) ** 2) > min_power:
         return True
 
     # Green that lies midway between red and blue leaves no checkerboard, but the columns and the

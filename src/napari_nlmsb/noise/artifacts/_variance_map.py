@@ -27,9 +27,9 @@ _SCALE_STEPS = (1, 2, 4, 8)
 #: Tuned (benchmark `cameras`): the scatter that chance leaves in the logarithm of a uniform map, at
 #: scales 1, 2 and 3.
 _CHANCE_SCATTER = (0.25, 0.125, 0.06)
-#: Tuned (benchmark `cameras`): the cap on a cell's power, over the map's upper limit. More power
-#: comes from an outlier.
-_MAX_CELL_POWER = 12.0
+#: Tuned (scorecard): the most power of a cell, over the map's upper limit. One with more holds an
+#: edge or an outlier, and is left out.
+_MAX_CELL_POWER = 5.0
 #: Tuned (benchmark `cameras`): the weight of the prior, in pixels. It decides only in areas that
 #: have no usable pixel.
 _PRIOR_WEIGHT = 0.01
@@ -129,8 +129,9 @@ def estimate_variance_map(
         return np.ones_like(planes)
     usable = np.ones(planes.shape, bool) if usable is None else usable
     sums, counts = _cell_sums(planes, usable, vst, parallel_map)
-    sums = np.minimum(sums / np.float32(unit_power), counts * np.float32(_MAX_CELL_POWER * highest))
-    by_cell = _multiscale_mean(sums, counts, lowest, highest)
+    sums = sums / np.float32(unit_power)
+    is_noise = sums < counts * np.float32(_MAX_CELL_POWER * highest)
+    by_cell = _multiscale_mean(sums * is_noise, counts * is_noise, lowest, highest)
     # The steps between cells are smoothed at half size, which is cheaper than at full size.
     half_size = smooth(by_cell.repeat(CELL // 2, axis=1).repeat(CELL // 2, axis=2), (1,))
     return half_size.repeat(2, axis=2).repeat(2, axis=1)[:, : planes.shape[1], : planes.shape[2]]

@@ -1,43 +1,29 @@
-"""Telling that an image was enlarged: its noise has next to nothing in the top octave.
+"""Telling that an image was enlarged, so that its noise is measured at about its recorded size.
 
-Interpolation leaves that, and so does demosaicing. The noise is then measured at half size, along
-each axis where it holds, since that is where it can be told from detail. This module says when to
-try that, whether the trial has confirmed it, and what the noise at full size then is.
-
-An empty top octave is no proof, since any smooth image has one, and at half size its cells would
-pass for noise. So a second sign is needed, which smoothing does not leave. Either the fine detail
-repeats with the period of the old grid, or the spectrum at half size is level, as it is after a
-Fourier reconstruction.
+Interpolation and demosaicing leave next to nothing in the top octave. But that is no proof, since
+any smooth image has an empty top octave, and at half size its cells would pass for noise. So the
+spectrum at the smaller size must also be as level as interpolated noise would be there. How level
+that is follows from the period that the old grid has left in the fine detail. With no such period,
+as after a Fourier reconstruction, it must be all but white.
 """
-
-from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_nlmsb.noise.estimation._correlation import flat_power
-from napari_nlmsb.noise.estimation._dct_patches import SIZE, DctPatches
-from napari_nlmsb.noise.estimation._fit import NoiseFit
-from napari_nlmsb.noise.estimation._variance import VarianceCurve
-from napari_nlmsb.support._resample import frequency_responses
+from napari_nlmsb.noise.estimation._patches import FX, FY, SHARE
+from napari_nlmsb.support._resample import frequency_responses, halve_with_gaps
 from napari_nlmsb.support._types import Array
 
-#: Tuned (benchmark `spectra`): along an axis that is halved, the power in the top octave is at most
-#: this fraction of that at the low frequencies. Linear interpolation by 2 leaves under 0.08. By
-#: 1.5 it leaves 0.22, and such an image is best filtered at its own size.
-_EMPTY_BELOW = 0.11
-#: Tuned (benchmark `spectra`): the same for a colour of an RGB image. Demosaicing leaves about
-#: 0.15, and noise that the colours share in ways that no model of one colour describes.
-_COLOUR_EMPTY_BELOW = 0.2
-#: Tuned (benchmark `spectra`): white noise of up to so many times the variance of rounding is taken
-#: for that, and not for the detector's.
-_ROUNDING_MARGIN = 2.0
-#: Tuned (benchmark `spectra`): for each axis, the least fraction of the noise's variance that
-#: halving must leave. White noise keeps 0.45.
-_MIN_KEPT = 0.75
-#: Tuned (scorecard): the periods, in pixels, from which a grid is wide, and from which it may be
-#: halved twice. Far below its recorded size, any texture would look like white noise.
-_WIDE_PERIOD, _TWO_HALVINGS_PERIOD = 2.8, 3.6
+#: Tuned (benchmark `spectra`): along an axis that is halved, the finest detail has at most this
+#: fraction of the coarse detail's power. Linear interpolation leaves it from a factor of 1.75 on,
+#: where both sizes give the same result. The second is for a colour, which may be demosaiced.
+_EMPTY_BELOW, _COLOUR_EMPTY_BELOW = 0.055, 0.2
+#: Tuned (scorecard): the period, in pixels, from which a grid is halved twice. Far below its
+#: recorded size, any texture would look like white noise.
+_TWO_HALVINGS_PERIOD = 3.6
+#: Tuned (scorecard): by the grid's period after halving, the most steepness that noise has there.
+#: The period is 0 where there is no grid.
+_MOST_STEEPNESS = (0, 1, 1.8), (1.25, 1.7, 3.0)
 _LONGEST_PERIOD = 16  # Limit: in pixels. Longer periods belong to the specimen.
 #: Tuned (scorecard): the least height of the grid's period over the spectrum around it. Enlarged
 #: and demosaiced images give 120 or more, and smoothed ones up to 30.
@@ -46,47 +32,16 @@ _DETAIL_WINDOW = 15  # Tuned (scorecard): the pixels over which the fine detail'
 #: Tuned (scorecard): the spectrum around a peak is the greater of its medians over so many
 #: frequencies. The wide one is steady, and the narrow one follows the steep slope at low ones.
 _PEAK_WINDOWS = (31, 11)
-#: Tuned (scorecard): the most `Correlation.steepness` after the last halving, with no grid, with
-#: one, and with a wide one that is halved only once. Smoothing by a sigma of 1 pixel leaves 1.5.
-#: Linear interpolation by 3 leaves 2.0, and by 3.7 it leaves 2.8.
-_STEEPNESS_WITHOUT_GRID, STEEPNESS_WITH_GRID, _STEEPNESS_WITH_WIDE_GRID = 1.3, 2.3, 3.0
-#: Tuned (scorecard): the most by which the last halving may raise the variance at the typical
-#: intensity. Enlarging by 3 gives 1.8, as a patch at full size misses the lowest frequencies.
-_MAX_INFLATION = 2.0
-#: Tuned (scorecard): the most by which it may do so at any other, relative to that.
-_MAX_BRIGHT_INFLATION = 1.3
 
 
-@dataclass(frozen=True)
-class Enlargement:
-    """How the noise at full size relates to that at the size where it was measured."""
-
-    halvings: tuple[int, int] = (0, 0)
-    #: The variance that halving removes, over that at the recorded size.
-    removed_variance: float = 0.0
-    #: The same for the variance of the fine detail, which halving and doubling again would lose.
-    detail_variance: float = 0.0
-
-
-def oversampled_axes(
-    fit: NoiseFit, rounding_variance: float, intensity: float, is_colour: bool
-) -> tuple[bool, bool]:
-    """Mark Y and X if the flat patches hold next to nothing in their top octave.
-
-    A bright specimen with smooth texture does so too. But it lies on a floor of white noise, and
-    after an interpolation nothing adds such a floor, except rounding.
-    """
-    correlation = fit.correlation
-    is_rounding = bool(fit.curve(np.array(intensity)) < _ROUNDING_MARGIN * rounding_variance)
-    power = correlation.flat_power if is_rounding else correlation.powers
-    if power is None:
-        return False, False
-    limit = _COLOUR_EMPTY_BELOW if is_colour else _EMPTY_BELOW
-    along_y, along_x = (
-        bool((is_rounding or lag > 0) and p[4:, 1:4].mean() < limit * p[1:3, 1:4].mean())
-        for p, lag in zip((power, power.T), correlation.lag_1, strict=True)
-    )
-    return along_y, along_x
+def empty_axes(power: Array, is_colour: bool) -> tuple[bool, bool]:
+    """Mark Y and X if a periodogram holds next to nothing in its finest detail along them."""
+    limit, marks = _COLOUR_EMPTY_BELOW if is_colour else _EMPTY_BELOW, []
+    for along, across in ((FY, FX), (FX, FY)):
+        is_read = (across > 0.11) & (across < 0.2)  # Lower frequencies are mostly image.
+        fine, coarse = (power[is_read & where].mean() for where in (along > 0.3, along < 0.13))
+        marks.append(bool(fine < limit * coarse))
+    return marks[0], marks[1]
 
 
 def grid_period(crops: Array, axis: int) -> float:
@@ -113,74 +68,37 @@ def grid_period(crops: Array, axis: int) -> float:
     return 0.0
 
 
-def limits_by_grid(crops: Array, halved: Array, axes: tuple[bool, bool]) -> tuple[int, float]:
-    """Give how many halvings may follow the first, and the most steepness if none does.
+def at_recorded_size(
+    crops: Array, axes: tuple[bool, bool], is_colour: bool
+) -> tuple[Array, tuple[int, int], float]:
+    """Halve `axes` once or twice. Give the crops, the halvings, and the most steepness of noise.
 
     At full size, rounding can drown the faint detail of a wide grid, or leave only its harmonic at
-    2 pixels. It then shows at half size, where a grid of 2 pixels has none.
+    2 pixels. It then shows at half size. A demosaiced green has its grid along the diagonals only,
+    so a colour with no period is taken to have one of 2.
     """
-    periods = []
+    halved, periods = halve_with_gaps(crops, axes), []
     for axis in np.flatnonzero(axes).tolist():
-        period = grid_period(crops, axis)
+        period = grid_period(crops, axis) or 2 * is_colour
         is_unclear = round(period, 1) <= 2
         periods.append((2 * grid_period(halved, axis) or period) if is_unclear else period)
-    if not all(periods):
-        return 0, _STEEPNESS_WITHOUT_GRID
-    if max(periods) > _WIDE_PERIOD:
-        return int(max(periods) > _TWO_HALVINGS_PERIOD), _STEEPNESS_WITH_WIDE_GRID
-    return 0, STEEPNESS_WITH_GRID
+    count = 1 + (min(periods) > _TWO_HALVINGS_PERIOD)
+    if count == 2:
+        halved = halve_with_gaps(halved, axes)
+    limit = float(np.interp(min(periods) / 2**count, *_MOST_STEEPNESS))
+    return halved, (count * axes[0], count * axes[1]), limit
 
 
-def noise_after_halving(
-    fine: NoiseFit, coarse: NoiseFit, intensity: float, max_steepness: float
-) -> NoiseFit | None:
-    """Give what is noise in the `coarse` fit, made after the last halving. None if that is unclear.
+def lost_by_halving(power: Array, halvings: tuple[int, int]) -> tuple[float, float]:
+    """Give the variance that halving takes from a periodogram, and that which doubling then lacks.
 
-    Halving makes objects finer, so that they can pass for noise. Where they fill the image, the
-    spectrum is then steep, or the variance at the typical `intensity` is far above that of the
-    `fine` fit. Where only bright parts are objects, the curve rises faster than the fine one, and
-    is cut down to it.
+    The lowest frequencies hold some of the image, but have next to no weight in either sum.
     """
-    if coarse.notes or coarse.correlation.steepness > max_steepness:
-        return None
-    if fine.correlation.powers is None:  # It has measured only the rounding.
-        return coarse
-    curve, typical = coarse.curve, np.array(intensity)
-    inflation = float(curve(typical) / fine.curve(typical))
-    if inflation > _MAX_INFLATION:
-        return None
-    factor = _MAX_BRIGHT_INFLATION * max(inflation, 1)
-    most = factor * np.maximum(fine.curve(curve.intensity), fine.curve(typical))
-    if (curve.fitted <= most).all():
-        return coarse
-    gain = min(curve.gain, factor * fine.curve.gain)
-    base = float(curve(typical)) - gain * intensity
-    return replace(
-        coarse, curve=replace(curve, gain=gain, base=base, fitted=np.minimum(curve.fitted, most))
-    )
-
-
-def confirmed_enlargement(
-    patches: DctPatches, axes: tuple[bool, bool], curve: VarianceCurve, coarse: Enlargement
-) -> Enlargement | None:
-    """Give the enlargement of `patches`, if the noise at half size is most of their noise.
-
-    `curve` is the variance that was measured after halving the `axes`, and then as often again as
-    `coarse` says.
-    """
-    power = flat_power(patches, curve)
-    halving, doubling = frequency_responses(np.arange(SIZE) / (2 * SIZE))
-    passed, restored = (
-        np.outer(*(response if is_halved else np.ones(SIZE) for is_halved in axes))
-        for response in (halving, halving * doubling)
-    )
-    # The lowest frequencies hold some of the image, but have next to no weight in either mean.
-    removed = float(np.mean(power * (1 - passed**2).clip(0)))
-    at_half_size = 1 + coarse.removed_variance
-    if at_half_size < _MIN_KEPT ** sum(axes) * (at_half_size + removed):
-        return None
-    return Enlargement(
-        (coarse.halvings[0] + axes[0], coarse.halvings[1] + axes[1]),
-        coarse.removed_variance + removed,
-        coarse.detail_variance + float(np.mean(power * (1 - restored) ** 2)),
-    )
+    passed = restored = np.ones(FY.shape)
+    for frequencies, count in zip((FY, FX), halvings, strict=True):
+        for k in range(count):
+            responses = frequency_responses(2**k * frequencies.ravel())
+            halving, doubling = np.reshape(responses, (2, *FY.shape))
+            passed, restored = passed * halving, restored * halving * doubling
+    removed, lacking = (1 - passed**2).clip(0), (1 - restored) ** 2
+    return float((power * SHARE * removed).sum()), float((power * SHARE * lacking).sum())

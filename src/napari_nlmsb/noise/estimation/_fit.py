@@ -1,169 +1,264 @@
-"""Fitting the variance curve, the correlation, the variance map's limits and the tail together.
+"""One fit of  variance = curve(intensity) · spectrum(frequency) · map(place)  to patches.
 
-These are steps 5 to 7 of `_estimate.py`. Everything is in the units of the patches.
+The three factors are fitted in turn, each to what the others leave, starting from white and even
+noise. A round has these steps:
+
+1. Each patch's power is summed in a fine, a middle and a low band, over what the spectrum has there.
+   For noise alone the three agree. So their ratios tell how *busy* the patch is with texture.
+2. The curve is fitted to the fine band of all patches, with busy ones counting less (`_curve.py`).
+3. The map is what neighbouring patches have in common beyond the curve.
+4. The spectrum is read in the flattest patches (`_spectrum.py`).
+
+Each factor is shrunk towards the simplest by its own uncertainty: the curve towards a line and a
+constant, the map towards 1, and the spectrum towards white. At the end, each doubt about what is
+left lowers the noise. Everything is in the units of the patches.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nlmsb.noise import _notes
-from napari_nlmsb.noise.estimation._correlation import (
-    Correlation,
-    fit_correlation,
-    flattest_patches,
+from napari_nlmsb.noise.estimation._curve import VarianceCurve, bins_for, fit_curve, ramp, shrinkage
+from napari_nlmsb.noise.estimation._patches import (
+    FX,
+    FY,
+    PATCH_PIXELS,
+    RADIUS,
+    SHARE,
+    Patches,
+    ring,
 )
-from napari_nlmsb.noise.estimation._dct_patches import DctPatches
-from napari_nlmsb.noise.estimation._homogeneity import Homogeneity
-from napari_nlmsb.noise.estimation._variance import (
-    CORRELATED_BAND,
-    WHITE_BAND,
-    X_CORRELATED_BAND,
-    Y_CORRELATED_BAND,
-    Band,
-    VarianceCurve,
-    fit_curve,
+from napari_nlmsb.noise.estimation._spectrum import (
+    INNER,
+    LOWEST,
+    OUTER,
+    FlatSpectrum,
+    belief_in,
+    noise_spectrum,
+    steepness,
 )
+from napari_nlmsb.support._order import median, quantile
 from napari_nlmsb.support._types import Array
 
-#: Limit: with fewer independent patches, the quiet ones that are used give sigma to a few percent
-#: at best.
-RELIABLE_PATCHES = 30
-#: Tuned (benchmark `cameras`): a smaller fall of `Homogeneity.misfit` is chance.
-_MIN_IMPROVEMENT = 0.005
-#: Tuned (scorecard): the `Correlation.steepness` up to which a spectrum is all noise, and that from
-#: which only its floor is. Real cameras' noise has up to 2.2, and demosaiced noise 2.8.
-_NOISE_STEEPNESS, _SPECIMEN_STEEPNESS = 2.8, 4.2
+_ROUNDS = 3  # Derived: the map needs a spectrum, and the curve must then be fitted under the map.
+#: Tuned (scorecard): the weights of the fine, the middle and the low band.
+_BANDS = np.array([RADIUS**8 * ring(0.22), ring(0.25, 0.42), ring(0.05, 0.2)]) * SHARE
+#: Tuned (scorecard): the first two bands avoid frequencies at which the noise has under about this
+#: power, and by these exponents those that the image fills.
+_WEAK_POWER, _PURITY_EXPONENTS = 0.5, np.reshape([3, 1, 0], (3, 1, 1))
+#: Tuned (scorecard): a patch is busy by 1 for each such step of a logarithmic ratio beyond such a
+#: quantile, and such a margin. The first is for its neighbours, and the second for itself.
+_BUSY_NEARBY, _BUSY_ITSELF = (0.2, 0.2, 0.0), (0.4, 0.3, 1.2)
+_NEARBY_WEIGHT = 0.6  # Tuned (scorecard): what busy neighbours count against a patch, in the curve.
+
+#: Tuned (scorecard): the variance of the map's logarithm below which it changes no result.
+_MIN_MAP_VARIANCE = 0.015
+#: Tuned (scorecard): a map that changes within a few patches varies so many times more than
+#: neighbours show, and its extremes lie this factor beyond theirs.
+_MAP_MARGIN = 1.6
+#: Tuned (scorecard): the ramp of `bursts` over which a map is believed. Among sparse photons, a
+#: patch's power tells only how many it has caught.
+_MAP_BURSTS = 1.7, 1.35
+
+#: Tuned (benchmark `cameras`): the quantile that measures a tail, and the cap on a tail, since what
+#: lies further out is objects. 3.29 is that quantile of an absolute Gaussian.
+_TAIL_QUANTILE, _GAUSSIAN_TAIL, _MAX_TAIL = 0.999, 3.29, 2.5
+_TAIL_PATCHES = 512  # Limit: their pixels leave some dozens beyond that quantile.
+#: Tuned (scorecard): the ramps of `bursts` and of the share of the power that noise explains, over which the noise is lowered by
+#: up to this factor. Rare strong events in an image full of detail are edges or beads.
+_EDGE_BURSTS, _EDGE_SHARE, _EDGE_FACTOR = (1.35, 1.8), (0.7, 0.4), 0.01
+#: Tuned (benchmark `movies`): the noise of planes over that of their differences, and the factor on
+#: the noise that each ratio stands for. A greater one is more likely a still specimen's grain.
+_SHARED = (1.05, 1.2, 3, 5), (1, 1.2, 3, 1)
+#: Derived: a small shift is a derivative, which lowers the steepness by (0.25 / 0.14)².
+_MOTION_FLATTENING = 3.2
+#: Derived: the power gain of the high-pass of `artifacts/_variance_map.py`.
+_HIGH_PASS = (4 * np.sin(np.pi * FY) * np.sin(np.pi * FX)) ** 4 / 36
 
 
 @dataclass(frozen=True)
 class NoiseFit:
     """What was fitted to a set of patches."""
 
-    #: The variance of a pixel against intensity. The correlation's factor is already in it.
-    curve: VarianceCurve
-    correlation: Correlation
-    #: As `NoiseStatistics.variance_map_parameters`: empty unless the variance changes with place.
-    variance_map_parameters: tuple[float, ...] = ()
-    #: How many times further the outliers reach than those of Gaussian noise.
-    tail: float = 1.0
-    notes: tuple[str, ...] = ()
+    curve: VarianceCurve  # The variance of a pixel against intensity.
+    spectrum: Array  # A periodogram with a mean of 1.
+    map_limits: tuple[float, ...]  # As `Measured.field`.
+    tail: float  # How many times further the outliers reach than those of Gaussian noise.
+    confidence: float  # The share of the flat patches' middle frequencies that is taken for noise.
+    flat_power: Array  # All that those patches hold, noise or not.
+    flat_intensity: float
+    is_grainy: bool  # Whether the planes share far more than was taken for noise.
 
 
-@dataclass(frozen=True)
-class _BandFit:
-    """The curve of the power in one band, and the correlation that goes with it."""
-
-    band: Band
-    curve: VarianceCurve
-    correlation: Correlation
-    #: The indices of the flattest patches.
-    flat: Array
-    #: None unless the fine detail is clearly noise. Only then are further findings believed.
-    homogeneity: Homogeneity | None
+def _beyond(ratio: Array, step: float, fraction: float, margin: float) -> Array:
+    """Give by how many steps each ratio's logarithm lies beyond a quantile of them and a margin."""
+    logs = np.log(ratio)
+    return np.asarray(((logs - quantile(logs, fraction) - margin) / step).clip(0))
 
 
-def _band_for(lag_1: Array) -> Band:
-    """Choose the band in which noise with these correlations along Y and X has enough power."""
-    along_y, along_x = lag_1 > 0
-    if along_y and along_x:
-        return CORRELATED_BAND
-    if along_y:
-        return Y_CORRELATED_BAND
-    if along_x:
-        return X_CORRELATED_BAND
-    return WHITE_BAND
+def _busyness(patches: Patches, relative: Array, low: Array) -> Array:
+    """Give three measures (3, n) of texture, from the bands' power over the noise's (3, n).
 
-
-def _fit_in_band(patches: DctPatches, band: Band) -> _BandFit:
-    """Fit the curve in a band, find the texture-free patches by it, and fit the correlation.
-
-    If texture prevails or the correlation is doubtful, the curve is reduced to a line.
+    They are the slope of the neighbours' spectrum, the slope of the patch's own, and its `low`
+    power. Only the first is strict, because it says nothing about the patch's own noise.
     """
-    curve = fit_curve(patches, band)
-    flat = flattest_patches(patches, curve)
-    homogeneity = Homogeneity(patches, flat, curve, band)
-    correlation = fit_correlation(patches, flat, curve, band, homogeneity.texture_free)
-    if homogeneity.texture_free is not None and not correlation.is_doubtful:
-        return _BandFit(band, curve, correlation, flat, homogeneity)
-    if not curve.is_line:  # The departure from the line may be that of texture.
-        curve = fit_curve(patches, band, may_fall=not correlation.is_doubtful).as_line()
-        flat = flattest_patches(patches, curve)
-        correlation = fit_correlation(patches, flat, curve, band, None)
-    return _BandFit(band, curve, correlation, flat, None)
-
-
-def _simplest_curve(
-    patches: DctPatches, fit: _BandFit, homogeneity: Homogeneity
-) -> tuple[VarianceCurve, Homogeneity, bool]:
-    """Replace the curve by a line or a constant, if that predicts the patches' power better.
-
-    A variance map also scatters the patches' means, which can pass for a dependence on intensity.
-    The simpler curves are tried only if the curve needs a map or is not a rising or level line.
-    Give the curve, its homogeneity, and whether it needs a variance map.
-    """
-    curve, needs_map = fit.curve, homogeneity.needs_variance_map()
-    if needs_map or not curve.is_line:
-        for simpler in (fit.curve.as_line(), fit.curve.as_constant()):
-            candidate = Homogeneity(patches, fit.flat, simpler, fit.band)
-            if candidate.misfit() < homogeneity.misfit() - _MIN_IMPROVEMENT:
-                curve, homogeneity = simpler, candidate
-                needs_map = homogeneity.needs_variance_map()
-    return curve, homogeneity, needs_map
-
-
-def without_smooth_detail(fit: NoiseFit) -> NoiseFit:
-    """Lower a spectrum that falls too steeply for noise, towards the white floor that it ends on.
-
-    Optics make a specimen's spectrum fall steeply. Smoothing does the same to noise, but then the
-    two cannot be told apart, so both are kept. With b falling from 1 to 0 as the spectrum gets
-    steeper, the noise's share of a power p is p^b · floor^(1 - b).
-    """
-    correlation = fit.correlation
-    belief = np.interp(correlation.steepness, (_NOISE_STEEPNESS, _SPECIMEN_STEEPNESS), (1, 0))
-    if correlation.powers is None or belief == 1:
-        return fit
-    floor = correlation.powers[-2:, -2:].mean()
-    powers = correlation.powers * np.minimum(floor / correlation.powers, 1) ** (1 - belief)
-    is_doubtful = bool(belief < 0.5)
-    return NoiseFit(
-        (fit.curve.as_line() if is_doubtful else fit.curve).times(float(powers.mean())),
-        replace(
-            correlation, powers=powers / powers.mean() if belief else None, is_doubtful=is_doubtful
-        ),
-        notes=(*fit.notes, _notes.MOSTLY_TEXTURE) if is_doubtful else fit.notes,
+    fine, middle, low_nearby = patches.around(patches.weight, *relative)
+    return np.array(
+        [
+            _beyond(np.maximum(low_nearby, middle) / fine, *_BUSY_NEARBY),
+            _beyond(relative[2] / np.maximum(fine, relative[0]), *_BUSY_ITSELF),
+            _beyond(low, *_BUSY_ITSELF),
+        ]
     )
 
 
-def fit_noise(patches: DctPatches, is_white: bool) -> NoiseFit:
-    """Measure as if the noise were white, and again in a better band if it proves not to be.
+def _tails(patches: Patches, flatness: Array, variance: Array) -> tuple[float, float]:
+    """Give how far the flat patches' outliers reach, over a Gaussian's, in two high-passes.
 
-    If it `is_white` by assumption, only a line is fitted. That is for images whose detail would
-    pass for correlated noise, as fine texture does once JPEG has evened it out.
+    The first, (1, -2, 1) along Y and X, gives the *tail*. But the grid of an interpolation raises
+    that, and texture raises the second, (1, 0, -1). Rare strong events raise both, so the lesser of
+    the two measures such *bursts*.
     """
-    if is_white:
-        return NoiseFit(fit_curve(patches, WHITE_BAND, may_fall=False).as_line(), Correlation())
-    fit = _fit_in_band(patches, WHITE_BAND)
-    band = _band_for(fit.correlation.lag_1)
-    if band is not WHITE_BAND:
-        # That band is lower, so texture may fill it where the first one was free.
-        second = _fit_in_band(patches, band)
-        fit = second if second.homogeneity or not fit.homogeneity else fit
-    curve, correlation = fit.curve, fit.correlation
+    steps = (np.arange(_TAIL_PATCHES) + 0.5) / _TAIL_PATCHES * flatness.sum()
+    chosen = np.unique(np.searchsorted(np.cumsum(flatness), steps))
+    pixels = np.ascontiguousarray(patches.pixels(chosen)[:, 3:-3, 3:-3].transpose(1, 2, 0))
+    pixels /= np.sqrt(variance[chosen])
+    wide = pixels[2:] - pixels[:-2]
+    tail, bursts = (
+        quantile(np.abs(h), _TAIL_QUANTILE) / (_GAUSSIAN_TAIL * float(h.std()) + 1e-30)
+        for h in (np.diff(np.diff(pixels, 2, axis=0), 2, axis=1), wide[:, 2:] - wide[:, :-2])
+    )
+    return min(max(tail, 1), _MAX_TAIL), min(tail, bursts)
 
-    notes = []
-    if len(patches.mean) < RELIABLE_PATCHES * patches.overlap:
-        notes.append(_notes.SMALL)
-    if correlation.is_doubtful:
-        notes.append(_notes.MOSTLY_TEXTURE)
 
-    median_factor, tail = 1.0, 1.0
-    limits: tuple[float, ...] = ()
-    if fit.homogeneity is not None:
-        curve, homogeneity, needs_map = _simplest_curve(patches, fit, fit.homogeneity)
-        if needs_map:
-            median_factor, (lowest, highest, unit_power) = homogeneity.variance_map_parameters()
-            limits = (lowest, highest, unit_power / correlation.variance_factor)
-        tail = homogeneity.tail()
-    curve = curve.times(correlation.variance_factor * median_factor)
-    return NoiseFit(curve, correlation, limits, tail, tuple(notes))
+def _fit_map(
+    patches: Patches, relative: Array, weights: Array, belief: float
+) -> tuple[Array, Array]:
+    """Give the map at each patch, and the logarithms of its lowest and its highest factor.
+
+    `relative` (2, n) is the fine and the middle band's power over the curve. Neighbouring patches
+    share no noise, and nor do two bands. So without texture, every covariance between their
+    logarithms is the variance of the map's. Texture raises some, and so the least one is taken.
+    """
+    nearby, w = patches.around(weights, *relative), weights / weights.sum()
+    logs = np.log(np.vstack([relative, nearby]) + 0.1)  # So that no empty patch rules them.
+    logs -= (logs @ w)[:, None]
+    covariance = np.einsum("an,bn->ab", logs * w, logs)
+    across = min(covariance[0, 2], covariance[1, 3], (covariance[0, 3] + covariance[1, 2]) / 2)
+    variance = min(covariance[0, 1], _MAP_MARGIN * across)
+    chance = np.std(logs[1] * logs[2]) * np.sqrt(w @ w)
+    kept = belief * shrinkage(variance, _MIN_MAP_VARIANCE + chance)
+
+    # The map is the Wiener estimate from a patch's neighbours.
+    log_map = np.log(nearby[0]) - np.log(nearby[0]) @ w
+    ends = np.array([quantile(log_map[weights > weights.max() / 2], q) for q in (0.01, 0.99)])
+    gain = np.clip(variance / (covariance[2, 2] + 1e-30), 0, 1)
+    return np.exp(kept * gain * log_map), kept * (ends + np.log(_MAP_MARGIN) * np.array([-1, 1]))
+
+
+def _flat_spectrum(patches: Patches, w: Array, expected: Array, scatter: float) -> FlatSpectrum:
+    """Average the patches with the weights `w`, relative to their `expected` variances."""
+    x, total = patches.mean, w @ expected
+    power = patches.total(w) / total
+    # A patch's mean is its power at frequency 0. That of noise has this variance, relative to 1.
+    of_means = power[LOWEST & (RADIUS > 0)].mean() / PATCH_PIXELS + 1e-30
+    # The geometric mean of squared Gaussians is 0.28 of their variance.
+    steps = np.square(x - patches.around(patches.weight, x)[0]) / expected
+    growth = np.exp(np.average(np.log(steps + 1e-12), weights=w)) / 0.28 / of_means
+    order = np.argsort(x, kind="stable")
+    quartiles = np.interp((0.25, 0.75), np.cumsum(w[order]) / w.sum(), x[order])
+    spread = np.ptp(quartiles) ** 2 / (total / w.sum()) / of_means
+    return FlatSpectrum(power, float(np.linalg.norm(w * expected) / total), scatter, growth, spread)
+
+
+def _in_planes(planes: Patches, curve: VarianceCurve, flat: Array) -> tuple[float, float]:
+    """Give the steepness of the planes' calm patches, and their noise over that of `flat`.
+
+    If what the planes share has the spectrum of their noise, it is noise: a fixed pattern, or the
+    mark of averaging. Texture has more at the middle frequencies, so that excess is taken off.
+    """
+    bands = [band / band.sum() for band in (INNER, OUTER, _BANDS[0])]
+    relative = planes.in_bands(*bands) / curve(planes.mean) + 1e-30
+    (nearby,) = planes.around(planes.weight, relative[0])
+    inner, outer, fine = relative[:, nearby <= quantile(nearby, 0.3)]
+    middle, high = outer.mean() / (flat * bands[1]).sum(), fine.mean() / (flat * bands[2]).sum()
+    return median(inner) / median(outer), float(high - max(middle - high, 0))
+
+
+def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
+    """Fit the noise of patches. If they are of differences, `planes` are those of the planes."""
+    x, usable = patches.mean, patches.weight
+    spectrum = purity = np.ones(RADIUS.shape)
+    factor, expected = np.ones_like(x), None
+    for k in range(_ROUNDS):
+        bands = _BANDS * purity**_PURITY_EXPONENTS
+        bands[:2] *= spectrum / (spectrum + _WEAK_POWER)
+        bands /= (bands * spectrum).sum(axis=(1, 2), keepdims=True)
+        powers = patches.in_bands(*bands) + 1e-30
+        # The mean of m squared Gaussians errs by √(2 / m) of itself.
+        errors = np.sqrt(2 / PATCH_PIXELS * (np.square(bands * spectrum) / SHARE).sum(axis=(1, 2)))
+
+        if expected is None:  # With no curve yet, the power nearby stands for it.
+            bins = bins_for(x, patches.around(usable, x)[0], np.sqrt(powers[0] / PATCH_PIXELS))
+            busy = _busyness(
+                patches, powers / (powers[0] + patches.around(usable, powers[0])), powers[2]
+            )
+        else:
+            busy = _busyness(patches, powers / expected, powers[2] / expected)
+        flatness = usable * np.exp(-np.square(busy).sum(axis=0)) + 1e-30
+        if not k:  # With no spectrum yet, that of the flat patches stands for it.
+            powers *= (powers[0] @ flatness / (powers @ flatness))[:, None]
+
+        weights = usable / (1 + np.square(_NEARBY_WEIGHT * busy[0] + busy[1]))
+        curve = fit_curve(bins, weights, x, powers / factor, errors[0])
+        expected = curve(x)
+
+        if k == 1:
+            (nearby,) = patches.around(usable, powers[0])
+            tail, bursts = _tails(patches, flatness, np.maximum(expected, nearby))
+        if k:
+            # An edge is far stronger than any map, and than the last round's.
+            relative = np.minimum(powers[:2] / expected, 8 * factor)
+            weights = usable / (1 + np.square(np.square(busy[:2]).sum(axis=0) / 4)) + 1e-12
+            factor, limits = _fit_map(patches, relative, weights, ramp(bursts, _MAP_BURSTS))
+            expected = expected * factor
+
+        # Patches count by the inverse of their variance, but the darkest not without bound.
+        w = flatness / (expected + 0.1 * np.average(expected, weights=flatness))
+        logs = np.log(powers[1] / expected)  # Those quantiles of a Gaussian are 1.53 sigmas apart.
+        scatter = (quantile(logs, 0.6) - quantile(logs, 0.1)) / (1.53 * errors[1])
+        flat = _flat_spectrum(patches, w, expected, scatter)
+        # The flat patches give the spectrum's shape. Its level is the curve's, which all patches
+        # have given: among sparse photons, the flat ones are those that have caught few.
+        level = (flat.power * bands[0]).sum() + 1e-30
+        noise, seen = noise_spectrum(flat) / level, flat.power / level
+        purity = noise / (patches.total(usable / (expected + 0.1 * expected.mean())) + 1e-30)
+        purity = np.minimum(purity / quantile(purity[_BANDS[0] > 0], 0.6), 1)
+        variance = (noise * SHARE).sum()
+        spectrum, expected = noise / variance, expected * variance
+
+    fall, growth, shared = steepness(noise), flat.growth, 1.0
+    if planes is not None:
+        # A smooth specimen that moves is less steep in the differences, but not in the planes.
+        in_planes, shared = _in_planes(planes, curve, seen)
+        fall, growth = fall * np.clip(in_planes / steepness(seen), 1, _MOTION_FLATTENING), 1.0
+    believed = belief_in(noise, fall, noise[OUTER].mean() / seen[OUTER].mean(), growth, bursts)
+    share, confidence = (
+        min(1.0, float(believed[k].mean() / seen[k].mean())) for k in (OUTER, _BANDS[1] > 0)
+    )
+    believed *= _EDGE_FACTOR ** (ramp(bursts, _EDGE_BURSTS) * ramp(share, _EDGE_SHARE))
+    believed_variance = float((believed * SHARE).sum())
+    spectrum = believed / believed_variance
+
+    limits = np.exp(limits * min(1, believed_variance / variance)).clip(1e-3, 1e3).round(2)
+    unit_power = max(1e-6, float((_HIGH_PASS * SHARE * spectrum).sum()))
+    return NoiseFit(
+        curve=curve.times(believed_variance * float(np.interp(shared, *_SHARED))),
+        spectrum=spectrum,
+        map_limits=(*limits.clip(1e-3).tolist(), unit_power) if np.ptp(limits) else (),
+        tail=tail,
+        confidence=confidence,
+        flat_power=patches.total(w) / w.sum(),
+        flat_intensity=float(w @ x / w.sum()),
+        is_grainy=shared > _SHARED[0][-1],
+    )

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.noise.artifacts._bad_pixels import find_blank, may_be_blank
+from napari_nlmsb.noise.artifacts._bad_pixels import find_unmeasured
 from napari_nlmsb.support._jit import kernel, subroutine
 from napari_nlmsb.support._types import Array
 
@@ -109,10 +109,9 @@ def noise_signatures(sets: Array, model: NoiseModel) -> Array:
     with np.errstate(all="ignore"):
         if cells.size:
             in_sigmas = np.subtract(sets, model.intensity, dtype=float) / sigma
-            crops = sets.reshape(-1, *sets.shape[2:])
-            for k in np.flatnonzero(may_be_blank(crops)):  # Their edges would pass for noise.
-                if (blank := find_blank(crops[k])) is not None:
-                    in_sigmas[divmod(k, sets.shape[1])][blank] = np.nan
+            unmeasured = find_unmeasured(sets.reshape(-1, *sets.shape[2:]))
+            if unmeasured is not None:  # The edges of blank areas would pass for noise.
+                in_sigmas[unmeasured.reshape(sets.shape)] = np.nan
             _measure_sets(np.ascontiguousarray(in_sigmas, np.float32), cells)
         mean, power, along_y, along_x = cells.reshape(len(sets), 4, -1).swapaxes(0, 1)
         intensity = mean.astype(float) * sigma + model.intensity

@@ -24,8 +24,9 @@ import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.noise._measured import BANDS, BandWeights
-from napari_nlmsb.noise._model import NoiseModel, calibration_of
+from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.pipeline.block._spec import FilterSpec
+from napari_nlmsb.pipeline.block._specimen import specimen_of
 from napari_nlmsb.support._cells import plain_cell_means
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
@@ -141,7 +142,7 @@ def band_weights_for(spec: FilterSpec, model: NoiseModel) -> BandWeights:
     """
     if spec.calibration_key is None:
         return ()
-    rows = calibration_of(model).band_weights.get(spec.weights_key(model), ())
+    rows = dict(specimen_of(model).band_weights).get(spec.weights_key(model), ())
     variance_factor = spec.strength**2
     return tuple(
         (detail * min(1, variance_factor), residual / max(1, variance_factor), noise_power)

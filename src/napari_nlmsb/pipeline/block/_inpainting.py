@@ -1,8 +1,7 @@
 """Replacing bad pixels by plausible values, so that they spoil no neighbour's result.
 
-There are three kinds, which `noise/artifacts/_bad_pixels.py` detects: missing pixels such as NaN,
-blank areas such as padding or a mask, and spikes (hot and dead pixels). A result gets the raw
-values of all three back, except those of spikes under `remove_hot_pixels`.
+`noise/artifacts/_bad_pixels.py` finds them. A result gets their raw values back, except those of
+spikes (hot and dead pixels) under `remove_hot_pixels`.
 """
 
 from dataclasses import dataclass
@@ -11,10 +10,10 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nlmsb.noise.artifacts._bad_pixels import (
-    find_blank,
+    fill_with_median,
     find_spikes,
+    find_unmeasured,
     have_spikes,
-    may_be_blank,
 )
 from napari_nlmsb.pipeline.block._normalisation import Normalisation
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
@@ -29,7 +28,6 @@ _LARGEST = 1e12
 #: Tuned (benchmark `cameras`): with a larger fraction of holes they touch, and have too few good
 #: neighbours.
 _FEW_MISSING = 0.02
-_NEIGHBOURS = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
 @dataclass(frozen=True)
@@ -47,23 +45,6 @@ class BadPixelRule:
         """
         base = normalisation.base + (_SPIKE_PHOTONS * normalisation.gain) ** 2
         return self.spike_sigmas**2 * normalisation.gain, self.spike_sigmas**2 * base
-
-
-def _fill_with_median(plane: Array, holes: Array) -> bool:
-    """Give each hole the median of its good 8 neighbours. Tell whether every hole had one.
-
-    A hole that has none is left NaN.
-    """
-    ys, xs = np.divmod(np.flatnonzero(holes), holes.shape[1])
-    plane[ys, xs] = np.nan
-    neighbours = [
-        plane[np.clip(ys + dy, 0, len(plane) - 1), np.clip(xs + dx, 0, plane.shape[1] - 1)]
-        for dy, dx in _NEIGHBOURS
-    ]
-    ordered = np.sort(neighbours, axis=0)  # (8, holes), with NaN last.
-    good, hole = np.count_nonzero(~np.isnan(ordered), axis=0), np.arange(len(ys))
-    plane[ys, xs] = (ordered[(good - 1) // 2, hole] + ordered[good // 2, hole]) / 2
-    return bool(good.all())
 
 
 def _fill_by_mirroring(plane: Array) -> None:
@@ -87,7 +68,7 @@ def _inpaint(plane: Array, holes: Array) -> None:
     """Fill scattered holes from their neighbours, and larger ones by mirroring, in place."""
     if np.count_nonzero(holes) > _FEW_MISSING * plane.size:
         plane[holes] = np.nan
-    elif _fill_with_median(plane, holes):
+    elif fill_with_median(plane, holes):
         return
     _fill_by_mirroring(plane)
 
@@ -102,7 +83,9 @@ def normalise_and_screen(
     normalisation.normalise(raw, out)
     is_finite = (out.min(axis=(1, 2)) > -_LARGEST) & (out.max(axis=(1, 2)) < _LARGEST)
     is_spiked = have_spikes(out, *rule.spike_threshold(normalisation))
-    return np.flatnonzero(~is_finite | is_spiked | may_be_blank(raw))
+    unmeasured = find_unmeasured(raw)
+    has_gaps = False if unmeasured is None else unmeasured.any(axis=(1, 2))
+    return np.flatnonzero(~is_finite | is_spiked | has_gaps)
 
 
 def normalise_and_inpaint(
@@ -123,7 +106,8 @@ def normalise_and_inpaint(
         return bool(-_LARGEST < out[rows].min() <= out[rows].max() < _LARGEST)
 
     is_finite = all(map_strips(parallel_map, normalise_rows, len(out), out.size))
-    keep = find_blank(raw)
+    unmeasured = find_unmeasured(raw[None])
+    keep = None if unmeasured is None else unmeasured[0]
     if not is_finite:
         missing = ~(np.abs(out) < _LARGEST)  # Written so that NaN is missing.
         keep = missing if keep is None else keep | missing

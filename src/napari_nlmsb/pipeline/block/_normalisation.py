@@ -13,9 +13,10 @@ import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.noise._measured import HEAVY_TAIL
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, correlation_of, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, correlation_of, findings_of
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.noise.artifacts._bad_pixels import find_missing
+from napari_nlmsb.pipeline.block._specimen import specimen_of
 from napari_nlmsb.support._types import Array
 
 _CENTRE_SAMPLES = 4096  # Limit: pixels that are read. The centre only has to lie among the values.
@@ -88,8 +89,8 @@ def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> S
     start, which is the slope of the variance there. It is 0 if the gain is.
     """
     centre, divisor = normalisation.centre, normalisation.divisor
-    kept = artifacts_of(model).kept_variance
-    statistics, photon, direction = statistics_of(model), model.gain, 1
+    kept = findings_of(model).kept_variance
+    statistics, photon, direction = findings_of(model), model.gain, 1
     curve = statistics.curve
     if curve and not model.gain:  # The variance may fall with intensity, as in an inverted image.
         direction = 1 if curve[0][1] <= curve[-1][1] else -1
@@ -122,9 +123,9 @@ def colour_noise(
     with no heavy tail has none. Under a doubtful model they may be detail. And the crests of a fine
     pattern look like outliers, so with one only a heavy tail is limited.
     """
-    vst, statistics = _stabilising_transform(model, normalisation), statistics_of(model)
-    is_even = vst.is_linear and not statistics.variance_map_parameters
-    is_exempt = statistics.tail <= HEAVY_TAIL and (is_even or artifacts_of(model).has_patterns)
+    vst, statistics = _stabilising_transform(model, normalisation), findings_of(model)
+    is_even = vst.is_linear and not statistics.field
+    is_exempt = statistics.tail <= HEAVY_TAIL and (is_even or specimen_of(model).has_patterns)
     return ColourNoise(
         vst,
         correlation_of(model, has_depth),
@@ -138,7 +139,7 @@ def _outlier_sigmas(model: NoiseModel) -> float:
     `tail` is measured at a moderate quantile, and a heavy tail departs ever more from a Gaussian's
     beyond it. The cube is the tuned extrapolation.
     """
-    return _OUTLIER_REACH * statistics_of(model).tail ** 3
+    return _OUTLIER_REACH * findings_of(model).tail ** 3
 
 
 def spike_sigmas(model: NoiseModel) -> float:
@@ -152,9 +153,9 @@ def spike_sigmas(model: NoiseModel) -> float:
       curve's highest variance over `model.sigma` squared.
     - With a variance map, the factor is the map's upper limit.
     """
-    statistics, variance_factor = statistics_of(model), 1.0
+    statistics, variance_factor = findings_of(model), 1.0
     if statistics.curve and not model.gain:
         variance_factor = max(1, max(variance for _, variance in statistics.curve) / model.sigma**2)
-    if statistics.variance_map_parameters:
-        variance_factor *= max(1, statistics.variance_map_parameters[1])
+    if statistics.field:
+        variance_factor *= max(1, statistics.field[1])
     return _outlier_sigmas(model) * math.sqrt(variance_factor)

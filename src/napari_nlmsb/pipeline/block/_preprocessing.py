@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_nlmsb.methods._level import ColourNoise
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, findings_of
 from napari_nlmsb.noise.artifacts._stripes import stripe_offsets
 from napari_nlmsb.noise.artifacts._variance_map import estimate_variance_map
 from napari_nlmsb.pipeline.block._block import Block
@@ -23,6 +23,7 @@ from napari_nlmsb.pipeline.block._normalisation import Normalisation, colour_noi
 from napari_nlmsb.pipeline.block._patterns import find_patterns
 from napari_nlmsb.pipeline.block._recorded_size import FullSize, Resizing, significant_detail
 from napari_nlmsb.pipeline.block._spec import FilterSpec
+from napari_nlmsb.pipeline.block._specimen import specimen_of
 from napari_nlmsb.support._parallel import Runner
 from napari_nlmsb.support._types import Array, Region, Shape
 
@@ -75,7 +76,7 @@ def preprocess(
         BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"]) for model in models
     ]
     values, bad_pixels = _normalise_and_inpaint(spec, raw, normalisations, rules, runner)
-    halvings = artifacts_of(models[0]).halvings if "Y" in spec.geometry.axes else (0, 0)
+    halvings = findings_of(models[0]).halvings if "Y" in spec.geometry.axes else (0, 0)
     resizing, full, full_bad_pixels = Resizing.of(values.shape, halvings), values, bad_pixels
     if any(halvings):
         values = resizing.reduce(full, runner.map)
@@ -87,7 +88,7 @@ def preprocess(
         set_aside = _subtract_stripes(values, bad_pixels, models, collage, keeps_stripes, runner)
         sets_patterns_aside = spec.sets_patterns_aside and not is_for_low_rank
         for colour, model in enumerate(models):
-            if sets_patterns_aside and artifacts_of(model).has_patterns:
+            if sets_patterns_aside and specimen_of(model).has_patterns:
                 patterns = find_patterns(values[colour], noise[colour], spec.strength, runner.map)
                 values[colour] -= patterns
                 set_aside = np.zeros_like(values) if set_aside is None else set_aside
@@ -99,7 +100,7 @@ def preprocess(
     )
     if any(halvings):
         # The strength counts as so much more noise. The floor only keeps a quotient finite.
-        fractions = [artifacts_of(model).detail_variance * spec.strength**2 for model in models]
+        fractions = [findings_of(model).detail_variance * spec.strength**2 for model in models]
         variance = block.filter_input.variance()
         variance.T[...] *= np.maximum(fractions, 1e-12)
         detail = significant_detail(resizing, full, reduced, variance, runner.map)
@@ -109,7 +110,7 @@ def preprocess(
 
 def needs_whole_block(model: NoiseModel) -> bool:
     """Tell whether stripes or a variance map are estimated, which takes all a block's pixels."""
-    return any(artifacts_of(model).stripes) or bool(statistics_of(model).variance_map_parameters)
+    return any(findings_of(model).stripes) or bool(findings_of(model).field)
 
 
 def _plane_runs(shape: Shape, plane_ndim: int = 2) -> list[Any]:
@@ -197,7 +198,7 @@ def _subtract_stripes(
     runner: Runner,
 ) -> Array | None:
     """Subtract each row's and column's offset in place. Give them if they are to be kept."""
-    directions = [artifacts_of(model).stripes for model in models]
+    directions = [findings_of(model).stripes for model in models]
     if not any(map(any, directions)):
         return None
     stripes = np.zeros_like(values) if keeps_stripes else None
@@ -224,7 +225,7 @@ def _map_variance(
     runner: Runner,
 ) -> Array | None:
     """Estimate the factor on each pixel's variance, plane by plane. None if no model has a map."""
-    parameters = [statistics_of(model).variance_map_parameters for model in models]
+    parameters = [findings_of(model).field for model in models]
     if not any(parameters):
         return None
     variance_map = np.ones_like(values)

@@ -10,8 +10,9 @@ from typing import Any
 from napari_nlmsb.methods._level import ColourNoise, Geometry, Level
 from napari_nlmsb.methods._resolve import resolve_settings
 from napari_nlmsb.methods._table import Method
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, is_noiseless, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, findings_of, is_noiseless
 from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent, polyphase_components
+from napari_nlmsb.pipeline.block._specimen import specimen_of
 from napari_nlmsb.support._types import Array
 
 #: Limit: below this strength nothing would change, and patch distances would overflow.
@@ -49,7 +50,7 @@ class FilterSpec:
         A movie gets the defaults of one frame, and grey that was saved as RGB those of grey.
         """
         geometry = cls(method, chosen, strength, unit).per_frame.unit
-        if models and all(artifacts_of(model).is_grey or is_noiseless(model) for model in models):
+        if models and all(findings_of(model).is_grey or is_noiseless(model) for model in models):
             geometry = replace(geometry, colours=1)
         return cls(method, resolve_settings(method, chosen, geometry), strength, unit)
 
@@ -128,7 +129,7 @@ class FilterSpec:
 
     def halves(self, models: Sequence[NoiseModel]) -> bool:
         """Tell whether colours with these models are filtered from half size down."""
-        return self.may_halve and all(statistics_of(model).is_soft for model in models)
+        return self.may_halve and all(specimen_of(model).is_soft for model in models)
 
     def weights_key(self, model: NoiseModel) -> str:
         """Give the name of a model's band weights. They are fitted apart for half size."""
@@ -156,7 +157,7 @@ def colour_groups(spec: FilterSpec, models: Sequence[NoiseModel]) -> list[list[i
         for colour, model in enumerate(models)
         if not is_noiseless(model)
     }
-    artifacts = [artifacts_of(model) for model in models]
+    artifacts = [findings_of(model) for model in models]
     samplings = {
         (artifacts[k].repeats, artifacts[k].is_mosaic, artifacts[k].halvings) for k in levels
     }
@@ -177,5 +178,5 @@ def components_of(spec: FilterSpec, raw: Array, model: NoiseModel) -> list[Polyp
     """
     if "Y" not in spec.geometry.axes:
         return polyphase_components(raw, (1, 1), False)
-    artifacts = artifacts_of(model)
+    artifacts = findings_of(model)
     return polyphase_components(raw, artifacts.repeats, artifacts.is_mosaic)

@@ -13,9 +13,8 @@ import numpy as np
 
 from napari_nlmsb.noise._model import (
     NoiseModel,
+    findings_of,
     is_noiseless,
-    plane_groups_of,
-    statistics_of,
     with_findings,
 )
 from napari_nlmsb.noise.artifacts._polyphase import is_grey
@@ -44,7 +43,7 @@ class PlaneGroup:
     """The noise models of planes that are alike, and the sample that they were measured on."""
 
     models: Models
-    sample: Sample | None  # None for models that the user gave.
+    sample: Sample | None  # None unless it is the one that `Sampler.read` gives by default.
 
 
 def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> Models:
@@ -59,8 +58,6 @@ def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> M
         return estimate_from_planes([c[colour] for c in crops], are_paired, runner.map, is_colour)
 
     models = tuple(runner.map(measure, range(len(crops[0]))))
-    if not all(statistics_of(model).is_soft or is_noiseless(model) for model in models):
-        models = tuple(with_findings(model, is_soft=False) for model in models)  # One size for all.
     if is_colour and is_grey(crops):
         return tuple(with_findings(model, is_grey=True) for model in models)
     return models
@@ -89,7 +86,7 @@ def measure_sample(sampler: Sampler, sample: Sample, runner: Runner) -> Models:
     """
     if lags := _depth_lags(sampler, sample):
         models = measure_crops(sample.crops, False, runner)
-        if not any(statistics_of(model).is_doubtful for model in models):
+        if not any(findings_of(model).is_doubtful for model in models):
             return tuple(
                 with_findings(m, depth_lags=own) for m, own in zip(models, lags, strict=True)
             )
@@ -114,28 +111,18 @@ def distance_from(models: Models, crops: Sequence[Array], span_planes: bool = Tr
     """
     distances = [0.0]
     for colour, model in enumerate(models):
-        if reference := plane_groups_of(model).signature:
+        if reference := findings_of(model).signature:
             seen = noise_signature([crop[colour] for crop in crops], model)
-            compares_level = span_planes or not statistics_of(model).variance_map_parameters
+            compares_level = span_planes or not findings_of(model).field
             distances.append(signature_distance(seen, reference, compares_level))
     return max(distances)
-
-
-def _measure_together(sampler: Sampler, runner: Runner) -> tuple[Sample, Models]:
-    """Estimate one model for all planes, from a sample that is dense enough to show noise."""
-    for density in _DENSITIES:
-        sample = sampler.read(density=density)
-        models = measure_sample(sampler, sample, runner)
-        if not any(map(is_noiseless, models)) or sampler.coverage(sample) > _NEARLY_ALL:
-            break
-    return sample, models
 
 
 def _units_differ(sample: Sample, signed_models: Models, runner: Runner) -> bool:
     """Tell whether the noise of any sampled unit differs from the models of the whole sample."""
     units, references = sorted(set(sample.units)), [signed_models]
-    statistics = [statistics_of(model) for model in signed_models]
-    if any(colour.curve or colour.variance_map_parameters for colour in statistics):
+    statistics = [findings_of(model) for model in signed_models]
+    if any(colour.curve or colour.field for colour in statistics):
         # Such a model can bend to fit unlike units, so all must also match the middle unit's model.
         crops = sample.crops_of(units[len(units) // 2])
         references.append(_with_signatures(measure_crops(crops, False, runner), crops))
@@ -144,11 +131,11 @@ def _units_differ(sample: Sample, signed_models: Models, runner: Runner) -> bool
     )
 
 
-def _group_units(sampler: Sampler, units: Sequence[int], runner: Runner) -> list[PlaneGroup]:
-    """Sort units into groups of like noise, and give those worth storing, the largest first.
+def _group_units(sampler: Sampler, units: Sequence[int], runner: Runner) -> Models | None:
+    """Sort units into groups of like noise. Give the largest one's models, which hold the others.
 
     The clustering is greedy: the middle one of the units that are left is measured, and takes all
-    that match it. Blank units are in no group. The list is empty if all are blank.
+    that match it. Blank units are in no group. None if all are blank.
     """
 
     def measure(sample: Sample) -> PlaneGroup:
@@ -168,31 +155,35 @@ def _group_units(sampler: Sampler, units: Sequence[int], runner: Runner) -> list
             group = measure(sampler.read(sorted([seed, *alike])))
         sized_groups.append((1 + len(alike), group))
     if not sized_groups:
-        return []
+        return None
     sized_groups.sort(key=lambda entry: -entry[0])
 
     # The largest group's models stand for the channel, so they carry the notes of all groups.
-    largest, main_models = sized_groups[0][1], []
-    for colour, model in enumerate(largest.models):
-        notes = (note for _, group in sized_groups for note in group.models[colour].notes)
-        noted = replace(model, notes=tuple(dict.fromkeys(notes)))
-        main_models.append(with_findings(noted, planes_differ=len(sized_groups) > 1))
     # A unit that is like no other is not stored, but measured again when it is denoised.
-    others = [group for size, group in sized_groups[1:] if size > 1]
-    return [PlaneGroup(tuple(main_models), largest.sample), *others]
+    main_models, differ = [], len(sized_groups) > 1
+    for colour, model in enumerate(sized_groups[0][1].models):
+        notes = (note for _, group in sized_groups for note in group.models[colour].notes)
+        others = tuple(group.models[colour] for size, group in sized_groups[1:] if size > 1)
+        noted = replace(model, notes=tuple(dict.fromkeys(notes)))
+        main_models.append(with_findings(noted, planes_differ=differ, others=others))
+    return tuple(main_models)
 
 
-def measure_channel(sampler: Sampler, runner: Runner) -> list[PlaneGroup]:
-    """Measure a channel's noise. There is one group, unless its planes differ.
+def measure_channel(sampler: Sampler, runner: Runner) -> PlaneGroup:
+    """Measure a channel's noise, in a sample that is dense enough to show some.
 
     The models get a signature if the units differ, or if some were not sampled. `select_models`
     then compares each block with it.
     """
-    sample, models = _measure_together(sampler, runner)
+    for density in _DENSITIES:
+        sample = sampler.read(density=density)
+        models = measure_sample(sampler, sample, runner)
+        if not any(map(is_noiseless, models)) or sampler.coverage(sample) > _NEARLY_ALL:
+            break
     if sampler.unit_count > 1:
         signed, units = _with_signatures(models, sample.crops), sorted(set(sample.units))
         if _units_differ(sample, signed, runner):
-            return _group_units(sampler, units, runner) or [PlaneGroup(models, sample)]
-        if len(units) < sampler.unit_count:  # Those that were not sampled may yet differ.
+            models = _group_units(sampler, units, runner) or models
+        elif len(units) < sampler.unit_count:  # Those that were not sampled may yet differ.
             models = signed
-    return [PlaneGroup(models, sample)]
+    return PlaneGroup(models, sample if density == 1 else None)

@@ -23,19 +23,15 @@ import numpy as np
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.methods._resolve import check_settings
 from napari_nlmsb.noise._measured import BANDS, BandWeights
-from napari_nlmsb.noise._model import (
-    NoiseModel,
-    artifacts_of,
-    calibration_of,
-    statistics_of,
-    with_band_weights,
-)
+from napari_nlmsb.noise._model import NoiseModel, findings_of
 from napari_nlmsb.pipeline.block._band_correction import Bands, band_powers, inverse_variance
 from napari_nlmsb.pipeline.block._block import Block
 from napari_nlmsb.pipeline.block._preprocessing import preprocess
 from napari_nlmsb.pipeline.block._spec import FilterSpec, colour_groups, components_of
+from napari_nlmsb.pipeline.block._specimen import specimen_of, with_specimen
 from napari_nlmsb.pipeline.calibration._measurement import Models, PlaneGroup
 from napari_nlmsb.pipeline.calibration._sampling import Sampler, collage_positions
+from napari_nlmsb.pipeline.calibration._survey import needs_survey, survey
 from napari_nlmsb.support._parallel import Runner
 from napari_nlmsb.support._types import Array, Region, Shape
 
@@ -87,7 +83,7 @@ def unit_probes(shape: Shape, noise: Sequence[ColourNoise]) -> Array:
 
 def _recorded_shape(image: Array, model: NoiseModel) -> Shape:
     """Give the shape at which an image (..., Y, X) is filtered, rounded down."""
-    halvings = artifacts_of(model).halvings
+    halvings = findings_of(model).halvings
     return (*image.shape[:-2], image.shape[-2] >> halvings[0], image.shape[-1] >> halvings[1])
 
 
@@ -101,7 +97,7 @@ def _collage(
 
     Give the preprocessed block, and a mask of the pixels that are far enough from a seam to score.
     """
-    factors = [1 << count for count in artifacts_of(models[0]).halvings]
+    factors = [1 << count for count in findings_of(models[0]).halvings]
     shapes = [_recorded_shape(image[0], models[0]) for image in images]
     rows = collage_positions(shapes, spec.method.calibration_pixels)
 
@@ -195,24 +191,27 @@ def _needs_calibration(spec: FilterSpec, model: NoiseModel) -> bool:
     """Tell whether a model was measured, can be trusted, and has no weights for the method yet."""
     return (
         model.measured is not None
-        and not statistics_of(model).is_doubtful
-        and spec.weights_key(model) not in calibration_of(model).band_weights
+        and not findings_of(model).is_doubtful
+        and spec.weights_key(model) not in dict(specimen_of(model).band_weights)
     )
 
 
 def calibrate_group(
     spec: FilterSpec, sampler: Sampler, group: PlaneGroup, runner: Runner
 ) -> Models:
-    """Give a group's models, with the band weights of the spec's method added.
+    """Give a group's models, with its specimen surveyed, and the band weights of the spec's method.
 
     Colours that are filtered together are all calibrated if any of them needs it. The method runs
     with its default settings and strength 1. Otherwise the correction would undo what the user has
     chosen. Colours whose sample is too small are left without weights.
     """
-    models = list(group.models)
+    sample, models = group.sample, list(group.models)
+    if any(map(needs_survey, models)):
+        sample = sample or sampler.read()
+        models = list(survey(models, sample.crops))
     if spec.calibration_key is None or not any(_needs_calibration(spec, model) for model in models):
-        return group.models
-    crops = sampler.with_depth(group.sample or sampler.read())
+        return tuple(models)
+    crops = sampler.with_depth(sample or sampler.read())
     of_the_axes = {name: spec.settings[name] for name in ("voxel_size", "along_time")}
     chosen = check_settings(spec.method, {**of_the_axes, "full_size": not spec.may_halve})
     defaults = FilterSpec.with_defaults(spec.method, chosen, 1.0, spec.unit, models)
@@ -234,5 +233,6 @@ def calibrate_group(
         block, is_scored = _collage(defaults, images, colour_models, runner)
         for colour, weights in zip(colours, _fit_weights(block, is_scored, runner), strict=True):
             key = defaults.weights_key(models[colour])
-            models[colour] = with_band_weights(models[colour], key, weights)
+            stored = (*specimen_of(models[colour]).band_weights, (key, weights))
+            models[colour] = with_specimen(models[colour], band_weights=stored)
     return tuple(models)

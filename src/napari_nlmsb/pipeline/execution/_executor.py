@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.noise._model import plane_groups_of
+from napari_nlmsb.noise._model import findings_of
 from napari_nlmsb.pipeline.block._preprocessing import needs_whole_block
 from napari_nlmsb.pipeline.execution._cached_result import CachedResult
 from napari_nlmsb.pipeline.execution._cluster import stream_from_cluster
@@ -149,7 +149,7 @@ class Executor:
         depends_on_block = (
             spec.adapts_to_depth
             or spec.is_movie
-            or any(needs_whole_block(m) or plane_groups_of(m).signature for m in self._plan.models)
+            or any(needs_whole_block(m) or findings_of(m).signature for m in self._plan.models)
         )
         if not depends_on_block:
             shape = spec.geometry.shape

@@ -5,7 +5,7 @@ import numpy as np
 from napari_nlmsb.methods._level import Geometry
 from napari_nlmsb.methods._resolve import check_settings
 from napari_nlmsb.methods._table import DEFAULT_METHOD, METHODS
-from napari_nlmsb.noise._model import artifacts_of, statistics_of
+from napari_nlmsb.noise._model import findings_of
 from napari_nlmsb.noise.estimation._estimate import estimate_from_planes
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.pipeline.calibration._measurement import PlaneGroup
@@ -35,9 +35,9 @@ def fixed_pattern(spec: FilterSpec, z: Array, runner: Runner) -> Array | None:
     model = estimate_from_planes([crop[0] for crop in sample.crops])
     variance = model.sigma**2
     # A single frame has the variance 1, so more than that in the mean can only be detail.
-    if model.measured is None or statistics_of(model).is_doubtful or variance > 1:
+    if model.measured is None or findings_of(model).is_doubtful or variance > 1:
         return None
-    if variance * len(z) < _EXCESS and not any(artifacts_of(model).stripes):
+    if variance * len(z) < _EXCESS and not any(findings_of(model).stripes):
         return None
 
     method = METHODS[DEFAULT_METHOD]

@@ -13,7 +13,7 @@ import numpy as np
 from napari_nlmsb.methods._level import Level
 from napari_nlmsb.methods._pyramid import Pyramid
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.noise._model import NoiseModel, plane_groups_of, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, findings_of
 from napari_nlmsb.noise._stabilisation import Linearisation, StabilisingTransform
 from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent
 from napari_nlmsb.pipeline.block._band_correction import band_weights_for
@@ -95,8 +95,7 @@ class Refinement:
         # All colours are taken to have the strongest spatial correlation that any of them has.
         spatial = max((colour.correlation for colour in middle_frame.noise), key=_total_correlation)
         is_uneven = any(
-            statistics_of(model).variance_map_parameters or plane_groups_of(model).planes_differ
-            for model in models
+            findings_of(model).field or findings_of(model).planes_differ for model in models
         )
         noise = FrameNoise(spatial, is_uneven).with_autocorrelation(z)
         denoise_components = partial(self._denoise_spatial_components, runner)

@@ -7,7 +7,7 @@ group of planes, or, if none fits, models that are measured and calibrated on th
 
 import numpy as np
 
-from napari_nlmsb.noise._model import is_noiseless, plane_groups_of, statistics_of, with_findings
+from napari_nlmsb.noise._model import findings_of, is_noiseless
 from napari_nlmsb.noise.estimation._signature import noise_signatures, signature_distance
 from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.pipeline.calibration._measurement import (
@@ -30,7 +30,7 @@ def match_channel_models(channel_models: Models, batch: Array) -> Array:
     """
     is_match = np.ones(batch.shape[1], bool)
     for model, planes in zip(channel_models, batch, strict=False):  # Alpha has no model.
-        groups = plane_groups_of(model)
+        groups = findings_of(model)
         if groups.planes_differ:
             return np.zeros_like(is_match)
         if groups.signature:
@@ -41,7 +41,7 @@ def match_channel_models(channel_models: Models, batch: Array) -> Array:
 
 def _stored_groups(channel_models: Models) -> list[Models]:
     """List the models of each group of like planes, with the channel's own first."""
-    others = [plane_groups_of(model).others for model in channel_models]
+    others = [findings_of(model).others for model in channel_models]
     groups = [channel_models]
     for k in range(max(map(len, others))):
         pairs = zip(channel_models, others, strict=True)  # A noiseless colour stores no others.
@@ -51,7 +51,7 @@ def _stored_groups(channel_models: Models) -> list[Models]:
 
 def select_models(spec: FilterSpec, channel_models: Models, raw: Array, runner: Runner) -> Models:
     """Give the calibrated models for a block of shape (S, *joint axes)."""
-    if not any(plane_groups_of(model).signature for model in channel_models):
+    if not any(findings_of(model).signature for model in channel_models):
         return channel_models
     colours = raw[: spec.geometry.colours]
     # The block is one unit. `along_time` keeps it so if T is among its joint axes.
@@ -64,10 +64,7 @@ def select_models(spec: FilterSpec, channel_models: Models, raw: Array, runner: 
         measured = measure_sample(sampler, sample, runner)
         pairs = zip(measured, models, strict=True)  # A blank block shows no noise of its own.
         models = tuple(nearest if is_noiseless(new) else new for new, nearest in pairs)
-        if not any(statistics_of(model).is_soft for group in groups for model in group):
-            # The blocks were cut for full size, as an earlier release's models mean it.
-            models = tuple(with_findings(model, is_soft=False) for model in models)
-    elif not any(plane_groups_of(model).planes_differ for model in channel_models):
+    elif not any(findings_of(model).planes_differ for model in channel_models):
         return models
     # New models need weights, and stored ones may lack this method's. Any that have them are kept.
     return calibrate_group(spec, sampler, PlaneGroup(models, sample), runner)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of
+from napari_nlmsb.noise._model import NoiseModel, findings_of
 from napari_nlmsb.noise.artifacts._polyphase import WHOLE_PLANE
 from napari_nlmsb.pipeline.block._filtering import filter_block
 from napari_nlmsb.pipeline.block._preprocessing import preprocess
@@ -53,7 +53,7 @@ def denoise_block(
         group_raw, group_models = [raw[k] for k in colours], [models[k] for k in colours]
         components = components_of(spec, group_raw[0], group_models[0])
         progress = scaled_progress(add_progress, 1 / (len(groups) * len(components)))
-        if components[0] is WHOLE_PLANE and not any(artifacts_of(group_models[0]).halvings):
+        if components[0] is WHOLE_PLANE and not any(findings_of(group_models[0]).halvings):
             block = preprocess(spec, group_raw, group_models, runner, crop=piece.padded)
             stages = filter_block(block.filter_input, runner.map, progress)  # Correct, refit too.
             for result, out in zip(stages[-len(outs) :], outs, strict=True):
@@ -106,5 +106,5 @@ def denoise_planes(
 
 
 def _is_polyphase(model: NoiseModel) -> bool:
-    artifacts = artifacts_of(model)
+    artifacts = findings_of(model)
     return artifacts.repeats != (1, 1) or artifacts.is_mosaic

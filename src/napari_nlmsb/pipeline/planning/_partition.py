@@ -15,11 +15,12 @@ from napari_nlmsb.methods._level import ColourNoise, Level
 from napari_nlmsb.methods._pyramid import Pyramid
 from napari_nlmsb.methods._sharp_places import BOXES
 from napari_nlmsb.noise._autocorrelation import WHITE
-from napari_nlmsb.noise._model import NoiseModel, artifacts_of, correlation_of, plane_groups_of
+from napari_nlmsb.noise._model import NoiseModel, correlation_of, findings_of
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.pipeline.block._blobs import BLOB_DEPTH_REACH, BLOB_REACH
 from napari_nlmsb.pipeline.block._patterns import PATTERN_REACH
 from napari_nlmsb.pipeline.block._spec import FilterSpec
+from napari_nlmsb.pipeline.block._specimen import specimen_of
 from napari_nlmsb.pipeline.movie._partition import fade_length, movie_tiling
 from napari_nlmsb.support._axes import Layout
 from napari_nlmsb.support._short_time_fourier import STEP
@@ -58,7 +59,7 @@ class Partition:
         """For each axis, the full-size pixels that one pixel of the filtered size spans."""
         steps = dict.fromkeys(self.spec.geometry.axes, 1)
         for model in self.models:
-            artifacts = artifacts_of(model)
+            artifacts = findings_of(model)
             for axis, repeats, halvings in zip(
                 "YX", artifacts.repeats, artifacts.halvings, strict=True
             ):
@@ -77,7 +78,7 @@ class Partition:
             reach = {"Z": BLOB_DEPTH_REACH, "Y": BLOB_REACH, "X": BLOB_REACH}
             axes = self.spec.geometry.axes
             halo = tuple(max(n, reach.get(axis, 0)) for n, axis in zip(halo, axes, strict=True))
-        if self.spec.keeps_patterns and any(artifacts_of(m).has_patterns for m in self.models):
+        if self.spec.keeps_patterns and any(specimen_of(m).has_patterns for m in self.models):
             halo = tuple(np.add(halo, self._in_plane(PATTERN_REACH, 0)))
         return tuple(np.multiply(halo, self._polyphase_steps).tolist())
 
@@ -87,8 +88,8 @@ class Partition:
         alignment = self.widest_pyramid.alignment()
         if self.spec.keeps_patterns:  # And that of the Fourier windows.
             alignment = tuple(np.lcm(alignment, self._in_plane(STEP, 1)))
-        groups = (m for model in self.models for m in (model, *plane_groups_of(model).others))
-        if any(self.spec.halves([model]) for model in groups):  # And those of half size.
+        may_be_soft = any(specimen_of(m).is_soft or findings_of(m).signature for m in self.models)
+        if self.spec.may_halve and may_be_soft:  # And those of half size.
             boxes = [BOXES.get(axis, (1, 0))[0] for axis in self.spec.geometry.axes]
             soft = replace(self.widest_pyramid.levels[0], is_soft=True)
             of_soft = Pyramid(self.spec.method, self.spec.settings, soft).alignment()

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from napari_nlmsb.noise._describe import describe_channels, describe_size
-from napari_nlmsb.noise._model import NoiseModel, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, findings_of
+from napari_nlmsb.pipeline.block._specimen import describe_channels, describe_size
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.widgets.common._controls import Section, button, choice, group, say, text
 from napari_nlmsb.widgets.denoise._noise_words import with_names
@@ -64,7 +64,7 @@ class NoiseDetails(Section):
         """Draw again, in the viewer's theme."""
         self._picker.visible = len(self._models) > 1
         model = self._models[self._channel.value or 0] if self._models else NoiseModel()
-        has_curve = bool(statistics_of(model).points)
+        has_curve = bool(findings_of(model).points)
         if has_curve and self._plan is not None:
             size = describe_size(model, self._plan.spec.halves([model]))
             say(self._note, f"{_CAPTION} {size}".strip())

@@ -10,8 +10,8 @@ from psygnal import Signal
 
 from napari_nlmsb.layers._axes import is_corrected, read_axes, suggestion_task
 from napari_nlmsb.layers._records import is_output
-from napari_nlmsb.noise._model import statistics_of
 from napari_nlmsb.pipeline._preparation import may_halve, prepare, validate_for_noise
+from napari_nlmsb.pipeline.block._specimen import specimen_of
 from napari_nlmsb.pipeline.planning._plan import Plan
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
@@ -140,7 +140,7 @@ class NoiseMeasurement:
         Or the other way round. Settings that are wrong are left for a run to report.
         """
         plan, layer = self.plan, self._form.layer
-        if plan is None or layer is None or not any(statistics_of(m).is_soft for m in plan.models):
+        if plan is None or layer is None or not any(specimen_of(m).is_soft for m in plan.models):
             return False
         try:
             request = replace(self._form.request([layer]), noise=None)

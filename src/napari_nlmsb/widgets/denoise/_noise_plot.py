@@ -7,7 +7,7 @@ the user opens that section.
 import numpy as np
 import pyqtgraph as pg
 
-from napari_nlmsb.noise._model import NoiseModel, statistics_of
+from napari_nlmsb.noise._model import NoiseModel, findings_of
 from napari_nlmsb.widgets.common._plotting import BLUE, ORANGE, DockPlots
 
 _HEIGHT = 210
@@ -31,7 +31,7 @@ class NoisePlot(DockPlots):
 
     def show_model(self, model: NoiseModel) -> None:
         """Show a model that has measured points."""
-        intensities, variances = np.transpose(statistics_of(model).points)
+        intensities, variances = np.transpose(findings_of(model).points)
         grid = np.linspace(intensities[0], intensities[-1], 200)
         fit = model.variance(grid)
         self.points.setData(intensities, variances)
