@@ -12,10 +12,10 @@ from benchmarks.images import TIMED, Case, mean_score, mosaic, needed, real_pair
 from benchmarks.report import Report, race
 from napari_nlmsb import NoiseModel, denoise, estimate_noise
 from napari_nlmsb.methods._sharp_places import Boxes
-from napari_nlmsb.noise._model import with_findings
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.pipeline.block._blob_search import BlobSearch
 from napari_nlmsb.pipeline.block._filtering import FilterInput
+from napari_nlmsb.pipeline.block._specimen import with_specimen
 from napari_nlmsb.pipeline.calibration import _sure
 
 
@@ -27,8 +27,8 @@ def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.nd
         noise = replace(noise, measured=None)
     elif model == "white":
         noise = replace(noise, correlation=((), ()))
-    if model != "checked":
-        noise = with_findings(noise, mixing=((f"{method} YX", ()),))
+    if model != "checked" and noise.measured is not None:
+        noise = with_specimen(noise, band_weights=((f"{method} YX", ()),))
     if method in ("nlm-sb", "sb-wiener"):
         settings = {**settings, "full_size": True}
     return denoise(case.noisy, method, noise=noise, **settings)

@@ -9,14 +9,21 @@ from scipy import ndimage
 from benchmarks import kinds
 from benchmarks.images import real_pairs
 from benchmarks.report import Report
-from napari_nlmsb import denoise, estimate_noise
-from napari_nlmsb.noise._model import findings_of
+from napari_nlmsb import NoiseModel, denoise
+from napari_nlmsb.pipeline._preparation import request_for_region
+from napari_nlmsb.pipeline.block._specimen import specimen_of
+from napari_nlmsb.pipeline.planning._request import Request
 
 _METHODS = ("nlm-sb", "sb-wiener")
 _SIDE, _CORNER = 1024, 200
 _WIDTH = 0.7  # The sigma of spots and lines, in pixels.
 _HEIGHTS = (3, 5, 10, 30)  # In sigmas of the background's noise.
 _GROUNDS = (4, 100)  # In photons.
+
+
+def surveyed(image: np.ndarray) -> NoiseModel:
+    """Give an image's noise model as a run holds it, with what it has found of the specimen."""
+    return request_for_region(image, Request(), ()).noise[0]
 
 
 def _spots(rng: kinds.Rng) -> np.ndarray:
@@ -54,8 +61,8 @@ def kept(make, height: float, ground: float, seed: int) -> np.ndarray:
     photons = soft.copy()
     photons[corner] += objects
     noisy, detail = rng.poisson(photons), objects - ndimage.gaussian_filter(objects, 1)
-    model = estimate_noise(rng.poisson(soft))  # So the sample has not seen the objects.
-    assert findings_of(model).is_soft
+    model = surveyed(rng.poisson(soft))  # So the sample has not seen the objects.
+    assert specimen_of(model).is_soft
     results = [
         [denoise(noisy[:320, :320], method, noise=model, full_size=full) for full in (False, True)]
         for method in _METHODS
@@ -76,7 +83,7 @@ def run(data: Path, report: Report) -> None:
 
     rows = []
     for name, cases in real_pairs(data).items():
-        soft = [case for case in cases if findings_of(estimate_noise(case.noisy)).is_soft]
+        soft = [case for case in cases if specimen_of(surveyed(case.noisy)).is_soft]
         changes = (
             [
                 c.score(denoise(c.noisy, m)) - c.score(denoise(c.noisy, m, full_size=True))

@@ -98,7 +98,8 @@ def _turned_up(name: str, amount: float) -> np.ndarray:
     return pair
 
 
-def _sweep(name: str) -> Trial:
+def sweep(name: str) -> Trial:
+    """Turn a property up in small steps, and score the largest change of the gain in one."""
     pairs = [_turned_up(name, amount) for amount in np.linspace(0, 1, _STEPS + 1)]
 
     def score(denoise: Denoise) -> dict[str, float]:
@@ -111,7 +112,7 @@ def _sweep(name: str) -> Trial:
 def recipes(data: Path, seeds: range) -> Iterator[Recipe]:
     """List the trials of harm and steadiness."""
     properties = "smearing, fringes, unevenness, a mosaic, enlargement, the noise in a texture"
-    yield from (partial(_sweep, name) for name in properties.split(", "))
+    yield from (partial(sweep, name) for name in properties.split(", "))
     if needed(data / "everyday", "the lines of everyday images"):
         yield from (partial(_everyday, path) for path in sorted(data.glob("everyday/*.tif")))
     yield from (partial(_mixture, seed, data) for seed in seeds)

@@ -13,7 +13,7 @@ from benchmarks.scorecard.mixtures import mixture
 from benchmarks.scorecard.trial import Denoise, Scored
 
 #: How many cases are shown for each of these lines, and the sign of a bad figure.
-_SHOWN = {"mixture": (3, -1), "misjudged": (2, -1), "place": (2, -1), "smoothed": (1, 1)}
+_SHOWN = {"mixture": (5, -1), "place": (2, -1), "smoothed": (1, 1)}
 _SIDE = 96  # The pixels that are shown around the largest error.
 
 

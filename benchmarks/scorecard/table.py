@@ -30,8 +30,7 @@ class _Line:
 
 _LINES = (
     _Line("mixture", "Mixtures over 1 and 2 dB worse than raw", _beyond(-1, -2)),
-    _Line("misjudged", "The same, of kinds that are known to be misjudged", _beyond(-1, -2)),
-    _Line("place", "All mixtures, over 3 and 10 dB worse in some place", _beyond(-3, -10)),
+    _Line("place", "Mixtures, over 3 and 10 dB worse in some place", _beyond(-3, -10)),
     _Line("smoothed", "Smoothed everyday images that change by over 5 and 20%", _beyond(5, 20), -1),
     _Line("everyday", "Everyday images as they are: mean change (%)", sign=-1),
     _Line("flips", "Those whose change varies by over 20% with a flip or crop", _beyond(20), -1),
@@ -42,7 +41,7 @@ _LINES = (
     _Line("best", "All real frames with Best: gain (dB)"),
     _Line("detector", "Generated kinds that a detector gives: gain (dB)"),
     _Line("software", "Generated kinds that software made: gain (dB)"),
-    _Line("gain", "All mixtures: gain (dB), with losses as 0"),
+    _Line("gain", "Mixtures: gain (dB), with losses as 0"),
     _Line("flux", "Generated spots and discs at SNR 8: error of flux (%)", sign=-1),
     _Line("live", "Real movies, dimmed: gain (dB)"),
     _Line("movie", "Generated movies: gain (dB)"),

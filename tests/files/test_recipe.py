@@ -50,7 +50,7 @@ def test_saving_and_loading(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "newer.*Upgrade"),
+        ({"version": 5}, "newer.*Upgrade"),
         ({"version": "1"}, "version must be"),
         ({"format": "other"}, "lacks"),
         ({"strenght": 1}, "unknown key 'strenght'"),
@@ -89,13 +89,14 @@ def test_the_python_call_keeps_a_name_as_text():
         {"line": [1]}, {"curve": [[1, -2]]}, {"field": [1, 2]}, {"repeats": [0, 1]},
         {"stripes": "no"}, {"mixing": [["nlm-sb YX", [[0, 0, 0]] * 4]]}, {"tail": None},
         {"others": [3]}, {"colour": 1}, {"spectrum": [1, 2]}, {"spectrum": [0] * 64},
-        {"halvings": [9, 0]}, {"kept_variance": 0}, {"lags": [[2], []]},
+        {"halvings": [9, 0]}, {"kept_variance": 0}, {"lags": [[2], []]}, {"confidence": 2},
+        {"released": "[]"},
     ],
 )  # fmt: skip
 def test_a_damaged_measurement_is_refused(tmp_path, damage):
     save_recipe(path := tmp_path / "r.json", noise=estimate_noise(noisy()))
     recipe = json.loads(path.read_text())
-    assert recipe["version"] == 3
+    assert recipe["version"] == 4
     recipe["noise"]["measured"] |= damage
     path.write_text(json.dumps(recipe))
     with pytest.raises(ValueError, match=r"r.json.*noise model"):

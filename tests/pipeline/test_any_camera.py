@@ -9,6 +9,7 @@ from scenes import gaussian, noisy, rms, scene
 from scipy import ndimage
 
 from benchmarks import kinds
+from benchmarks.sharp import surveyed
 from napari_nlmsb import (
     NoiseModel,
     NoiseWarning,
@@ -20,6 +21,7 @@ from napari_nlmsb import (
 from napari_nlmsb.files._recipe import parse_recipe, recipe_text, write_request
 from napari_nlmsb.noise._model import with_findings
 from napari_nlmsb.pipeline._denoise import denoise_array
+from napari_nlmsb.pipeline.block._specimen import with_specimen
 from napari_nlmsb.pipeline.execution._executor import Executor
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Runner
@@ -111,8 +113,8 @@ def test_the_spectrum_shows_what_the_run_gives(kind):
 def test_the_check_corrects_and_the_users_strength_still_counts(method, share):
     truth, image, _ = made(kinds.emccd)
     model = denoise_array(image, Request(method), 2)[0].models[0]
-    ((name, weights),) = model.measured.mixing
-    idle = with_findings(model, mixing=((name, tuple((0, 0, row[2]) for row in weights)),))
+    ((name, weights),) = model.specimen.band_weights
+    idle = with_specimen(model, band_weights=((name, tuple((0, 0, row[2]) for row in weights)),))
     assert rms(denoise(image, method), truth) < share * rms(
         denoise(image, method, noise=idle), truth
     )
@@ -122,7 +124,7 @@ def test_the_check_corrects_and_the_users_strength_still_counts(method, share):
 
 
 def test_weights_from_an_empty_field_spare_an_object():
-    model = estimate_noise(gaussian((256, 256)))
+    model = surveyed(gaussian((256, 256)))
     spot = 12 * np.exp(-((np.indices((128, 128)) - 64) ** 2).sum(axis=0) / 4.5)
     image = spot + gaussian(spot.shape, seed=2)
     checked, plain = (denoise(image, noise=n) for n in (model, replace(model, measured=None)))
@@ -198,7 +200,7 @@ def test_an_odd_plane_that_no_sample_saw_gets_its_own_model(shrink):
     stack[0] = noisy((96, 96), 25)
     batched = denoise(stack)
     shrink("batches")  # A batch rounds differently from a lone plane.
-    model, result = estimate_noise(stack), denoise(stack)
+    model, result = denoise_array(stack, Request(), 1)[0].models[0], denoise(stack)
     np.testing.assert_allclose(batched, result, rtol=1e-5)
     assert model.sigma == pytest.approx(5, rel=0.05)
     np.testing.assert_array_equal(result[0], denoise(stack[0]))
@@ -212,7 +214,7 @@ def test_like_planes_share_a_model_among_unlike_ones():
     models = sorted((first, *first.measured.others), key=lambda model: -model.sigma)
     assert [model.sigma for model in models] == pytest.approx([20, 4], rel=0.08)
     for k, plane in enumerate(denoise(stack)):
-        own = with_findings(models[k % 2], signature=())
+        own = with_findings(models[k % 2], signature=(), planes_differ=False)
         np.testing.assert_array_equal(plane, denoise(stack[k], noise=own))
 
 

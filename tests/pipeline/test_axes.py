@@ -3,7 +3,8 @@ import pytest
 import xarray
 from scenes import gaussian, noisy, rms, scene
 
-from napari_nlmsb import denoise, estimate_noise
+from benchmarks.sharp import surveyed
+from napari_nlmsb import denoise
 from napari_nlmsb.methods._level import Geometry
 from napari_nlmsb.support._axes import axes_from_names
 
@@ -31,7 +32,7 @@ def test_axes_of_length_one(method, axes):
 @pytest.mark.parametrize("axes", [None, "TYX"])
 def test_planes_share_a_model_and_nothing_else(axes):
     stack = noisy((9, 48, 48))
-    model = estimate_noise(stack)
+    model = surveyed(stack)
     np.testing.assert_array_equal(
         denoise(stack, axes=axes), [denoise(plane, noise=model) for plane in stack]
     )

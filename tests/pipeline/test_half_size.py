@@ -10,11 +10,12 @@ import tifffile
 from scenes import rms, soft_frame
 from scipy import ndimage
 
-from napari_nlmsb import denoise, estimate_noise, load_recipe, save_recipe
+from benchmarks.sharp import surveyed
+from napari_nlmsb import denoise, load_recipe, save_recipe
 from napari_nlmsb.cli import main
 from napari_nlmsb.methods._pyramid import Pyramid
-from napari_nlmsb.noise._model import with_findings
 from napari_nlmsb.pipeline._preparation import validate
+from napari_nlmsb.pipeline.block._specimen import with_specimen
 from napari_nlmsb.pipeline.execution._executor import Executor
 from napari_nlmsb.pipeline.planning._request import Request
 from napari_nlmsb.support._parallel import Runner
@@ -24,7 +25,7 @@ METHODS = ("nlm-sb", "sb-wiener")
 
 @cache
 def soft_model():
-    return estimate_noise(soft_frame((400, 400))[1])
+    return surveyed(soft_frame((400, 400))[1])
 
 
 @pytest.fixture
@@ -51,13 +52,13 @@ def test_the_spectrum_decides(blur, is_soft, seed):
     rng = np.random.default_rng(seed)
     field = ndimage.gaussian_filter(rng.normal(size=(400, 400)), blur)
     image = rng.poisson(40 * np.exp(0.25 * field / field.std()))
-    assert estimate_noise(image).measured.is_soft == is_soft
+    assert surveyed(image).specimen.is_soft == is_soft
 
 
 @pytest.mark.parametrize("fields", [2, 4, 8, 16])
 def test_a_mosaic_of_like_fields_is_sampled_at_many_places_of_them(fields):
-    model = estimate_noise(np.tile(soft_frame((512, 512))[1].astype("u1"), (fields, fields)))
-    assert not model.measured.has_patterns  # The noise of one place, seen 16 times, has peaks.
+    model = surveyed(np.tile(soft_frame((512, 512))[1].astype("u1"), (fields, fields)))
+    assert not model.specimen.has_patterns  # The noise of one place, seen 16 times, has peaks.
     assert model.gain == pytest.approx(1, rel=0.1)
 
 
@@ -115,7 +116,7 @@ def test_spots_where_the_sample_did_not_look_stay_sharp(method, widths):
     result = denoise(image, method)
     assert widths[-1] == 625
     detail = peaks - ndimage.gaussian_filter(peaks, 1)
-    full = denoise(image[:200, :200], method, noise=estimate_noise(image), full_size=True)
+    full = denoise(image[:200, :200], method, noise=surveyed(image), full_size=True)
     kept, at_full_size, raw = (np.sum(x[:56, :56] * detail) for x in (result, full, image))
     assert kept > max(0.85 * raw, 0.97 * at_full_size)
 
@@ -149,10 +150,10 @@ def test_fringes_in_one_corner_stay(method, period):
 @pytest.mark.parametrize("height", [100, 1000])
 def test_a_bright_edge_does_not_ring(method, height):
     rng = np.random.default_rng(0)
-    model = estimate_noise(rng.normal(0, 1, (400, 400)))
+    model = surveyed(rng.normal(0, 1, (400, 400)))
     truth = np.ones((200, 1)) * height * (np.arange(101) < 45)
     result = denoise(rng.normal(truth), method, noise=model)
-    assert model.measured.is_soft
+    assert model.specimen.is_soft
     assert np.abs((result - truth).mean(axis=0)[48:72]).max() < 0.1
 
 
@@ -175,7 +176,7 @@ def test_any_axes_and_odd_sizes(method, shape, options):
     image[..., 40, 40] = np.nan
     # The bar makes so small an image anything but soft, so no correction is fitted to it.
     keys = (f"{method} {axes}{size}" for axes in ("YX", "ZYX") for size in ("", " at half size"))
-    model = with_findings(soft_model(), mixing=tuple((key, ()) for key in keys))
+    model = with_specimen(soft_model(), band_weights=tuple((key, ()) for key in keys))
     half, full = (
         (denoise(image, method, noise=model, full_size=f, **options) - photons)[image >= 0]
         for f in (False, True)
@@ -207,12 +208,12 @@ def test_a_preview_shows_what_the_run_gives():
     assert np.abs(preview - whole[region]).max() < 0.1 * soft_model().sigma
 
 
-def test_a_results_recipe_records_the_choice(tmp_path, widths):
+def test_a_results_recipe_repeats_the_choice(tmp_path, widths):
     image = soft_frame((384, 384))[1].astype(np.uint16)
     tifffile.imwrite(tmp_path / "a.tif", image)
     assert main(["denoise", str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.tif")]) == 0
     recipe = load_recipe(tmp_path / "b.tif")
-    assert (recipe["full_size"], recipe["noise"][0]["measured"]["is_soft"]) == (False, True)
+    assert recipe["full_size"] is False
     np.testing.assert_array_equal(denoise(image, **recipe), tifffile.imread(tmp_path / "b.tif"))
     assert widths[-1] == 192
 
@@ -220,8 +221,12 @@ def test_a_results_recipe_records_the_choice(tmp_path, widths):
 @pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("has_model", [False, True])
 def test_a_recipe_of_a_release_means_full_size(version, has_model, tmp_path, widths):
-    path, model = tmp_path / "recipe.json", with_findings(soft_model(), is_soft=version == 3)
-    save_recipe(path, noise=model if has_model else None)
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": version}))
+    path = tmp_path / "recipe.json"
+    save_recipe(path, noise=soft_model() if has_model else None)
+    recipe = json.loads(path.read_text()) | {"version": version}
+    if has_model:  # As those versions stored it.
+        del recipe["noise"]["measured"]["confidence"]
+        recipe["noise"]["measured"] |= {"is_soft": True} if version == 3 else {}
+    path.write_text(json.dumps(recipe))
     denoise(soft_frame((384, 384))[1], **load_recipe(path))
     assert widths[-1] == (192 if version == 3 else 384)

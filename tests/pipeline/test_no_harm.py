@@ -30,8 +30,7 @@ def gain(truth, noisy, **arguments):
 def test_random_mixtures_come_to_no_harm(first):
     cases = [mixtures.mixture(seed) for seed in range(first, first + 20)]
     found = {
-        case.name: harm.gains(case, denoise(case.noisy, **case.arguments))[0]
-        for case in cases
+        case.name: harm.gains(case, denoise(case.noisy, **case.arguments))[0] for case in cases
     }
     assert {name: gain for name, gain in found.items() if gain < -1} == {}
     assert np.mean(list(found.values())) > 4  # Doing nothing is harmless too.

@@ -5,6 +5,7 @@ import pytest
 from scenes import gaussian, rms, scene
 from scipy import ndimage
 
+from benchmarks.sharp import surveyed
 from napari_nlmsb import NoiseWarning, denoise, estimate_noise
 from napari_nlmsb.pipeline.block._specimen import describe_channels
 
@@ -33,7 +34,7 @@ def test_fringes_are_kept_and_not_measured_as_noise(method, period, angle):
 
 def test_the_dock_names_a_pattern_only_where_there_is_one():
     image = scene((160, 160)) + gaussian((160, 160), 10)
-    plain, striped = (estimate_noise(image + a * wave(image.shape, 3.3)) for a in (0, 15))
+    plain, striped = (surveyed(image + a * wave(image.shape, 3.3)) for a in (0, 15))
     assert "pattern" not in str(describe_channels([plain]))
     assert "regular pattern" in str(describe_channels([striped]))
 
@@ -42,7 +43,7 @@ def test_a_pattern_outside_the_measurement_is_given_back():
     ground, fringes = scene((160, 160)), np.zeros((160, 160))
     fringes[40:104, 70:134] = 15 * wave((64, 64), 3.3)
     noise = gaussian(ground.shape, 10)
-    result = denoise(ground + fringes + noise, noise=estimate_noise(ground + noise))
+    result = denoise(ground + fringes + noise, noise=surveyed(ground + noise))
     assert kept(result, ground, fringes) > 0.85
 
 
@@ -75,6 +76,6 @@ def test_a_stored_pattern_suits_any_shape(shape):
     whole = scene((300, 300)) + 15 * wave((300, 300), 3.3) + gaussian((300, 300), 10)
     image = whole[: shape[0], : shape[1]].copy()
     image.flat[5] = np.nan
-    result = denoise(image, noise=estimate_noise(whole[:128, :128]))
+    result = denoise(image, noise=surveyed(whole[:128, :128]))
     np.testing.assert_array_equal(np.isnan(result), np.isnan(image))
     assert np.nanstd(result - image) < 20

@@ -55,8 +55,8 @@ class Measured:
     #: factor on the variance, and the relative high-pass power that stands for a factor of 1. The
     #: map itself is estimated anew in each plane, by `artifacts/_variance_map.py`.
     field: tuple[float, ...] = ()
-    #: The noise's power in a square of frequencies, row by row, as `Autocorrelation.of_patch_powers`
-    #: takes it. It is empty for white noise, and where the `correlation` is all that is known.
+    #: The noise's power in a square of frequencies, as `Autocorrelation.of_patch_powers` takes
+    #: it. It is empty for white noise, and where the `correlation` is all that is known.
     spectrum: tuple[float, ...] = ()
     #: The noise's correlation between planes that are 1, 2, ... apart. It is used along Z.
     depth_lags: tuple[float, ...] = ()

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 from PIL import Image
-from scenes import gaussian, noisy, scene, smeared
+from scenes import gaussian, noisy, rms, scene, smeared
 from skimage import data
 
 from napari_nlmsb import NoiseModel, add_noise, denoise, estimate_noise, psnr
@@ -85,13 +85,19 @@ def jpeg(image):
     return np.asarray(Image.open(buffer))
 
 
+@pytest.mark.parametrize("sigma", [0.5, 3, 10])
+@pytest.mark.filterwarnings("ignore::napari_nlmsb.NoiseWarning")
+def test_a_jpeg_comes_out_no_worse(sigma):
+    image = jpeg(noisy(SHAPE, sigma))
+    assert rms(denoise(image), scene(SHAPE)) < 1.02 * rms(image, scene(SHAPE))
+
+
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
         (lambda x: x.clip(None, 150), "brightest pixels are clipped"),
         (lambda x: (x - 95).clip(0), "darkest pixels are clipped"),
         (denoise, "already denoised"),
-        (jpeg, "compressed"),
         (lambda x: x[:20, :20], "too small"),
     ],
 )

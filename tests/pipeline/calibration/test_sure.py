@@ -8,7 +8,6 @@ from scipy import ndimage, optimize
 from napari_nlmsb import denoise, estimate_noise
 from napari_nlmsb.methods._level import ColourNoise
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.noise._model import with_findings
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.pipeline.block._band_correction import correct_bands
 from napari_nlmsb.pipeline.calibration import _sure
@@ -87,7 +86,7 @@ def test_the_calibration_lowers_the_error():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_margin_keeps_out_noise_that_the_model_missed(seed, monkeypatch):
     noise = gaussian((192, 192), 10, seed)
-    uncalibrated = with_findings(estimate_noise(noise), mixing=())
+    uncalibrated = estimate_noise(noise)
     noise *= 1.02 * uncalibrated.sigma / noise.std()
     with_margin = denoise(noise, noise=uncalibrated).std()
     monkeypatch.setattr(_sure, "_model_error", lambda *_: 0)

@@ -102,10 +102,10 @@ def test_the_noise_is_measured_again_so_that_the_method_is_calibrated(viewer, op
     dock = open_dock("Two-Stage Denoise").set(method="nlm-sb2")
     dock.noise_text()
     measurement = dock.dock._noise  # No control shows which method was calibrated.
-    assert measurement.plan.models[0].measured.mixing == ()
+    assert measurement.plan.models[0].specimen.band_weights == ()
     assert "Measuring" in dock.set(method="sb-wiener")["noise"].value
     dock.noise_text()
-    assert measurement.plan.models[0].measured.mixing[0][0] == "sb-wiener YX"
+    assert measurement.plan.models[0].specimen.band_weights[0][0] == "sb-wiener YX"
 
 
 def test_a_section_opens_by_a_click_and_grows_with_its_contents(viewer, open_dock, qtbot):

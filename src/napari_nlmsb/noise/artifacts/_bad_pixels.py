@@ -106,7 +106,7 @@ def find_spikes(
 ) -> Array | None:
     """Mark hot and dead pixels in a contiguous float32 plane. None if there are none.
 
-    Let a pixel's 8 neighbours range from `low` to `high`, without the highest, which may be hot too.
+    Let a pixel's 8 neighbours range from `low` to `high`, without the highest: it may be hot too.
     Let the pixel lie `gap` outside that range. It is a spike if it is both
     too sharp for an object and too far out for noise:
 
@@ -168,7 +168,7 @@ def _seeds(planes: Array) -> Array:
 
 
 def typical_step(plane: Array, fraction: float = 0.5) -> float:
-    """Give a quantile of the steps between unequal neighbours in some rows, or infinity without any."""
+    """Give a quantile of the steps between unequal neighbours in some rows, or else infinity."""
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.abs(np.diff(plane[:: 1 + len(plane) // _STEP_ROWS].astype(float)))
     steps = steps[(steps > 0) & (steps < np.inf)]

@@ -27,8 +27,6 @@ _TEXTURE_ERROR = 0.5, 0.3
 #: Tuned (scorecard): the further error, per ratio of the low band to the fine, of a bin that would
 #: bend the curve upwards. Such a bin may hold nothing but the edge of a mask.
 _EDGE_ERROR = 0.004
-#: Tuned (scorecard): in sigmas of a patch's mean. Within that, it is binned with its neighbours.
-_CHANCE_REACH = 4.0
 #: Tuned (scorecard): the prior sigma of the logarithmic departure's change from bin to bin.
 _STEP_SIGMA = 0.35
 #: Tuned (scorecard): the evidence, as a chi-square, from which a slope counts, and a departure.
@@ -59,7 +57,7 @@ class VarianceCurve:
 
 
 def ramp(value: float, ends: Sequence[float] | Array) -> float:
-    """Give 0 at the first of two ends and beyond, 1 at the second and beyond, and a line between."""
+    """Go in a line from 0 at the first of two ends to 1 at the second, and stay there beyond."""
     return float(min(max((value - ends[0]) / (ends[1] - ends[0]), 0), 1))
 
 
@@ -71,14 +69,11 @@ def shrinkage(evidence: float, needed: float) -> float:
     return float(max(0, 1 - (needed / max(evidence, 1e-30)) ** 2))
 
 
-def bins_for(intensity: Array, nearby: Array, sigma: Array) -> Array:
-    """Share each of n patches between the two nearest bins: (bins, n).
+def bins_for(x: Array) -> Array:
+    """Share each of n patches, by its intensity x, between the two nearest bins: (bins, n).
 
-    The bins are even in the square root of the intensity above the lowest, and so finer there. In a
-    dim background, patches are darker or brighter by chance, and would fill many bins with one
-    power. So as far as the `sigma` of its mean explains, a patch goes by the intensity `nearby`.
+    The bins are even in the square root of the intensity above the lowest, and so finer there.
     """
-    x = intensity + np.clip(nearby - intensity, -_CHANCE_REACH * sigma, _CHANCE_REACH * sigma)
     position = np.sqrt((x - x.min()) / (np.ptp(x) + 1e-30)) * (_BINS - 1)
     return np.asarray((1 - np.abs(position - np.arange(_BINS)[:, None])).clip(0))
 

@@ -31,7 +31,6 @@ from napari_nlmsb.noise.estimation._enlargement import at_recorded_size, empty_a
 from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise
 from napari_nlmsb.noise.estimation._patches import take_patches
 from napari_nlmsb.noise.estimation._sample import CleanedSample, clipping_notes, take_sample
-from napari_nlmsb.noise.estimation._spectrum import steepness
 from napari_nlmsb.support._arrays import finite_values
 from napari_nlmsb.support._order import median
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
@@ -54,6 +53,8 @@ _MAD_PER_SIGMA = 0.6745
 _NOTABLE_LAG, _CORRELATED_LAG = 0.02, 0.06
 #: Tuned (scorecard): the confidence that a fit needs to overrule the one at full size.
 _SURE_ABOVE = 0.65
+#: Tuned (benchmark `spectra`): noise of up to so many times the variance of rounding is that.
+_ROUNDING_MARGIN = 4.0
 #: Tuned (wording only, so no benchmark): a sigma under this fraction of `CleanedSample.scale` is
 #: about one step of a display's contrast that can be seen.
 _NEGLIGIBLE_SIGMA = 0.01
@@ -111,16 +112,24 @@ def _fit_crops(crops: Array, are_paired: bool, parallel_map: ParallelMap) -> _Fi
 
 
 def _at_recorded_size(
-    fine: _Findings, crops: Array, are_paired: bool, is_colour: bool, parallel_map: ParallelMap
+    fine: _Findings,
+    sample: CleanedSample,
+    are_paired: bool,
+    is_colour: bool,
+    parallel_map: ParallelMap,
 ) -> _Findings:
     """Run step 6, given the findings at full size."""
-    if not any(axes := empty_axes(fine.fit.flat_power, is_colour)):
+    # A bright, smooth specimen has an empty top octave too, but lies on a floor of white noise.
+    # After an interpolation, nothing but rounding adds such a floor.
+    is_rounded = fine.fit.curve(np.array(fine.intensity)) < _ROUNDING_MARGIN * sample.step**2 / 12
+    power = fine.fit.flat_power if is_rounded else fine.fit.unlowered
+    if not any(axes := empty_axes(power, is_colour)):
         return fine
-    halved, halvings, most_steepness = at_recorded_size(crops, axes, is_colour)
+    halved, halvings, most_steepness = at_recorded_size(sample.crops, axes, is_colour)
     coarse = _fit_crops(halved, are_paired, parallel_map)
     if coarse is None or coarse.patch_count < _RELIABLE_PATCHES:
         return fine
-    if coarse.fit.confidence < _SURE_ABOVE or steepness(coarse.fit.spectrum) > most_steepness:
+    if coarse.fit.confidence < _SURE_ABOVE or coarse.fit.steepness > most_steepness:
         return fine
     variance = coarse.fit.curve(np.array(fine.fit.flat_intensity))
     removed, detail = np.minimum(lost_by_halving(fine.fit.flat_power / variance, halvings), 100)
@@ -154,7 +163,7 @@ def _in_image_units(found: _Findings, sample: CleanedSample) -> NoiseModel:
     def pairs(variances: Array) -> Pairs:
         return tuple(zip(intensities, variances.tolist(), strict=True))
 
-    powers = fit.spectrum[: SIDE // 2 + 1].ravel().clip(1e-9)
+    powers = fit.spectrum.ravel().clip(1e-9)
     spectrum = tuple(float(f"{p:.4g}") for p in powers) if np.ptp(powers) > 0.01 else ()
     lags, gain = _lags_at_full_size(spectrum, found), curve.gain / scale
     base = curve.base - gain * origin
@@ -197,10 +206,10 @@ def _confidence_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
     """
     values, is_doubtful = sample.sorted_values, findings_of(model).is_doubtful
     sigma = np.sqrt(model.variance(values).mean())
-    is_under_a_step = sigma < np.diff(np.unique(values)).min()
+    is_under_a_step = sigma < sample.step * sample.scale
     if sigma < _NEGLIGIBLE_SIGMA * sample.scale and (is_doubtful or is_under_a_step):
         return [_notes.NEXT_TO_NO_NOISE]
-    return [_notes.MOSTLY_TEXTURE] if is_doubtful else []
+    return [_notes.MOSTLY_TEXTURE] if is_doubtful and _notes.SMALL not in model.notes else []
 
 
 def _noiseless_note(planes: list[Array]) -> str:
@@ -214,6 +223,7 @@ def estimate_from_planes(
     are_paired: bool = False,
     parallel_map: ParallelMap = serial_map,
     is_colour: bool = False,
+    may_be_enlarged: bool = True,
 ) -> NoiseModel:
     """Estimate the one noise model of 2-D planes, or crops, of one shape.
 
@@ -231,8 +241,8 @@ def estimate_from_planes(
 
     are_paired = are_paired and len(sample.crops) % 2 == 0
     found = _fit_crops(sample.crops, are_paired, parallel_map)
-    if found is not None and repeats == (1, 1) and not mosaic:
-        found = _at_recorded_size(found, sample.crops, are_paired, is_colour, parallel_map)
+    if found is not None and may_be_enlarged and repeats == (1, 1) and not mosaic:
+        found = _at_recorded_size(found, sample, are_paired, is_colour, parallel_map)
     model = _from_second_differences(sample) if found is None else _in_image_units(found, sample)
     if model.variance(sample.sorted_values).max() < (_ROUNDING * sample.scale) ** 2:
         return NoiseModel(intensity=sample.origin, notes=(_noiseless_note(planes),))

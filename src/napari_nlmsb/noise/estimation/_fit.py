@@ -3,7 +3,7 @@
 The three factors are fitted in turn, each to what the others leave, starting from white and even
 noise. A round has these steps:
 
-1. Each patch's power is summed in a fine, a middle and a low band, over what the spectrum has there.
+1. Each patch's power is summed in a fine, a middle and a low band, relative to the spectrum.
    For noise alone the three agree. So their ratios tell how *busy* the patch is with texture.
 2. The curve is fitted to the fine band of all patches, with busy ones counting less (`_curve.py`).
 3. The map is what neighbouring patches have in common beyond the curve.
@@ -34,7 +34,9 @@ from napari_nlmsb.noise.estimation._spectrum import (
     OUTER,
     FlatSpectrum,
     belief_in,
+    greatest_steepness,
     noise_spectrum,
+    smearing,
     steepness,
 )
 from napari_nlmsb.support._order import median, quantile
@@ -49,7 +51,7 @@ _WEAK_POWER, _PURITY_EXPONENTS = 0.5, np.reshape([3, 1, 0], (3, 1, 1))
 #: Tuned (scorecard): a patch is busy by 1 for each such step of a logarithmic ratio beyond such a
 #: quantile, and such a margin. The first is for its neighbours, and the second for itself.
 _BUSY_NEARBY, _BUSY_ITSELF = (0.2, 0.2, 0.0), (0.4, 0.3, 1.2)
-_NEARBY_WEIGHT = 0.6  # Tuned (scorecard): what busy neighbours count against a patch, in the curve.
+_NEARBY_WEIGHT = 1.2  # Tuned (scorecard): what busy neighbours count against a patch, in the curve.
 
 #: Tuned (scorecard): the variance of the map's logarithm below which it changes no result.
 _MIN_MAP_VARIANCE = 0.015
@@ -59,13 +61,23 @@ _MAP_MARGIN = 1.6
 #: Tuned (scorecard): the ramp of `bursts` over which a map is believed. Among sparse photons, a
 #: patch's power tells only how many it has caught.
 _MAP_BURSTS = 1.7, 1.35
+#: Tuned (photographs): the ramps of three signs that what changes with place is texture. It changes
+#: more in the middle band than in the fine one. It changes by much, and is smeared. Or noise
+#: explains only a small share of the flat patches' power.
+_TEXTURE_RATIO, _TEXTURE_VARIANCE, _TEXTURE_SMEARING, _TEXTURE_SHARE = (
+    (1.4, 2.2),
+    (0.3, 0.6),
+    (1.2, 1.7),
+    (0.7, 0.5),
+)
 
 #: Tuned (benchmark `cameras`): the quantile that measures a tail, and the cap on a tail, since what
 #: lies further out is objects. 3.29 is that quantile of an absolute Gaussian.
 _TAIL_QUANTILE, _GAUSSIAN_TAIL, _MAX_TAIL = 0.999, 3.29, 2.5
 _TAIL_PATCHES = 512  # Limit: their pixels leave some dozens beyond that quantile.
-#: Tuned (scorecard): the ramps of `bursts` and of the share of the power that noise explains, over which the noise is lowered by
-#: up to this factor. Rare strong events in an image full of detail are edges or beads.
+#: Tuned (scorecard): the ramps of `bursts` and of the share of the power that noise explains, over
+#: which the noise is lowered by up to this factor. Rare strong events in an image that is full of
+#: detail are edges or beads.
 _EDGE_BURSTS, _EDGE_SHARE, _EDGE_FACTOR = (1.35, 1.8), (0.7, 0.4), 0.01
 #: Tuned (benchmark `movies`): the noise of planes over that of their differences, and the factor on
 #: the noise that each ratio stands for. A greater one is more likely a still specimen's grain.
@@ -85,6 +97,8 @@ class NoiseFit:
     map_limits: tuple[float, ...]  # As `Measured.field`.
     tail: float  # How many times further the outliers reach than those of Gaussian noise.
     confidence: float  # The share of the flat patches' middle frequencies that is taken for noise.
+    unlowered: Array  # The spectrum before doubts have lowered it.
+    steepness: float  # That of this spectrum, with what motion may have hidden.
     flat_power: Array  # All that those patches hold, noise or not.
     flat_intensity: float
     is_grainy: bool  # Whether the planes share far more than was taken for noise.
@@ -131,10 +145,18 @@ def _tails(patches: Patches, flatness: Array, variance: Array) -> tuple[float, f
     return min(max(tail, 1), _MAX_TAIL), min(tail, bursts)
 
 
-def _fit_map(
-    patches: Patches, relative: Array, weights: Array, belief: float
-) -> tuple[Array, Array]:
-    """Give the map at each patch, and the logarithms of its lowest and its highest factor.
+@dataclass(frozen=True)
+class _Map:
+    """How the noise changes with place, beyond what the curve explains."""
+
+    factor: Array  # (n,): at each patch.
+    limits: Array  # The logarithms of the lowest and the highest factor in the image.
+    quiet_level: float  # The logarithm of the power in the quietest places, over the curve.
+    variances: tuple[float, float]  # Of the logarithm, in the fine and in the middle band.
+
+
+def _fit_map(patches: Patches, relative: Array, weights: Array, belief: float) -> _Map:
+    """Fit the map, as far as it exceeds chance and has the given `belief`.
 
     `relative` (2, n) is the fine and the middle band's power over the curve. Neighbouring patches
     share no noise, and nor do two bands. So without texture, every covariance between their
@@ -151,9 +173,15 @@ def _fit_map(
 
     # The map is the Wiener estimate from a patch's neighbours.
     log_map = np.log(nearby[0]) - np.log(nearby[0]) @ w
-    ends = np.array([quantile(log_map[weights > weights.max() / 2], q) for q in (0.01, 0.99)])
+    plain = log_map[weights > weights.max() / 2]
+    lowest, quiet, highest = (quantile(plain, q) for q in (0.01, 0.1, 0.99))
     gain = np.clip(variance / (covariance[2, 2] + 1e-30), 0, 1)
-    return np.exp(kept * gain * log_map), kept * (ends + np.log(_MAP_MARGIN) * np.array([-1, 1]))
+    return _Map(
+        np.exp(kept * gain * log_map),
+        kept * np.array([lowest - np.log(_MAP_MARGIN), highest + np.log(_MAP_MARGIN)]),
+        kept * min(0, quiet + np.log(nearby[0]) @ w),
+        (covariance[0, 2], covariance[1, 3]),
+    )
 
 
 def _flat_spectrum(patches: Patches, w: Array, expected: Array, scatter: float) -> FlatSpectrum:
@@ -177,17 +205,17 @@ def _in_planes(planes: Patches, curve: VarianceCurve, flat: Array) -> tuple[floa
     If what the planes share has the spectrum of their noise, it is noise: a fixed pattern, or the
     mark of averaging. Texture has more at the middle frequencies, so that excess is taken off.
     """
-    bands = [band / band.sum() for band in (INNER, OUTER, _BANDS[0])]
+    bands = [band / band.sum() for band in (INNER, OUTER, _BANDS[1], _BANDS[0])]
     relative = planes.in_bands(*bands) / curve(planes.mean) + 1e-30
     (nearby,) = planes.around(planes.weight, relative[0])
-    inner, outer, fine = relative[:, nearby <= quantile(nearby, 0.3)]
-    middle, high = outer.mean() / (flat * bands[1]).sum(), fine.mean() / (flat * bands[2]).sum()
+    inner, outer, middle, fine = relative[:, nearby <= quantile(nearby, 0.3)]
+    middle, high = middle.mean() / (flat * bands[2]).sum(), fine.mean() / (flat * bands[3]).sum()
     return median(inner) / median(outer), float(high - max(middle - high, 0))
 
 
 def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
     """Fit the noise of patches. If they are of differences, `planes` are those of the planes."""
-    x, usable = patches.mean, patches.weight
+    x, usable, bins = patches.mean, patches.weight, bins_for(patches.mean)
     spectrum = purity = np.ones(RADIUS.shape)
     factor, expected = np.ones_like(x), None
     for k in range(_ROUNDS):
@@ -199,7 +227,6 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
         errors = np.sqrt(2 / PATCH_PIXELS * (np.square(bands * spectrum) / SHARE).sum(axis=(1, 2)))
 
         if expected is None:  # With no curve yet, the power nearby stands for it.
-            bins = bins_for(x, patches.around(usable, x)[0], np.sqrt(powers[0] / PATCH_PIXELS))
             busy = _busyness(
                 patches, powers / (powers[0] + patches.around(usable, powers[0])), powers[2]
             )
@@ -220,7 +247,8 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
             # An edge is far stronger than any map, and than the last round's.
             relative = np.minimum(powers[:2] / expected, 8 * factor)
             weights = usable / (1 + np.square(np.square(busy[:2]).sum(axis=0) / 4)) + 1e-12
-            factor, limits = _fit_map(patches, relative, weights, ramp(bursts, _MAP_BURSTS))
+            places = _fit_map(patches, relative, weights, ramp(bursts, _MAP_BURSTS))
+            factor = places.factor
             expected = expected * factor
 
         # Patches count by the inverse of their variance, but the darkest not without bound.
@@ -237,12 +265,21 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
         variance = (noise * SHARE).sum()
         spectrum, expected = noise / variance, expected * variance
 
-    fall, growth, shared = steepness(noise), flat.growth, 1.0
+    fall, growth, shared = greatest_steepness(noise), flat.growth, 1.0
     if planes is not None:
         # A smooth specimen that moves is less steep in the differences, but not in the planes.
         in_planes, shared = _in_planes(planes, curve, seen)
         fall, growth = fall * np.clip(in_planes / steepness(seen), 1, _MOTION_FLATTENING), 1.0
-    believed = belief_in(noise, fall, noise[OUTER].mean() / seen[OUTER].mean(), growth, bursts)
+    explained = noise[OUTER].mean() / seen[OUTER].mean()
+    believed = belief_in(noise, fall, explained, growth, bursts)
+    # Where the map may be texture, there is no map, and the noise is that of the quietest places.
+    in_fine, in_middle = np.maximum(places.variances, _MIN_MAP_VARIANCE)
+    is_texture = max(
+        ramp(in_middle / in_fine, _TEXTURE_RATIO),
+        ramp(in_fine, _TEXTURE_VARIANCE) * ramp(smearing(noise)[0], _TEXTURE_SMEARING),
+        ramp(explained, _TEXTURE_SHARE),
+    )
+    believed *= np.exp(is_texture * places.quiet_level)
     share, confidence = (
         min(1.0, float(believed[k].mean() / seen[k].mean())) for k in (OUTER, _BANDS[1] > 0)
     )
@@ -250,7 +287,11 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
     believed_variance = float((believed * SHARE).sum())
     spectrum = believed / believed_variance
 
-    limits = np.exp(limits * min(1, believed_variance / variance)).clip(1e-3, 1e3).round(2)
+    limits = (
+        np.exp(places.limits * (1 - is_texture) * min(1, believed_variance / variance))
+        .clip(1e-3, 1e3)
+        .round(2)
+    )
     unit_power = max(1e-6, float((_HIGH_PASS * SHARE * spectrum).sum()))
     return NoiseFit(
         curve=curve.times(believed_variance * float(np.interp(shared, *_SHARED))),
@@ -258,6 +299,8 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
         map_limits=(*limits.clip(1e-3).tolist(), unit_power) if np.ptp(limits) else (),
         tail=tail,
         confidence=confidence,
+        unlowered=noise,
+        steepness=fall,
         flat_power=patches.total(w) / w.sum(),
         flat_intensity=float(w @ x / w.sum()),
         is_grainy=shared > _SHARED[0][-1],

@@ -18,12 +18,12 @@ from napari_nlmsb.support._parallel import ParallelMap, map_strips
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
-#: Derived: each entry's frequency along Y and X, and their length, in cycles per pixel. A
-#: periodogram is (SIDE, SIDE / 2 + 1), in the order of `rfft2`.
-FY, FX = np.meshgrid(np.abs(fft.fftfreq(SIDE)), fft.rfftfreq(SIDE), indexing="ij")
+#: Derived: each entry's frequency along Y and X, and their length, in cycles per pixel. Noise is
+#: taken to be alike along both diagonals, so a periodogram is folded into one quadrant.
+FY, FX = np.meshgrid(*[fft.rfftfreq(SIDE)] * 2, indexing="ij")
 RADIUS = np.hypot(FY, FX)
-#: Derived: each entry's share of all frequencies. Most stand for their mirror image too.
-SHARE = np.where(FX % 0.5 == 0, 1, 2) / SIDE**2
+#: Derived: each entry's share of all frequencies. Most stand for their mirror images too.
+SHARE = np.where(FY % 0.5, 2, 1) * np.where(FX % 0.5, 2, 1) / SIDE**2
 
 _WINDOW = np.outer(HANN, HANN).astype(np.float32)
 _WEIGHTS = _WINDOW**2 / np.square(_WINDOW).sum()
@@ -127,7 +127,7 @@ def take_patches(crops: Array, intensity: Array, parallel_map: ParallelMap) -> P
     both = np.array([crops] if intensity is crops else [crops, intensity])
     margins = [(0, 0), (0, 0), *[(-(min(n - SIDE, 0) // 2),) * 2 for n in crops.shape[1:]]]
     both = np.pad(both, margins, "symmetric") if min(crops.shape[1:]) < SIDE else both
-    is_measured, coverage = np.isfinite(both), np.float32(1)
+    is_measured, coverage = np.isfinite(both), np.ones(1, np.float32)
     if not is_measured.all():
         both, coverage = _filled(both, is_measured), _means(is_measured[0].astype(np.float32))
     windows, mean = _windows(both[0]), _means(both[-1])
@@ -137,15 +137,16 @@ def take_patches(crops: Array, intensity: Array, parallel_map: ParallelMap) -> P
     def transform(some: slice) -> None:
         waves = fft.rfft2(tapered[some])
         waves[:, _NEAR_0, :2] -= waves[:, :1, :1] * _LEAK
-        np.add(np.square(waves.real), np.square(waves.imag), out=power[some])
+        squares = np.square(waves.real) + np.square(waves.imag)
+        np.add(squares[:, : len(FY)], squares[:, -np.arange(len(FY))], out=power[some])
 
     map_strips(parallel_map, transform, len(tapered), tapered.size)
-    power[:, _NEAR_0, :2] /= _LEFT
+    power[:, :2, :2] /= _LEFT[1:]
     power = power.reshape(*mean.shape, -1)
     varies = np.einsum("...k->...", power) > 1e-9 * np.square(windows[..., SIDE // 2, SIDE // 2])
     is_usable = varies & (coverage > _MIN_COVERAGE)
     coverage = np.broadcast_to(coverage, mean.shape)[is_usable]
     power = power[is_usable]
-    power /= (np.square(_WINDOW).sum() * coverage)[:, None]
+    power /= (2 * np.square(_WINDOW).sum() * coverage)[:, None]
     weight = np.square((coverage - _MIN_COVERAGE) / (1 - _MIN_COVERAGE), dtype=float)
     return Patches(mean[is_usable].astype(float), power, weight, is_usable, windows)

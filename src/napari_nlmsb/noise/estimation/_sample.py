@@ -26,7 +26,7 @@ _SPIKE_STEPS, _STEP_QUANTILE = 8, 0.9
 _SATURATED_FRACTION, _CLIPPED_FRACTION = 0.004, 0.05
 #: Tuned (wording only): the width, in sigmas, of the interval next to such a pile, and the part of
 #: a Gaussian's pixels that it must hold.
-_NEAR_SIGMAS, _MIN_NEAR = 0.6, 0.2
+_NEAR_SIGMAS, _MIN_NEAR = 0.5, 0.15
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,11 @@ class CleanedSample:
     scale: float  # The range from the 1st percentile to the 99th, or the whole range if that is 0.
     #: Some of the finite pixels, sorted, in the image's units. Blank ones are among them.
     sorted_values: Array
+
+    @property
+    def step(self) -> float:
+        """The least step between values, in sample units. Rounding to it adds step² / 12."""
+        return float(np.diff(np.unique(self.sorted_values)).min() / self.scale)
 
 
 def _some_values(crops: Array) -> Array:
@@ -85,7 +90,7 @@ def clipping_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
         notes.append(_notes.SATURATED)
     # Counted photons and masks pile up at zero too, but have no values within a part of a photon
     # above it. The pile's size tells where a Gaussian was cut, and so what would lie there.
-    sigma = max(model.gain, np.sqrt(model.variance(distinct[0])))
+    sigma = np.sqrt(model.variance(distinct[:2]).max())
     near = counts[1:][distinct[1:] <= distinct[0] + _NEAR_SIGMAS * sigma].sum() / len(values)
     at_floor = counts[0] / len(values)
     expected = special.ndtr(special.ndtri(at_floor) + _NEAR_SIGMAS) - at_floor

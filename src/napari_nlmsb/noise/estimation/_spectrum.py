@@ -17,7 +17,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nlmsb.noise._autocorrelation import SIDE
 from napari_nlmsb.noise.estimation._curve import ramp, shrinkage
 from napari_nlmsb.noise.estimation._patches import FX, FY, ring
 from napari_nlmsb.support._types import Array
@@ -28,9 +27,9 @@ LOWEST, INNER, OUTER, _CORNER = ring(0, 0.11), ring(0.11, 0.17), ring(0.22, 0.29
 _FINE = 0.3  # Tuned (scorecard): the frequency along an axis from which detail counts as fine.
 
 # Each pair is a ramp: the value of a cue at which nothing is believed, and that at which all is.
-#: Tuned (scorecard): the steepness of what is not separable. Demosaiced noise has up to 2.5, and
+#: Tuned (scorecard): the steepness of what is not separable. Demosaiced noise has up to 2.7, and
 #: optics give a specimen 3.7 or more.
-_EXCESS_STEEPNESS = 3.6, 2.6
+_EXCESS_STEEPNESS = 3.8, 2.9
 #: Tuned (scorecard): `FlatSpectrum.scatter`. Noise is equally strong in all patches of one
 #: intensity, and texture is not.
 _SCATTER = 2.2, 1.5
@@ -47,7 +46,10 @@ _WHITE_TOLERANCE = 0.03  # Limit: a relative departure from white noise that no 
 #: Tuned (scorecard): the steepness of the noise. A Gaussian blur gives these at sigmas of 1.0 and
 #: 0.75 pixels. Smoother noise cannot be told from a specimen.
 _STEEPNESS = 5.0, 2.5
-#: Tuned (scorecard): `_smearing` from which noise can be mistaken for objects that fill the image,
+_ONE_AXIS = (
+    1.6  # Tuned (benchmark `cameras`): how much steeper a scanner's noise is along its lines.
+)
+#: Tuned (scorecard): `smearing` from which noise can be mistaken for objects that fill the image,
 #: and two signs of those: `FlatSpectrum.growth`, and a small share of the power explained.
 _SMEARED, _GROWTH, _SHARE = (1.2, 2.0), (15.0, 5.0), (0.35, 0.65)
 #: Tuned (scorecard): the same for a few small objects, and the `bursts` that show them. A scanner
@@ -77,26 +79,33 @@ def steepness(power: Array) -> float:
     return float(power[INNER].mean() / power[OUTER].mean())
 
 
-def _smearing(power: Array) -> float:
-    """Give how many times a spectrum falls from coarse detail to fine, along the lesser axis."""
-    return min(float(power[f < 0.5 - _FINE].mean() / power[f > _FINE].mean()) for f in (FY, FX))
+def greatest_steepness(power: Array) -> float:
+    """Give the `steepness`, or what it is along one axis if that is clearly more."""
+    along = (lines[2:5:2].sum(axis=1) for lines in (power, power.T))  # At 1/8 and 1/4.
+    return max(steepness(power), *(float(inner / outer) / _ONE_AXIS for inner, outer in along))
+
+
+def smearing(power: Array) -> list[float]:
+    """Give how many times a spectrum falls from coarse detail to fine along each axis, sorted."""
+    return sorted(float(power[f < 0.5 - _FINE].mean() / power[f > _FINE].mean()) for f in (FY, FX))
 
 
 def _separable(power: Array) -> Array:
     """Fit a product of two functions to the fine frequencies, by medians of the logarithms."""
-    logs, is_fine_y, is_fine_x = np.log(power), FY[:, 0] > _FINE, FX[0] > _FINE
-    columns = logs[:, is_fine_x]
-    along_y = np.median(columns - np.median(columns[is_fine_y], axis=0), axis=1, keepdims=True)
-    return np.asarray(np.exp(along_y + np.median((logs - along_y)[is_fine_y], axis=0)))
+    logs, is_fine = np.log(power), FX[0] > _FINE
+    along_y, along_x = (
+        np.median(lines[:, is_fine] - lines[is_fine][:, is_fine].mean(axis=0), axis=1)
+        for lines in (logs, logs.T)
+    )
+    return np.asarray(np.exp(np.add.outer(along_y, along_x) + logs[is_fine][:, is_fine].mean()))
 
 
 def noise_spectrum(flat: FlatSpectrum) -> Array:
-    """Give the part of a spectrum that looks like noise, in its units. It is even along each axis.
+    """Give the part of a spectrum that looks like noise, in its units.
 
     Its departure from white noise is shrunk by the sampling error.
     """
-    whole = (flat.power + flat.power[-np.arange(SIDE)]) / 2
-    whole = np.maximum(whole, 1e-9 * whole.max())
+    whole = np.maximum(flat.power, 1e-9 * flat.power.max())
     whole[0, 0] = max(whole[0, 1], whole[1, 0])  # The patches' means were taken out.
     separable, fall = _separable(whole), steepness(whole)
 
@@ -124,9 +133,10 @@ def belief_in(noise: Array, fall: float, share: float, growth: float, bursts: fl
     two cannot be told apart, so both are kept. `fall` is the steepness that is judged, and
     `share` the part of the flat patches' middle frequencies that this noise explains.
     """
-    smearing = _smearing(noise)
+    both_axes, either_axis = smearing(noise)
     belief = ramp(np.log(fall), np.log(_STEEPNESS))
-    belief *= 1 - ramp(smearing, _SMEARED) * (1 - ramp(growth, _GROWTH) * ramp(share, _SHARE))
-    belief *= 1 - ramp(smearing, _WELL_SMEARED) * (1 - ramp(bursts, _BURSTS))
+    belief *= 1 - ramp(either_axis, _SMEARED) * (1 - ramp(share, _SHARE))
+    belief *= 1 - ramp(both_axes, _SMEARED) * (1 - ramp(growth, _GROWTH))
+    belief *= 1 - ramp(both_axes, _WELL_SMEARED) * (1 - ramp(bursts, _BURSTS))
     floor = min(noise[_CORNER].mean(), noise.mean())
     return np.asarray(floor + belief**_BELIEF_EXPONENT * (noise - floor))

@@ -107,7 +107,7 @@ def normalise_and_inpaint(
 
     is_finite = all(map_strips(parallel_map, normalise_rows, len(out), out.size))
     unmeasured = find_unmeasured(raw[None])
-    keep = None if unmeasured is None else unmeasured[0]
+    keep: Array | None = None if unmeasured is None else unmeasured[0]
     if not is_finite:
         missing = ~(np.abs(out) < _LARGEST)  # Written so that NaN is missing.
         keep = missing if keep is None else keep | missing

@@ -54,10 +54,15 @@ def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> M
     runner.check_for_cancel()
     is_colour = len(crops[0]) > 1
 
-    def measure(colour: int) -> NoiseModel:
-        return estimate_from_planes([c[colour] for c in crops], are_paired, runner.map, is_colour)
+    def measure(colour: int, may_be_enlarged: bool = True) -> NoiseModel:
+        planes = [crop[colour] for crop in crops]
+        return estimate_from_planes(planes, are_paired, runner.map, is_colour, may_be_enlarged)
 
     models = tuple(runner.map(measure, range(len(crops[0]))))
+    if any(findings_of(model).is_doubtful for model in models):
+        # The colours show one specimen. If it fills one, it may pass for noise in a halved other.
+        halved = [any(findings_of(model).halvings) for model in models]
+        models = tuple(measure(k, False) if halved[k] else m for k, m in enumerate(models))
     if is_colour and is_grey(crops):
         return tuple(with_findings(model, is_grey=True) for model in models)
     return models
