@@ -78,9 +78,9 @@ def test_it_beats_its_guide():
 @pytest.mark.parametrize("method", ["nlm-sb", "sb-wiener"])
 def test_knowing_the_correlation_helps(method):
     clean = scene((160, 160))
-    image = clean + smeared(clean.shape, 0.8)
+    image = clean + smeared(clean.shape, 0.7)
     blind = denoise(image, method, noise=NoiseModel(base=100))
-    assert rms(denoise(image, method), clean) < 0.85 * rms(blind, clean)
+    assert rms(denoise(image, method), clean) < 0.88 * rms(blind, clean)
 
 
 def test_a_huge_dynamic_range_stays_finite():

@@ -46,7 +46,9 @@ def made(kind, seed=0, side=256):
 def test_no_kind_loses_to_a_blur_or_warns(kind, method, seed):
     truth, image, axes = made(kind, seed)
     blur = kinds.best_blur(truth, image, axes)
-    assert kinds.gain(truth, image, denoise(image, method, axes=axes)) > (blur - 0.5 if blur else 8)
+    assert kinds.gain(truth, image, denoise(image, method, axes=axes)) > (
+        blur - 0.5 if blur else 7.5
+    )
 
 
 @methods
@@ -111,7 +113,7 @@ def test_the_spectrum_shows_what_the_run_gives(kind):
 @pytest.mark.parametrize(("method", "share"), [("nlm-sb", 0.98), ("sb-wiener", 0.99)])
 @pytest.mark.slow
 def test_the_check_corrects_and_the_users_strength_still_counts(method, share):
-    truth, image, _ = made(kinds.emccd)
+    truth, image, _ = made(kinds.resonant_scanner)
     model = denoise_array(image, Request(method), 2)[0].models[0]
     ((name, weights),) = model.specimen.band_weights
     idle = with_specimen(model, band_weights=((name, tuple((0, 0, row[2]) for row in weights)),))

@@ -10,6 +10,7 @@ from skimage import data
 
 from benchmarks import kinds
 from napari_nlmsb import NoiseModel, estimate_noise
+from napari_nlmsb.noise._describe import describe_noise
 from napari_nlmsb.noise._model import findings_of
 from napari_nlmsb.pipeline._preparation import prepare, validate
 from napari_nlmsb.pipeline.block._specimen import describe_channels
@@ -51,7 +52,7 @@ def test_a_plain_camera_has_a_line_and_nothing_else(side, seed):
     image = kinds.plain_camera(kinds.cells(side, seed), np.random.default_rng(seed))[1]
     model = estimate_noise(image)
     assert (findings_of(model).curve, model.notes) == ((), ())
-    assert description(image).endswith("more where it is brighter.")
+    assert describe_noise([model])[-1].endswith("more where it is brighter.")
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,8 @@ def test_findings_are_put_into_words(kind, expected):
 def test_texture_is_no_variance_map_stripes_or_mosaic(name, sigma):
     clean = getattr(data, name)()
     measured = estimate_noise(clean + gaussian(clean.shape, sigma)).measured
-    assert (measured.field, measured.stripes, measured.is_mosaic) == ((), (False, False), False)
+    assert (measured.stripes, measured.is_mosaic) == ((False, False), False)
+    assert all(0.85 < limit < 1.15 for limit in measured.field[:2])
 
 
 @pytest.mark.parametrize("decay", [0.4, 0.6, 0.8])

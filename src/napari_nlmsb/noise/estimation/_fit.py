@@ -51,13 +51,16 @@ _WEAK_POWER, _PURITY_EXPONENTS = 0.5, np.reshape([3, 1, 0], (3, 1, 1))
 #: Tuned (scorecard): a patch is busy by 1 for each such step of a logarithmic ratio beyond such a
 #: quantile, and such a margin. The first is for its neighbours, and the second for itself.
 _BUSY_NEARBY, _BUSY_ITSELF = (0.2, 0.2, 0.0), (0.4, 0.3, 1.2)
-_NEARBY_WEIGHT = 1.2  # Tuned (scorecard): what busy neighbours count against a patch, in the curve.
+_NEARBY_WEIGHT = 1.0  # Tuned (scorecard): what busy neighbours count against a patch, in the curve.
 
 #: Tuned (scorecard): the variance of the map's logarithm below which it changes no result.
 _MIN_MAP_VARIANCE = 0.015
 #: Tuned (scorecard): a map that changes within a few patches varies so many times more than
 #: neighbours show, and its extremes lie this factor beyond theirs.
-_MAP_MARGIN = 1.6
+_MAP_MARGIN, _LIMIT_MARGIN = 1.6, 2.5
+#: Tuned (scorecard): the ramp of the map's variance in the middle band, over that in the fine one.
+#: Tiles that were shifted apart differ in their finest noise only, and a map would spare the rest.
+_IN_MIDDLE_BAND = 0.35, 0.6
 #: Tuned (scorecard): the ramp of `bursts` over which a map is believed. Among sparse photons, a
 #: patch's power tells only how many it has caught.
 _MAP_BURSTS = 1.7, 1.35
@@ -98,7 +101,7 @@ class NoiseFit:
     tail: float  # How many times further the outliers reach than those of Gaussian noise.
     confidence: float  # The share of the flat patches' middle frequencies that is taken for noise.
     unlowered: Array  # The spectrum before doubts have lowered it.
-    steepness: float  # That of this spectrum, with what motion may have hidden.
+    steepness: float  # That of this spectrum, with half of what motion may have hidden.
     flat_power: Array  # All that those patches hold, noise or not.
     flat_intensity: float
     is_grainy: bool  # Whether the planes share far more than was taken for noise.
@@ -170,6 +173,7 @@ def _fit_map(patches: Patches, relative: Array, weights: Array, belief: float) -
     variance = min(covariance[0, 1], _MAP_MARGIN * across)
     chance = np.std(logs[1] * logs[2]) * np.sqrt(w @ w)
     kept = belief * shrinkage(variance, _MIN_MAP_VARIANCE + chance)
+    kept *= ramp(covariance[1, 3] / max(covariance[0, 2], _MIN_MAP_VARIANCE), _IN_MIDDLE_BAND)
 
     # The map is the Wiener estimate from a patch's neighbours.
     log_map = np.log(nearby[0]) - np.log(nearby[0]) @ w
@@ -178,7 +182,7 @@ def _fit_map(patches: Patches, relative: Array, weights: Array, belief: float) -
     gain = np.clip(variance / (covariance[2, 2] + 1e-30), 0, 1)
     return _Map(
         np.exp(kept * gain * log_map),
-        kept * np.array([lowest - np.log(_MAP_MARGIN), highest + np.log(_MAP_MARGIN)]),
+        kept * np.array([lowest - np.log(_LIMIT_MARGIN), highest + np.log(_LIMIT_MARGIN)]),
         kept * min(0, quiet + np.log(nearby[0]) @ w),
         (covariance[0, 2], covariance[1, 3]),
     )
@@ -271,7 +275,7 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
         in_planes, shared = _in_planes(planes, curve, seen)
         fall, growth = fall * np.clip(in_planes / steepness(seen), 1, _MOTION_FLATTENING), 1.0
     explained = noise[OUTER].mean() / seen[OUTER].mean()
-    believed = belief_in(noise, fall, explained, growth, bursts)
+    believed = belief_in(noise, fall, explained, growth, bursts, scatter)
     # Where the map may be texture, there is no map, and the noise is that of the quietest places.
     in_fine, in_middle = np.maximum(places.variances, _MIN_MAP_VARIANCE)
     is_texture = max(
@@ -296,11 +300,13 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
     return NoiseFit(
         curve=curve.times(believed_variance * float(np.interp(shared, *_SHARED))),
         spectrum=spectrum,
-        map_limits=(*limits.clip(1e-3).tolist(), unit_power) if np.ptp(limits) else (),
+        map_limits=(*limits.clip(1e-3).tolist(), unit_power)
+        if np.ptp(limits) > _MIN_MAP_VARIANCE**0.5
+        else (),
         tail=tail,
         confidence=confidence,
         unlowered=noise,
-        steepness=fall,
+        steepness=(fall * greatest_steepness(noise)) ** 0.5,
         flat_power=patches.total(w) / w.sum(),
         flat_intensity=float(w @ x / w.sum()),
         is_grainy=shared > _SHARED[0][-1],

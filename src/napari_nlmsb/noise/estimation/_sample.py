@@ -26,7 +26,7 @@ _SPIKE_STEPS, _STEP_QUANTILE = 8, 0.9
 _SATURATED_FRACTION, _CLIPPED_FRACTION = 0.004, 0.05
 #: Tuned (wording only): the width, in sigmas, of the interval next to such a pile, and the part of
 #: a Gaussian's pixels that it must hold.
-_NEAR_SIGMAS, _MIN_NEAR = 0.5, 0.15
+_NEAR_SIGMAS, _MIN_NEAR = 0.5, 0.35
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def clipping_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
         notes.append(_notes.SATURATED)
     # Counted photons and masks pile up at zero too, but have no values within a part of a photon
     # above it. The pile's size tells where a Gaussian was cut, and so what would lie there.
-    sigma = np.sqrt(model.variance(distinct[:2]).max())
+    sigma = np.sqrt(model.variance(values[counts[0] + (len(values) - counts[0]) // 5]))
     near = counts[1:][distinct[1:] <= distinct[0] + _NEAR_SIGMAS * sigma].sum() / len(values)
     at_floor = counts[0] / len(values)
     expected = special.ndtr(special.ndtri(at_floor) + _NEAR_SIGMAS) - at_floor

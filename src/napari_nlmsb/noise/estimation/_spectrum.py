@@ -52,9 +52,9 @@ _ONE_AXIS = (
 #: Tuned (scorecard): `smearing` from which noise can be mistaken for objects that fill the image,
 #: and two signs of those: `FlatSpectrum.growth`, and a small share of the power explained.
 _SMEARED, _GROWTH, _SHARE = (1.2, 2.0), (15.0, 5.0), (0.35, 0.65)
-#: Tuned (scorecard): the same for a few small objects, and the `bursts` that show them. A scanner
-#: that smears single photons has bursts too, but a smearing of under 3.
-_WELL_SMEARED, _BURSTS = (2.5, 3.5), (2.0, 1.5)
+#: Tuned (scorecard): the same for a few small objects, and the `bursts` and scatter that show them.
+#: A scanner that smears single photons has those too, but a smearing of under 3.
+_WELL_SMEARED, _BURSTS, _WIDE_SCATTER = (2.5, 3.5), (2.0, 1.5), (3.5, 2.0)
 #: Tuned (scorecard): the exponent on the belief. A little of a bright specimen is much harm.
 _BELIEF_EXPONENT = 1.3
 
@@ -126,7 +126,9 @@ def noise_spectrum(flat: FlatSpectrum) -> Array:
     return np.asarray(level * (noise / level) ** kept)
 
 
-def belief_in(noise: Array, fall: float, share: float, growth: float, bursts: float) -> Array:
+def belief_in(
+    noise: Array, fall: float, share: float, growth: float, bursts: float, scatter: float
+) -> Array:
     """Lower a spectrum of noise towards its white floor, as far as it may be a specimen's.
 
     Optics make a specimen's spectrum fall steeply. Smoothing does the same to noise, but then the
@@ -137,6 +139,8 @@ def belief_in(noise: Array, fall: float, share: float, growth: float, bursts: fl
     belief = ramp(np.log(fall), np.log(_STEEPNESS))
     belief *= 1 - ramp(either_axis, _SMEARED) * (1 - ramp(share, _SHARE))
     belief *= 1 - ramp(both_axes, _SMEARED) * (1 - ramp(growth, _GROWTH))
-    belief *= 1 - ramp(both_axes, _WELL_SMEARED) * (1 - ramp(bursts, _BURSTS))
+    belief *= 1 - ramp(both_axes, _WELL_SMEARED) * (
+        1 - ramp(bursts, _BURSTS) * ramp(scatter, _WIDE_SCATTER)
+    )
     floor = min(noise[_CORNER].mean(), noise.mean())
     return np.asarray(floor + belief**_BELIEF_EXPONENT * (noise - floor))

@@ -27,7 +27,7 @@ _SPIKE_PHOTONS = 1.5
 _LARGEST = 1e12
 #: Tuned (benchmark `cameras`): with a larger fraction of holes they touch, and have too few good
 #: neighbours.
-_FEW_MISSING = 0.02
+_FEW_MISSING = 0.05
 
 
 @dataclass(frozen=True)
