@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_nlmsb.support._order import median, quantile, stable_order
+from napari_nlmsb.support._order import median, quantile
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 1000])
@@ -10,4 +10,3 @@ def test_they_are_numpys(count):
     for fraction in (0, 0.3, 0.9, 1):
         assert quantile(values, fraction) == pytest.approx(np.quantile(values, fraction))
     assert median(values) == pytest.approx(np.median(values))
-    np.testing.assert_array_equal(stable_order(values), np.argsort(values, kind="stable"))

@@ -42,7 +42,7 @@ def denoise_array(
         samplers = sample_channels(image, plan)
         # 3. Measure the noise: its variance against intensity, its spectrum, its artifacts.
         measurements = measure_noise(plan, samplers, runner)
-        # 4. Calibrate: run the method on the crops, and fit its band correction by SURE.
+        # 4. Calibrate: survey the specimen in the crops, and fit the band correction by SURE.
         plan = calibrate(plan, measurements, runner)
 
         # For each block, `denoise_block` in planes/_planes.py then does these steps:

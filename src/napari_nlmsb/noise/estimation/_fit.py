@@ -268,6 +268,8 @@ def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
         purity = np.minimum(purity / quantile(purity[_BANDS[0] > 0], 0.6), 1)
         variance = (noise * SHARE).sum()
         spectrum, expected = noise / variance, expected * variance
+        if k and not places.limits.any():  # With no map, another round would change little.
+            break
 
     fall, growth, shared = greatest_steepness(noise), flat.growth, 1.0
     if planes is not None:

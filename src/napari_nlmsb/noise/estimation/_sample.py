@@ -22,11 +22,11 @@ _MOST_VALUES = 10_000  # Limit: about so many pixels tell enough about the range
 #: its neighbours. The single photons of an EMCCD stand less far.
 _SPIKE_STEPS, _STEP_QUANTILE = 8, 0.9
 #: Tuned (wording only, so no benchmark): the fractions of the pixels at exactly the largest value,
-#: and at the lowest, from which they count as clipped.
-_SATURATED_FRACTION, _CLIPPED_FRACTION = 0.004, 0.05
+#: and at the lowest, from which they count as clipped. The second raises a mean by 0.1 sigmas.
+_SATURATED_FRACTION, _CLIPPED_FRACTION = 0.004, 0.18
 #: Tuned (wording only): the width, in sigmas, of the interval next to such a pile, and the part of
 #: a Gaussian's pixels that it must hold.
-_NEAR_SIGMAS, _MIN_NEAR = 0.5, 0.35
+_NEAR_SIGMAS, _MIN_NEAR = 0.5, 0.15
 
 
 @dataclass(frozen=True)
