@@ -21,7 +21,8 @@ from benchmarks.images import TIMED, camera_stack, mosaic, volume
 from benchmarks.movie_peers import HEADS, METHODS
 from benchmarks.peers import bm3d, bm4d
 from benchmarks.report import Report, race
-from napari_nlmsb import denoise, estimate_noise, spectrum
+from benchmarks.sharp import surveyed
+from napari_nlmsb import denoise, spectrum
 from napari_nlmsb.methods import _table
 from napari_nlmsb.pipeline._preparation import validate
 from napari_nlmsb.pipeline.execution._executor import Executor
@@ -138,7 +139,7 @@ def _until_first_result(cache: str) -> float:
 
 def _waits(data: Path) -> Iterator[Row]:
     image, view = mosaic(data, 2048), (slice(700, 1212),) * 2
-    preview = partial(_preview, image, Request(noise=estimate_noise(image)), view)
+    preview = partial(_preview, image, Request(noise=surveyed(image)), view)
     yield "Live preview of 512 x 512", race({_FAST: preview} | _opencv(image[view]), 9)
     yield "Spectrum Viewer, 128 x 128", race({_FAST: partial(spectrum, image[:128, :128])}, 3)
     with tempfile.TemporaryDirectory() as cache:

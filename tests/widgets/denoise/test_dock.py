@@ -12,6 +12,7 @@ from scenes import noisy, rms, scene
 from skimage.metrics import structural_similarity
 
 import napari_nlmsb
+from benchmarks.sharp import surveyed
 from napari_nlmsb import NoiseModel, denoise, psnr
 from napari_nlmsb.files.formats._table import open_dataset
 from napari_nlmsb.pipeline.block._spec import FilterSpec
@@ -281,7 +282,7 @@ def test_a_rectangle(viewer, open_dock):
     )
     dock.press()
     result = viewer.layers["Fast denoised: a"]
-    expected = denoise(noisy()[10:50, 20:80], noise=napari_nlmsb.estimate_noise(noisy()))
+    expected = denoise(noisy()[10:50, 20:80], noise=surveyed(noisy()))
     np.testing.assert_array_equal(result.data, expected)
     np.testing.assert_allclose(result.data_to_world((1, 2)), source.data_to_world((11, 22)))
 

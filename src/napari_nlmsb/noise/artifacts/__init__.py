@@ -1,1 +1,1 @@
-"""What a detector adds beside noise: stripes, patterns, bad pixels, mosaics, and uneven variance."""
+"""What comes beside noise: stripes, patterns, bad pixels, mosaics, and uneven variance."""

@@ -6,7 +6,7 @@ noise. A round has these steps:
 1. Each patch's power is summed in a fine, a middle and a low band, relative to the spectrum.
    For noise alone the three agree. So their ratios tell how *busy* the patch is with texture.
 2. The curve is fitted to the fine band of all patches, with busy ones counting less (`_curve.py`).
-3. The map is what neighbouring patches have in common beyond the curve.
+3. The map is what neighbouring patches have in common beyond the curve (`_map.py`).
 4. The spectrum is read in the flattest patches (`_spectrum.py`).
 
 Each factor is shrunk towards the simplest by its own uncertainty: the curve towards a line and a
@@ -18,10 +18,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nlmsb.noise.estimation._curve import VarianceCurve, bins_for, fit_curve, ramp, shrinkage
+from napari_nlmsb.noise.estimation._curve import VarianceCurve, bins_for, fit_curve, ramp
+from napari_nlmsb.noise.estimation._map import Map, fit_map
 from napari_nlmsb.noise.estimation._patches import (
-    FX,
-    FY,
     PATCH_PIXELS,
     RADIUS,
     SHARE,
@@ -36,43 +35,25 @@ from napari_nlmsb.noise.estimation._spectrum import (
     belief_in,
     greatest_steepness,
     noise_spectrum,
-    smearing,
     steepness,
 )
 from napari_nlmsb.support._order import median, quantile
 from napari_nlmsb.support._types import Array
 
-_ROUNDS = 3  # Derived: the map needs a spectrum, and the curve must then be fitted under the map.
 #: Tuned (scorecard): the weights of the fine, the middle and the low band.
 _BANDS = np.array([RADIUS**8 * ring(0.22), ring(0.25, 0.42), ring(0.05, 0.2)]) * SHARE
 #: Tuned (scorecard): the first two bands avoid frequencies at which the noise has under about this
-#: power, and by these exponents those that the image fills.
-_WEAK_POWER, _PURITY_EXPONENTS = 0.5, np.reshape([3, 1, 0], (3, 1, 1))
+#: power. By these exponents they avoid those that are less pure than this quantile of them.
+_WEAK_POWER, _PURITY_EXPONENTS, _PURE = 0.5, np.reshape([3, 1, 0], (3, 1, 1)), 0.6
 #: Tuned (scorecard): a patch is busy by 1 for each such step of a logarithmic ratio beyond such a
 #: quantile, and such a margin. The first is for its neighbours, and the second for itself.
 _BUSY_NEARBY, _BUSY_ITSELF = (0.2, 0.2, 0.0), (0.4, 0.3, 1.2)
-_NEARBY_WEIGHT = 1.0  # Tuned (scorecard): what busy neighbours count against a patch, in the curve.
-
-#: Tuned (scorecard): the variance of the map's logarithm below which it changes no result.
-_MIN_MAP_VARIANCE = 0.015
-#: Tuned (scorecard): a map that changes within a few patches varies so many times more than
-#: neighbours show, and its extremes lie this factor beyond theirs.
-_MAP_MARGIN, _LIMIT_MARGIN = 1.6, 2.5
-#: Tuned (scorecard): the ramp of the map's variance in the middle band, over that in the fine one.
-#: Tiles that were shifted apart differ in their finest noise only, and a map would spare the rest.
-_IN_MIDDLE_BAND = 0.35, 0.6
-#: Tuned (scorecard): the ramp of `bursts` over which a map is believed. Among sparse photons, a
-#: patch's power tells only how many it has caught.
-_MAP_BURSTS = 1.7, 1.35
-#: Tuned (photographs): the ramps of three signs that what changes with place is texture. It changes
-#: more in the middle band than in the fine one. It changes by much, and is smeared. Or noise
-#: explains only a small share of the flat patches' power.
-_TEXTURE_RATIO, _TEXTURE_VARIANCE, _TEXTURE_SMEARING, _TEXTURE_SHARE = (
-    (1.4, 2.2),
-    (0.3, 0.6),
-    (1.2, 1.7),
-    (0.7, 0.5),
-)
+#: Tuned (scorecard): the busyness at which a patch counts half in the map, and the most by which
+#: its power may exceed the last round's map. An edge is far stronger than any map.
+_MAP_BUSYNESS, _MAP_CAP = 2.0, 8.0
+#: Tuned (scorecard): patches count by the inverse of their variance plus this part of the mean one,
+#: so that the darkest do not decide alone.
+_DARK_FLOOR = 0.1
 
 #: Tuned (benchmark `cameras`): the quantile that measures a tail, and the cap on a tail, since what
 #: lies further out is objects. 3.29 is that quantile of an absolute Gaussian.
@@ -81,14 +62,12 @@ _TAIL_PATCHES = 512  # Limit: their pixels leave some dozens beyond that quantil
 #: Tuned (scorecard): the ramps of `bursts` and of the share of the power that noise explains, over
 #: which the noise is lowered by up to this factor. Rare strong events in an image that is full of
 #: detail are edges or beads.
-_EDGE_BURSTS, _EDGE_SHARE, _EDGE_FACTOR = (1.35, 1.8), (0.7, 0.4), 0.01
+_EDGE_BURSTS, _EDGE_SHARE, _EDGE_FACTOR = (1.35, 1.8), (0.58, 0.3), 0.01
 #: Tuned (benchmark `movies`): the noise of planes over that of their differences, and the factor on
 #: the noise that each ratio stands for. A greater one is more likely a still specimen's grain.
 _SHARED = (1.05, 1.2, 3, 5), (1, 1.2, 3, 1)
 #: Derived: a small shift is a derivative, which lowers the steepness by (0.25 / 0.14)².
 _MOTION_FLATTENING = 3.2
-#: Derived: the power gain of the high-pass of `artifacts/_variance_map.py`.
-_HIGH_PASS = (4 * np.sin(np.pi * FY) * np.sin(np.pi * FX)) ** 4 / 36
 
 
 @dataclass(frozen=True)
@@ -148,46 +127,6 @@ def _tails(patches: Patches, flatness: Array, variance: Array) -> tuple[float, f
     return min(max(tail, 1), _MAX_TAIL), min(tail, bursts)
 
 
-@dataclass(frozen=True)
-class _Map:
-    """How the noise changes with place, beyond what the curve explains."""
-
-    factor: Array  # (n,): at each patch.
-    limits: Array  # The logarithms of the lowest and the highest factor in the image.
-    quiet_level: float  # The logarithm of the power in the quietest places, over the curve.
-    variances: tuple[float, float]  # Of the logarithm, in the fine and in the middle band.
-
-
-def _fit_map(patches: Patches, relative: Array, weights: Array, belief: float) -> _Map:
-    """Fit the map, as far as it exceeds chance and has the given `belief`.
-
-    `relative` (2, n) is the fine and the middle band's power over the curve. Neighbouring patches
-    share no noise, and nor do two bands. So without texture, every covariance between their
-    logarithms is the variance of the map's. Texture raises some, and so the least one is taken.
-    """
-    nearby, w = patches.around(weights, *relative), weights / weights.sum()
-    logs = np.log(np.vstack([relative, nearby]) + 0.1)  # So that no empty patch rules them.
-    logs -= (logs @ w)[:, None]
-    covariance = np.einsum("an,bn->ab", logs * w, logs)
-    across = min(covariance[0, 2], covariance[1, 3], (covariance[0, 3] + covariance[1, 2]) / 2)
-    variance = min(covariance[0, 1], _MAP_MARGIN * across)
-    chance = np.std(logs[1] * logs[2]) * np.sqrt(w @ w)
-    kept = belief * shrinkage(variance, _MIN_MAP_VARIANCE + chance)
-    kept *= ramp(covariance[1, 3] / max(covariance[0, 2], _MIN_MAP_VARIANCE), _IN_MIDDLE_BAND)
-
-    # The map is the Wiener estimate from a patch's neighbours.
-    log_map = np.log(nearby[0]) - np.log(nearby[0]) @ w
-    plain = log_map[weights > weights.max() / 2]
-    lowest, quiet, highest = (quantile(plain, q) for q in (0.01, 0.1, 0.99))
-    gain = np.clip(variance / (covariance[2, 2] + 1e-30), 0, 1)
-    return _Map(
-        np.exp(kept * gain * log_map),
-        kept * np.array([lowest - np.log(_LIMIT_MARGIN), highest + np.log(_LIMIT_MARGIN)]),
-        kept * min(0, quiet + np.log(nearby[0]) @ w),
-        (covariance[0, 2], covariance[1, 3]),
-    )
-
-
 def _flat_spectrum(patches: Patches, w: Array, expected: Array, scatter: float) -> FlatSpectrum:
     """Average the patches with the weights `w`, relative to their `expected` variances."""
     x, total = patches.mean, w @ expected
@@ -217,99 +156,108 @@ def _in_planes(planes: Patches, curve: VarianceCurve, flat: Array) -> tuple[floa
     return median(inner) / median(outer), float(high - max(middle - high, 0))
 
 
+@dataclass(frozen=True)
+class _Round:
+    """The three factors after a round, before any doubt. Spectra are relative to the curve."""
+
+    curve: VarianceCurve  # Of the power in the fine band.
+    noise: Array
+    map: Map | None  # The first round has none, since its bands knew no spectrum.
+    expected: Array  # (n,): the product of the three at each patch, as a variance.
+    flat: FlatSpectrum
+    flat_weights: Array  # (n,)
+    seen: Array  # The flat patches' spectrum, in the units of `noise`.
+    purity: Array  # From 0 to 1: how free of the image each frequency is, in all patches together.
+    tails: tuple[float, float]  # See `_tails`.
+
+
+def _round(patches: Patches, bins: Array, last: _Round | None) -> _Round:
+    """Fit each factor once, given the last round's."""
+    x, usable, white = patches.mean, patches.weight, np.ones(RADIUS.shape)
+    spectrum = white if last is None else last.noise / (last.noise * SHARE).sum()
+    factor = 1.0 if last is None or last.map is None else last.map.factor
+
+    # 1. The bands. The mean of m squared Gaussians errs by √(2 / m) of itself.
+    bands = _BANDS * (white if last is None else last.purity) ** _PURITY_EXPONENTS
+    bands[:2] *= spectrum / (spectrum + _WEAK_POWER)
+    bands /= (bands * spectrum).sum(axis=(1, 2), keepdims=True)
+    powers = patches.in_bands(*bands) + 1e-30
+    errors = np.sqrt(2 / PATCH_PIXELS * (np.square(bands * spectrum) / SHARE).sum(axis=(1, 2)))
+    (nearby,) = patches.around(usable, powers[0])
+    if last is None:  # With no curve yet, the power nearby stands for it.
+        busy = _busyness(patches, powers / (powers[0] + nearby), powers[2])
+    else:
+        busy = _busyness(patches, powers / last.expected, powers[2] / last.expected)
+    flatness = usable * np.exp(-np.square(busy).sum(axis=0)) + 1e-30
+    if last is None:  # With no spectrum yet, that of the flat patches stands for it.
+        powers *= (powers[0] @ flatness / (powers @ flatness))[:, None]
+
+    # 2. The curve.
+    weights = usable / (1 + np.square(busy[0] + busy[1]))
+    curve = fit_curve(bins, weights, x, powers / factor, errors[0])
+    expected, places, tails = curve(x), None, (1.0, 1.0)
+
+    # 3. The map. The tails, by which it is believed, are measured once.
+    if last is not None:
+        tails = last.tails if last.map else _tails(patches, flatness, np.maximum(expected, nearby))
+        weights = usable / (1 + (np.hypot(*busy[:2]) / _MAP_BUSYNESS) ** 4) + 1e-12
+        relative = np.minimum(powers[:2] / expected, _MAP_CAP * factor)
+        places = fit_map(patches, relative, weights, tails[1])
+        expected = expected * places.factor
+
+    # 4. The spectrum. The flat patches give its shape. Its level is the curve's, which all patches
+    # have given: among sparse photons, the flat ones are those that have caught few.
+    w = flatness / (expected + _DARK_FLOOR * np.average(expected, weights=flatness))
+    logs = np.log(powers[1] / expected)  # These quantiles of a Gaussian are 1.53 sigmas apart.
+    scatter = (quantile(logs, 0.6) - quantile(logs, 0.1)) / (1.53 * errors[1])
+    flat = _flat_spectrum(patches, w, expected, scatter)
+    level = (flat.power * bands[0]).sum() + 1e-30
+    noise = noise_spectrum(flat) / level
+    purity = noise / (patches.total(usable / (expected + _DARK_FLOOR * expected.mean())) + 1e-30)
+    purity = np.minimum(purity / quantile(purity[_BANDS[0] > 0], _PURE), 1)
+    expected = expected * (noise * SHARE).sum()
+    return _Round(curve, noise, places, expected, flat, w, flat.power / level, purity, tails)
+
+
 def fit_noise(patches: Patches, planes: Patches | None = None) -> NoiseFit:
     """Fit the noise of patches. If they are of differences, `planes` are those of the planes."""
-    x, usable, bins = patches.mean, patches.weight, bins_for(patches.mean)
-    spectrum = purity = np.ones(RADIUS.shape)
-    factor, expected = np.ones_like(x), None
-    for k in range(_ROUNDS):
-        bands = _BANDS * purity**_PURITY_EXPONENTS
-        bands[:2] *= spectrum / (spectrum + _WEAK_POWER)
-        bands /= (bands * spectrum).sum(axis=(1, 2), keepdims=True)
-        powers = patches.in_bands(*bands) + 1e-30
-        # The mean of m squared Gaussians errs by √(2 / m) of itself.
-        errors = np.sqrt(2 / PATCH_PIXELS * (np.square(bands * spectrum) / SHARE).sum(axis=(1, 2)))
+    bins = bins_for(patches.mean)
+    fit = _round(patches, bins, _round(patches, bins, None))
+    if fit.map is not None and fit.map.limits.any():  # The curve is fitted again, under the map.
+        fit = _round(patches, bins, fit)
+    assert fit.map is not None
+    noise, seen, w, (tail, bursts) = fit.noise, fit.seen, fit.flat_weights, fit.tails
 
-        if expected is None:  # With no curve yet, the power nearby stands for it.
-            busy = _busyness(
-                patches, powers / (powers[0] + patches.around(usable, powers[0])), powers[2]
-            )
-        else:
-            busy = _busyness(patches, powers / expected, powers[2] / expected)
-        flatness = usable * np.exp(-np.square(busy).sum(axis=0)) + 1e-30
-        if not k:  # With no spectrum yet, that of the flat patches stands for it.
-            powers *= (powers[0] @ flatness / (powers @ flatness))[:, None]
+    def explained(spectrum: Array, where: Array = OUTER) -> float:
+        return min(1.0, float(spectrum[where].mean() / seen[where].mean()))
 
-        weights = usable / (1 + np.square(_NEARBY_WEIGHT * busy[0] + busy[1]))
-        curve = fit_curve(bins, weights, x, powers / factor, errors[0])
-        expected = curve(x)
-
-        if k == 1:
-            (nearby,) = patches.around(usable, powers[0])
-            tail, bursts = _tails(patches, flatness, np.maximum(expected, nearby))
-        if k:
-            # An edge is far stronger than any map, and than the last round's.
-            relative = np.minimum(powers[:2] / expected, 8 * factor)
-            weights = usable / (1 + np.square(np.square(busy[:2]).sum(axis=0) / 4)) + 1e-12
-            places = _fit_map(patches, relative, weights, ramp(bursts, _MAP_BURSTS))
-            factor = places.factor
-            expected = expected * factor
-
-        # Patches count by the inverse of their variance, but the darkest not without bound.
-        w = flatness / (expected + 0.1 * np.average(expected, weights=flatness))
-        logs = np.log(powers[1] / expected)  # Those quantiles of a Gaussian are 1.53 sigmas apart.
-        scatter = (quantile(logs, 0.6) - quantile(logs, 0.1)) / (1.53 * errors[1])
-        flat = _flat_spectrum(patches, w, expected, scatter)
-        # The flat patches give the spectrum's shape. Its level is the curve's, which all patches
-        # have given: among sparse photons, the flat ones are those that have caught few.
-        level = (flat.power * bands[0]).sum() + 1e-30
-        noise, seen = noise_spectrum(flat) / level, flat.power / level
-        purity = noise / (patches.total(usable / (expected + 0.1 * expected.mean())) + 1e-30)
-        purity = np.minimum(purity / quantile(purity[_BANDS[0] > 0], 0.6), 1)
-        variance = (noise * SHARE).sum()
-        spectrum, expected = noise / variance, expected * variance
-        if k and not places.limits.any():  # With no map, another round would change little.
-            break
-
-    fall, growth, shared = greatest_steepness(noise), flat.growth, 1.0
+    fall, growth, shared = greatest_steepness(noise), fit.flat.growth, 1.0
     if planes is not None:
         # A smooth specimen that moves is less steep in the differences, but not in the planes.
-        in_planes, shared = _in_planes(planes, curve, seen)
+        in_planes, shared = _in_planes(planes, fit.curve, seen)
         fall, growth = fall * np.clip(in_planes / steepness(seen), 1, _MOTION_FLATTENING), 1.0
-    explained = noise[OUTER].mean() / seen[OUTER].mean()
-    believed = belief_in(noise, fall, explained, growth, bursts, scatter)
-    # Where the map may be texture, there is no map, and the noise is that of the quietest places.
-    in_fine, in_middle = np.maximum(places.variances, _MIN_MAP_VARIANCE)
-    is_texture = max(
-        ramp(in_middle / in_fine, _TEXTURE_RATIO),
-        ramp(in_fine, _TEXTURE_VARIANCE) * ramp(smearing(noise)[0], _TEXTURE_SMEARING),
-        ramp(explained, _TEXTURE_SHARE),
-    )
-    believed *= np.exp(is_texture * places.quiet_level)
-    share, confidence = (
-        min(1.0, float(believed[k].mean() / seen[k].mean())) for k in (OUTER, _BANDS[1] > 0)
-    )
-    believed *= _EDGE_FACTOR ** (ramp(bursts, _EDGE_BURSTS) * ramp(share, _EDGE_SHARE))
-    believed_variance = float((believed * SHARE).sum())
-    spectrum = believed / believed_variance
 
-    limits = (
-        np.exp(places.limits * (1 - is_texture) * min(1, believed_variance / variance))
-        .clip(1e-3, 1e3)
-        .round(2)
+    # Three doubts lower the noise: that its spectrum is a specimen's, that its map is texture, in
+    # which case only the quietest places show the noise, and that its bursts are edges.
+    believed = belief_in(noise, fall, explained(noise), growth, bursts, fit.flat.scatter)
+    is_texture = fit.map.is_texture(noise, explained(noise))
+    believed *= np.exp(is_texture * fit.map.quiet_level)
+    confidence = explained(believed, _BANDS[1] > 0)
+    believed *= _EDGE_FACTOR ** (
+        ramp(bursts, _EDGE_BURSTS) * ramp(explained(believed), _EDGE_SHARE)
     )
-    unit_power = max(1e-6, float((_HIGH_PASS * SHARE * spectrum).sum()))
+
+    variance = float((believed * SHARE).sum())
+    map_belief = (1 - is_texture) * min(1, variance / (noise * SHARE).sum())
     return NoiseFit(
-        curve=curve.times(believed_variance * float(np.interp(shared, *_SHARED))),
-        spectrum=spectrum,
-        map_limits=(*limits.clip(1e-3).tolist(), unit_power)
-        if np.ptp(limits) > _MIN_MAP_VARIANCE**0.5
-        else (),
+        curve=fit.curve.times(variance * float(np.interp(shared, *_SHARED))),
+        spectrum=believed / variance,
+        map_limits=fit.map.stored(map_belief, believed / variance),
         tail=tail,
         confidence=confidence,
         unlowered=noise,
         steepness=(fall * greatest_steepness(noise)) ** 0.5,
         flat_power=patches.total(w) / w.sum(),
-        flat_intensity=float(w @ x / w.sum()),
+        flat_intensity=float(w @ patches.mean / w.sum()),
         is_grainy=shared > _SHARED[0][-1],
     )
