@@ -23,9 +23,9 @@ from napari_nlmsb.support._types import Array
 _PEAK_RATIO, _STANDARD_ERRORS = 1.6, 6.0
 #: Tuned (benchmark `spectra`): in cycles per pixel. Slower waves are mostly the shapes of objects.
 _LOWEST_FREQUENCY = 0.11
-#: Derived: interpolation leaves side lobes, with up to 1.2% of the power at low frequencies. A peak
-#: must have more than this fraction, which leaves a margin.
-_SIDE_LOBE = 0.04
+#: Tuned (FMD's widefield frames): a peak must have this fraction of the power at 1/8 cycle per
+#: pixel. Demosaicing leaves side lobes with up to 0.06 of it, and interpolation with less.
+_SIDE_LOBE = 0.08
 _MIN_COVERAGE = 0.9  # Limit: a tile is used if this fraction of its pixels was measured.
 _MOST_TILES = 64  # Limit: their mean spectrum is good to an eighth.
 

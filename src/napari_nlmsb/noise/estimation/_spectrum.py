@@ -37,7 +37,7 @@ _SCATTER = 2.2, 1.5
 _RISING = 1.0, 0.85
 #: Tuned (FMD's widefield frames): `FlatSpectrum.spread`. Only an even background shows the noise
 #: at the lowest frequencies.
-_SPREAD = 11.0, 6.5
+_SPREAD = 9.5, 7.0
 #: Tuned (FMD's widefield frames): in such a background, the most that the power can rise by from
 #: the inner ring to the lowest frequencies is the steepness, up to this, to this power.
 _MOST_STEEPNESS, _LOW_EXPONENT = 1.8, 2.4
