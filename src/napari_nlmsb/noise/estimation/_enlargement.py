@@ -16,7 +16,7 @@ from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `spectra`): along an axis that is halved, the finest detail has at most this
 #: fraction of the coarse detail's power. Linear interpolation leaves it from a factor of 1.75 on,
-#: where both sizes give the same result. The second is for a colour, which may be demosaiced.
+#: where both sizes give about the same result. The second is for a colour, perhaps demosaiced.
 _EMPTY_BELOW, _COLOUR_EMPTY_BELOW = 0.055, 0.2
 #: Tuned (scorecard): the period, in pixels, from which a grid is halved twice. Far below its
 #: recorded size, any texture would look like white noise.

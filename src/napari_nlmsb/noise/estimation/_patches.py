@@ -27,13 +27,14 @@ SHARE = np.where(FY % 0.5, 2, 1) * np.where(FX % 0.5, 2, 1) / SIDE**2
 
 _WINDOW = np.outer(HANN, HANN).astype(np.float32)
 _WEIGHTS = _WINDOW**2 / np.square(_WINDOW).sum()
-#: Derived: a constant leaks into the frequencies next to 0, and is taken out there. That leaves
-#: white noise a part of its power, which is made up for.
+#: Derived: a patch's mean leaks through the window into the coefficients next to frequency 0, by
+#: _LEAK times the coefficient at 0, and is subtracted there. White noise has _COVARIANCE between
+#: the two, and so keeps the fraction _LEFT of its power, by which the periodogram is divided.
 _NEAR_0 = [-1, 0, 1]
-_LEAK, _SHARED = (
+_LEAK, _COVARIANCE = (
     (spectrum[_NEAR_0, :2] / spectrum[0, 0]) for spectrum in fft.rfft2([_WINDOW, _WEIGHTS])
 )
-_LEFT = (1 + np.abs(_LEAK) ** 2 - 2 * np.abs(_LEAK * _SHARED)).clip(0.1)
+_LEFT = (1 + np.abs(_LEAK) ** 2 - 2 * np.abs(_LEAK * _COVARIANCE)).clip(0.1)
 #: Derived: the number of independent pixels that a mean under w² amounts to, which is 68.
 PATCH_PIXELS = float(1 / np.square(_WEIGHTS).sum())
 #: Limit: patches start every SIDE / 2 pixels, where their powers are all but independent. They are

@@ -38,17 +38,16 @@ _RISING = 1.0, 0.85
 #: Tuned (FMD's widefield frames): `FlatSpectrum.spread`. Only an even background shows the noise
 #: at the lowest frequencies.
 _SPREAD = 9.5, 7.0
-#: Tuned (FMD's widefield frames): in such a background, the most that the power can rise by from
-#: the inner ring to the lowest frequencies is the steepness, up to this, to this power.
+#: Tuned (FMD's widefield frames): in such a background, the noise at the lowest frequencies is at
+#: most that in the inner ring, times min(steepness, _MOST_STEEPNESS) ** _LOW_EXPONENT.
 _MOST_STEEPNESS, _LOW_EXPONENT = 1.8, 2.4
 _WHITE_TOLERANCE = 0.03  # Limit: a relative departure from white noise that no result shows.
 
 #: Tuned (scorecard): the steepness of the noise. A Gaussian blur gives these at sigmas of 1.0 and
 #: 0.75 pixels. Smoother noise cannot be told from a specimen.
 _STEEPNESS = 5.0, 2.5
-_ONE_AXIS = (
-    1.6  # Tuned (benchmark `cameras`): how much steeper a scanner's noise is along its lines.
-)
+#: Tuned (benchmark `cameras`): how much steeper a scanner's noise is along its lines.
+_ONE_AXIS = 1.6
 #: Tuned (scorecard): `smearing` from which noise can be mistaken for objects that fill the image,
 #: and two signs of those: `FlatSpectrum.growth`, and a small share of the power explained.
 _SMEARED, _GROWTH, _SHARE = (1.2, 2.0), (15.0, 5.0), (0.35, 0.65)
