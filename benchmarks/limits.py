@@ -8,8 +8,8 @@ import numba
 import numpy as np
 
 from benchmarks.report import Report, race
-from napari_nlmsb.methods import _wiener_kernels
-from napari_nlmsb.methods._wiener import Grouping, wiener_filter
+from napari_nlmsb.filters import _wiener_kernels
+from napari_nlmsb.filters._wiener import Grouping, wiener_filter
 from napari_nlmsb.spectral import _window_kernels
 from napari_nlmsb.spectral._window import _layout_and_window, filter_in_window
 from napari_nlmsb.support._jit import _OPTIONS

@@ -11,12 +11,12 @@ import numpy as np
 from benchmarks.images import TIMED, Case, mean_score, mosaic, needed, real_pairs, set12, volume
 from benchmarks.report import Report, race
 from napari_nlmsb import NoiseModel, denoise, estimate_noise
-from napari_nlmsb.methods._sharp_places import Boxes
+from napari_nlmsb.block import _sure
+from napari_nlmsb.block._filtering import FilterInput
+from napari_nlmsb.block._specimen import with_specimen
+from napari_nlmsb.corrections._blob_search import BlobSearch
+from napari_nlmsb.filters._sharp_places import Boxes
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
-from napari_nlmsb.pipeline.block._blob_search import BlobSearch
-from napari_nlmsb.pipeline.block._filtering import FilterInput
-from napari_nlmsb.pipeline.block._specimen import with_specimen
-from napari_nlmsb.pipeline.calibration import _sure
 
 
 def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.ndarray:

@@ -17,9 +17,9 @@ from benchmarks.images import Case, mean_score, real_pairs, set12, unseen, volum
 from benchmarks.kinds import WIDTHS, blurs
 from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise
-from napari_nlmsb.pipeline._preparation import prepare, validate
-from napari_nlmsb.pipeline.block._preprocessing import preprocess
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.block._preprocessing import preprocess
+from napari_nlmsb.run._preparation import prepare, validate
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 
 Run = Callable[[Case], np.ndarray]

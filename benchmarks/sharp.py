@@ -10,9 +10,9 @@ from benchmarks import kinds
 from benchmarks.images import real_pairs
 from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise
-from napari_nlmsb.pipeline._preparation import request_for_region
-from napari_nlmsb.pipeline.block._specimen import specimen_of
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.block._specimen import specimen_of
+from napari_nlmsb.run._preparation import request_for_region
+from napari_nlmsb.run._request import Request
 
 _METHODS = ("nlm-sb", "sb-wiener")
 _SIDE, _CORNER = 1024, 200

@@ -23,10 +23,10 @@ from benchmarks.peers import bm3d, bm4d
 from benchmarks.report import Report, race
 from benchmarks.sharp import surveyed
 from napari_nlmsb import denoise, spectrum
-from napari_nlmsb.methods import _table
-from napari_nlmsb.pipeline._preparation import validate
-from napari_nlmsb.pipeline.execution._executor import Executor
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.filters import _table
+from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner, usable_cores
 
 Calls = dict[str, Callable[[], object]]

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_nlmsb.methods._level import Geometry
-from napari_nlmsb.methods._resolve import resolve_settings
-from napari_nlmsb.methods._settings import SETTINGS, Setting
-from napari_nlmsb.methods._table import COMMON_DEFAULTS, METHODS, Method
+from napari_nlmsb.filters._level import Geometry
+from napari_nlmsb.filters._resolve import resolve_settings
+from napari_nlmsb.filters._settings import SETTINGS, Setting
+from napari_nlmsb.filters._table import COMMON_DEFAULTS, METHODS, Method
 
 PAGE = Path(__file__).parents[1] / "docs" / "settings.md"
 _PLANE, _VOLUME = Geometry("YX", (120, 120)), Geometry("ZYX", (120, 120, 120))

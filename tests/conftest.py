@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_nlmsb.pipeline.planning import _partition
+from napari_nlmsb.run import _partition
 
 WIDGETS = Path(__file__).with_name("widgets")
 

@@ -22,10 +22,10 @@ from napari_nlmsb import denoise, load_recipe
 from napari_nlmsb.batch._provenance import _noise_asked
 from napari_nlmsb.cli import main
 from napari_nlmsb.files.formats._table import open_dataset
-from napari_nlmsb.methods._resolve import setting_names
-from napari_nlmsb.methods._table import METHODS
-from napari_nlmsb.pipeline._preparation import validate
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.filters._resolve import setting_names
+from napari_nlmsb.filters._table import METHODS
+from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._request import Request
 
 FIRST = Path(__file__).with_name("released")
 FOLDERS = {"614a848": FIRST, "aa301e4": FIRST / "aa301e4", "d8dff39": FIRST / "d8dff39"}

@@ -5,17 +5,17 @@ import textwrap
 from dataclasses import replace
 from typing import Any, Unpack
 
-from napari_nlmsb.methods._settings import SETTINGS, Setting, Settings
-from napari_nlmsb.methods._table import DEFAULT_METHOD
+from napari_nlmsb.filters._settings import SETTINGS, Setting, Settings
+from napari_nlmsb.filters._table import DEFAULT_METHOD
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.pipeline._denoise import denoise_array, denoise_lazily
-from napari_nlmsb.pipeline._preparation import (
+from napari_nlmsb.run._denoise import denoise_array, denoise_lazily
+from napari_nlmsb.run._preparation import (
     measure_noise,
     sample_channels,
     validate,
     warn_of_doubts,
 )
-from napari_nlmsb.pipeline.planning._request import STRENGTH_NOT_GIVEN, Noise, Request, as_studied
+from napari_nlmsb.run._request import STRENGTH_NOT_GIVEN, Noise, Request, as_studied
 from napari_nlmsb.support._arrays import check_image, is_lazy, is_multiscale
 from napari_nlmsb.support._axes import check_axes
 from napari_nlmsb.support._parallel import Progress, Runner, check_threads

@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_nlmsb import NoiseModel, add_noise, denoise, psnr, spectrum
-from napari_nlmsb.pipeline.block import _blob_search
+from napari_nlmsb.corrections import _blob_search
 
 
 @pytest.mark.parametrize("radius", [None, 3])

@@ -7,7 +7,7 @@ from scenes import noisy
 
 from napari_nlmsb import NoiseModel, denoise, estimate_noise, load_recipe, save_recipe
 from napari_nlmsb.files._recipe import python_call
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._request import Request
 
 # Users keep such files: this text must load in every later release.
 VERSION_1 = """{

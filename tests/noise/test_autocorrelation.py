@@ -5,7 +5,7 @@ import pytest
 from scenes import gaussian
 from scipy import fft, ndimage
 
-from napari_nlmsb.methods._level import ColourNoise
+from napari_nlmsb.filters._level import ColourNoise
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.support._resample import halve

@@ -23,8 +23,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from napari_nlmsb.methods._table import METHODS
-from napari_nlmsb.pipeline.planning._request import read_layout
+from napari_nlmsb.filters._table import METHODS
+from napari_nlmsb.run._request import read_layout
 from napari_nlmsb.support._arrays import read_together
 from napari_nlmsb.support._axes import SEPARATE_PLANES, Layout
 from napari_nlmsb.support._types import Array, Shape

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_nlmsb.block._model_selection import select_models
+from napari_nlmsb.block._preprocessing import preprocess
+from napari_nlmsb.block._spec import FilterSpec, components_of
 from napari_nlmsb.noise._model import NoiseModel, findings_of, is_noiseless
-from napari_nlmsb.pipeline.block._preprocessing import preprocess
-from napari_nlmsb.pipeline.block._spec import FilterSpec, components_of
-from napari_nlmsb.pipeline.execution._executor import Executor
-from napari_nlmsb.pipeline.planes._model_selection import select_models
-from napari_nlmsb.pipeline.planning._plan import Plan
+from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.support._arrays import result_dtype
 from napari_nlmsb.support._parallel import AddProgress, Runner
 from napari_nlmsb.support._tiling import Piece

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_nlmsb.analysis._noise_level import noise_level_executor
 from napari_nlmsb.noise._model import findings_of
-from napari_nlmsb.pipeline.planning._plan import Plan
+from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.support._memory import check_memory
 from napari_nlmsb.support._parallel import Runner
 from napari_nlmsb.support._tiling import region_shape

@@ -13,9 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from napari_nlmsb.analysis._sweep import Sweep
-from napari_nlmsb.pipeline.block._block import Block
-from napari_nlmsb.pipeline.block._faint_objects import FaintObjects
-from napari_nlmsb.pipeline.calibration._sure import unit_probes
+from napari_nlmsb.block._block import Block
+from napari_nlmsb.block._sure import unit_probes
+from napari_nlmsb.corrections._objects import FaintObjects
 from napari_nlmsb.support._parallel import AddProgress
 from napari_nlmsb.support._types import Array
 

@@ -15,17 +15,17 @@ from numpy.typing import ArrayLike
 
 from napari_nlmsb.analysis._risk import Risk
 from napari_nlmsb.analysis._sweep import TERMS, Sweep
-from napari_nlmsb.methods._nlm import build_operator, operator_bytes, response_of, series_of
-from napari_nlmsb.methods._settings import Settings
-from napari_nlmsb.methods._table import DEFAULT_STRENGTH
+from napari_nlmsb.block._block import Block
+from napari_nlmsb.block._preprocessing import preprocess
+from napari_nlmsb.block._spec import colour_groups, components_of
+from napari_nlmsb.filters._nlm import build_operator, operator_bytes, response_of, series_of
+from napari_nlmsb.filters._settings import Settings
+from napari_nlmsb.filters._table import DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import model_as_fields
 from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent
-from napari_nlmsb.pipeline._preparation import prepare, validate, warn_of_doubts
-from napari_nlmsb.pipeline.block._block import Block
-from napari_nlmsb.pipeline.block._preprocessing import preprocess
-from napari_nlmsb.pipeline.block._spec import colour_groups, components_of
-from napari_nlmsb.pipeline.planning._plan import Plan
-from napari_nlmsb.pipeline.planning._request import STRENGTH_NOT_GIVEN, Noise, Request, as_studied
+from napari_nlmsb.run._plan import Plan
+from napari_nlmsb.run._preparation import prepare, validate, warn_of_doubts
+from napari_nlmsb.run._request import STRENGTH_NOT_GIVEN, Noise, Request, as_studied
 from napari_nlmsb.spectral._chebyshev import coefficients
 from napari_nlmsb.spectral._density import histogram, spectral_moments
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs

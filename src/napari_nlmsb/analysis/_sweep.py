@@ -7,9 +7,9 @@ T_k(2A - I) y are kept for each level of the pyramid, a level's result is one we
 
 import numpy as np
 
-from napari_nlmsb.methods._nlm import build_operator
-from napari_nlmsb.pipeline.block._faint_objects import FaintObjects
-from napari_nlmsb.pipeline.block._filtering import FilterInput, filter_block
+from napari_nlmsb.block._filtering import FilterInput, filter_block
+from napari_nlmsb.corrections._objects import FaintObjects
+from napari_nlmsb.filters._nlm import build_operator
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
 from napari_nlmsb.support._types import Array
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from napari_nlmsb.batch._provenance import Earlier
 from napari_nlmsb.files.image._arrange import scan_axis
 from napari_nlmsb.files.image._stored import StoredImage, plain_axes
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._axes import check_axes
 
 

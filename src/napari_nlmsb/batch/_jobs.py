@@ -22,9 +22,9 @@ from napari_nlmsb.files.formats._table import is_zarr
 from napari_nlmsb.files.image._arrange import scan_axis
 from napari_nlmsb.files.image._cache import release
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.pipeline._preparation import prepare
-from napari_nlmsb.pipeline.planning._memory_check import check_run_memory
-from napari_nlmsb.pipeline.planning._plan import Plan
+from napari_nlmsb.run._memory_check import check_run_memory
+from napari_nlmsb.run._plan import Plan
+from napari_nlmsb.run._preparation import prepare
 from napari_nlmsb.support._errors import explain
 from napari_nlmsb.support._memory import check_memory
 from napari_nlmsb.support._parallel import Progress, Runner

@@ -17,10 +17,10 @@ from napari_nlmsb.files.formats._table import format_of, open_dataset
 from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._pixels import Pixels
 from napari_nlmsb.files.image._stored import StoredImage, plain_axes
-from napari_nlmsb.methods._table import COMMON_DEFAULTS
+from napari_nlmsb.filters._table import COMMON_DEFAULTS
 from napari_nlmsb.noise._model import NoiseModel, model_as_fields
-from napari_nlmsb.pipeline.planning._plan import Plan
-from napari_nlmsb.pipeline.planning._request import Request, given_models
+from napari_nlmsb.run._plan import Plan
+from napari_nlmsb.run._request import Request, given_models
 from napari_nlmsb.support._types import Array
 
 # Format: results store the fingerprint, so these must never change. It covers all the pixels of an

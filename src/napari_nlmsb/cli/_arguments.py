@@ -15,9 +15,9 @@ from napari_nlmsb.batch._join import check_letters
 from napari_nlmsb.batch._provenance import earlier_run
 from napari_nlmsb.files._recipe import checked, read_request
 from napari_nlmsb.files.formats._table import ENDINGS, FORMATS
-from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH, METHODS
+from napari_nlmsb.filters._table import DEFAULT_METHOD, DEFAULT_STRENGTH, METHODS
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import check_threads
 
 _EXAMPLES = """\

@@ -28,13 +28,13 @@ from napari_nlmsb.batch._jobs import (
 )
 from napari_nlmsb.batch._reading import BatchImage, join_hint, read_images, validate_image
 from napari_nlmsb.batch._report import COLUMNS, describe_image, rows, summary
+from napari_nlmsb.block._specimen import describe_channels
 from napari_nlmsb.cli._arguments import batch_options, build_parser, reading_from
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.files._overwrite import check_target, table_with
 from napari_nlmsb.files.image._cache import release
 from napari_nlmsb.noise._model import model_as_fields
-from napari_nlmsb.pipeline._preparation import prepare
-from napari_nlmsb.pipeline.block._specimen import describe_channels
+from napari_nlmsb.run._preparation import prepare
 from napari_nlmsb.support._errors import explain
 from napari_nlmsb.support._parallel import Runner
 

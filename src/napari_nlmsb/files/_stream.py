@@ -17,8 +17,8 @@ from napari_nlmsb.files.formats._table import check_writable, create_image
 from napari_nlmsb.files.image._limits import check_room
 from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._stored import OutputSpec
-from napari_nlmsb.pipeline.execution._executor import Executor
-from napari_nlmsb.pipeline.planning._plan import Plan
+from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.support._parallel import Progress, Runner
 from napari_nlmsb.support._types import Array, Region, Shape
 

@@ -20,7 +20,7 @@ from napari_nlmsb.layers._axes import LayerAxes, read_axes
 from napari_nlmsb.layers._channels import inserted, joined_metadata, stacked
 from napari_nlmsb.layers._looks import LayerData, shown_as
 from napari_nlmsb.layers._records import finest, record_of, role_of, shape_of
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._arrays import check_image, without_dask_callbacks
 from napari_nlmsb.support._parallel import Progress
 

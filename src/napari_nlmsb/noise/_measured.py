@@ -16,7 +16,7 @@ from napari_nlmsb.support._checks import check_number
 #: (intensity, variance) pairs, by rising intensity.
 Pairs = tuple[tuple[float, float], ...]
 
-#: A row for each band of `pipeline/block/_band_correction.py`: the weight on the result's weak
+#: A row for each band of `corrections/_bands.py`: the weight on the result's weak
 #: detail, the weight on the residual, and the power that unit noise has in the band.
 BandWeights = tuple[tuple[float, float, float], ...]
 

@@ -4,7 +4,7 @@ This is where a pixel gets its noise sigma. For noisy values y:
 
 1. The noise model gives the variance as a function of intensity, v(x). It is measured for each
    colour of a channel (`estimation/_estimate.py`), or given by the user. A group of planes, or a
-   block, whose noise differs can get a v of its own (`pipeline/planes/_model_selection.py`).
+   block, whose noise differs can get a v of its own (`block/_model_selection.py`).
 2. The true intensity of a pixel is unknown, so v is read at the *pilot* p, which is y smoothed
    by nearly a Gaussian of sigma 1.7 pixels. That averages an area of some 40 pixels.
 3. Two factors follow. The *variance fraction* f is what halving the image has left of the
@@ -13,7 +13,7 @@ This is where a pixel gets its noise sigma. For noisy values y:
 
        sigma² = v(p) · f · m
 
-   Where it is dark, v has a floor: see `_FEWEST_PHOTONS` in `pipeline/block/_normalisation.py`.
+   Where it is dark, v has a floor: see `_FEWEST_PHOTONS` in `block/_normalisation.py`.
 
 4. The classical VST is the antiderivative F of 1 / √v. Where v is a line, that is the generalised
    Anscombe transform, up to its constants. F(y) would have uniform noise, but a dark outlier would

@@ -14,8 +14,8 @@ from skimage.metrics import structural_similarity
 import napari_nlmsb
 from benchmarks.sharp import surveyed
 from napari_nlmsb import NoiseModel, denoise, psnr
+from napari_nlmsb.block._spec import FilterSpec
 from napari_nlmsb.files.formats._table import open_dataset
-from napari_nlmsb.pipeline.block._spec import FilterSpec
 from napari_nlmsb.widgets.common import _dock
 from napari_nlmsb.widgets.tasks import _denoise_task
 

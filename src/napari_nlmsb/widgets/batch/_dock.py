@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_nlmsb.batch._report import rows, summary
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.files.formats._table import DIALOG_FILTER
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.widgets.batch import _opening
 from napari_nlmsb.widgets.batch._form import BatchForm
 from napari_nlmsb.widgets.batch._run import Batch, in_dock_words

@@ -14,7 +14,7 @@ from napari_nlmsb.batch._jobs import Options
 from napari_nlmsb.batch._provenance import earlier_run
 from napari_nlmsb.files._recipe import checked, read_request
 from napari_nlmsb.files.formats._table import ENDINGS, FORMATS, is_zarr
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import usable_cores
 from napari_nlmsb.widgets.common._controls import Section, button, choice, dtype_choice, group, row
 from napari_nlmsb.widgets.denoise._request_form import DOCK_NAMES

@@ -34,8 +34,8 @@ from napari.layers import Image
 
 from napari_nlmsb.layers._axes import axes_changed, read_axes, suggestion_task
 from napari_nlmsb.layers._looks import LayerData
-from napari_nlmsb.pipeline._denoise import warm_up
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._denoise import warm_up
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.widgets.canvas._curtain import Curtain
 from napari_nlmsb.widgets.canvas._showing import show_results

@@ -5,11 +5,11 @@ from typing import Any
 from napari.layers import Image
 
 from napari_nlmsb.analysis._axis_inference import suits_movies
+from napari_nlmsb.filters._resolve import check_settings
+from napari_nlmsb.filters._settings import SETTINGS
+from napari_nlmsb.filters._table import METHODS
 from napari_nlmsb.layers._axes import read_axes
 from napari_nlmsb.layers._records import shape_of
-from napari_nlmsb.methods._resolve import check_settings
-from napari_nlmsb.methods._settings import SETTINGS
-from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.widgets.denoise._method_choice import MethodChoice
 from napari_nlmsb.widgets.denoise._settings_panel import SettingsPanel, control_for
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from magicgui.widgets import RadioButtons
 from qtpy.QtWidgets import QAbstractButton
 
-from napari_nlmsb.methods._table import DEFAULT_METHOD, METHODS
+from napari_nlmsb.filters._table import DEFAULT_METHOD, METHODS
 from napari_nlmsb.widgets.common._controls import choice, say, text
 from napari_nlmsb.widgets.tasks._denoise_task import QUALITIES
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from napari_nlmsb.block._specimen import describe_channels, describe_size
 from napari_nlmsb.noise._model import NoiseModel, findings_of
-from napari_nlmsb.pipeline.block._specimen import describe_channels, describe_size
-from napari_nlmsb.pipeline.planning._plan import Plan
+from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.widgets.common._controls import Section, button, choice, group, say, text
 from napari_nlmsb.widgets.denoise._noise_words import with_names
 

@@ -8,12 +8,12 @@ from typing import Any
 from napari.layers import Image
 from psygnal import Signal
 
+from napari_nlmsb.block._specimen import specimen_of
 from napari_nlmsb.layers._axes import is_corrected, read_axes, suggestion_task
 from napari_nlmsb.layers._records import is_output
-from napari_nlmsb.pipeline._preparation import may_halve, prepare, validate_for_noise
-from napari_nlmsb.pipeline.block._specimen import specimen_of
-from napari_nlmsb.pipeline.planning._plan import Plan
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._plan import Plan
+from napari_nlmsb.run._preparation import may_halve, prepare, validate_for_noise
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.widgets.common._controls import say, text
 from napari_nlmsb.widgets.common._failures import failure_message

@@ -5,7 +5,7 @@ from typing import Any
 from magicgui.widgets import Container
 
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.pipeline.planning._request import Noise
+from napari_nlmsb.run._request import Noise
 from napari_nlmsb.widgets.common._controls import NumberEdit, choice
 
 _AUTOMATIC, _GAUSSIAN, _CAMERA, _LOADED = "Automatic", "Known sigma", "Known camera", "As loaded"

@@ -6,9 +6,9 @@ from typing import Any
 from magicgui.widgets import CheckBox, Container
 from napari.layers import Image
 
-from napari_nlmsb.pipeline._preparation import validate
-from napari_nlmsb.pipeline.execution._executor import Executor
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.support._tiling import region_shape
 from napari_nlmsb.support._types import Array, Region

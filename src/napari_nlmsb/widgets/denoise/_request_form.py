@@ -8,13 +8,13 @@ from magicgui.widgets import FloatSlider, Widget
 from napari.layers import Image
 from psygnal import Signal
 
+from napari_nlmsb.filters._level import Geometry
+from napari_nlmsb.filters._resolve import setting_names
+from napari_nlmsb.filters._table import DEFAULT_METHOD, DEFAULT_STRENGTH, METHODS
 from napari_nlmsb.layers._axes import read_axes
 from napari_nlmsb.layers._channels import inserted
-from napari_nlmsb.methods._level import Geometry
-from napari_nlmsb.methods._resolve import setting_names
-from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH, METHODS
-from napari_nlmsb.pipeline.planning._plan import unit_geometry
-from napari_nlmsb.pipeline.planning._request import Noise, Request, read_layout
+from napari_nlmsb.run._plan import unit_geometry
+from napari_nlmsb.run._request import Noise, Request, read_layout
 from napari_nlmsb.widgets.common._controls import group
 from napari_nlmsb.widgets.denoise._axes_panel import AxesPanel
 from napari_nlmsb.widgets.denoise._channel_choice import ChannelChoice

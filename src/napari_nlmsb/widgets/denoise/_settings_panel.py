@@ -7,10 +7,10 @@ from typing import Any
 from magicgui.widgets import CheckBox, Container, FloatSpinBox, SpinBox
 from psygnal import Signal
 
-from napari_nlmsb.methods._level import Geometry
-from napari_nlmsb.methods._resolve import check_settings, resolve_settings, setting_names
-from napari_nlmsb.methods._settings import SETTINGS, Setting
-from napari_nlmsb.methods._table import COMMON_DEFAULTS, METHODS
+from napari_nlmsb.filters._level import Geometry
+from napari_nlmsb.filters._resolve import check_settings, resolve_settings, setting_names
+from napari_nlmsb.filters._settings import SETTINGS, Setting
+from napari_nlmsb.filters._table import COMMON_DEFAULTS, METHODS
 from napari_nlmsb.widgets.common._controls import button, choice, group
 
 #: Settings that are about the image, and mean the same for every method.

@@ -11,11 +11,11 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from napari_nlmsb.analysis._scores import Score, score
 from napari_nlmsb.files._csv import write_csv
+from napari_nlmsb.filters._table import METHODS
 from napari_nlmsb.layers._records import shape_of
-from napari_nlmsb.methods._table import METHODS
 from napari_nlmsb.noise._describe import format_number
-from napari_nlmsb.pipeline._denoise import warm_up
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._denoise import warm_up
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.widgets.common._controls import ask_save_path, button, choice, row, text
 from napari_nlmsb.widgets.common._table_view import Columns, fill_table, make_table

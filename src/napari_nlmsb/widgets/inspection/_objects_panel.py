@@ -10,8 +10,8 @@ from napari.layers import Image, Labels, Shapes
 from napari_nlmsb.analysis._object_table import MARKED_ABOVE_SIGMAS, Measurement, measure_objects
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.layers._records import is_output, role_of, shape_of
-from napari_nlmsb.pipeline.planning._plan import Plan
-from napari_nlmsb.pipeline.planning._request import read_layout
+from napari_nlmsb.run._plan import Plan
+from napari_nlmsb.run._request import read_layout
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.support._types import Region
 from napari_nlmsb.widgets.common._controls import ask_save_path, button, choice, group, say, text

@@ -12,11 +12,11 @@ from napari.layers import Image
 
 from napari_nlmsb.analysis._spectrum import CUTOFFS, DEFAULT_EIGENPAIRS, Spectrum, spectrum
 from napari_nlmsb.files._csv import write_csv
+from napari_nlmsb.filters._settings import SETTINGS
+from napari_nlmsb.filters._table import DEFAULT_METHOD, METHODS
 from napari_nlmsb.layers._axes import read_axes
 from napari_nlmsb.layers._records import KEY
-from napari_nlmsb.methods._settings import SETTINGS
-from napari_nlmsb.methods._table import DEFAULT_METHOD, METHODS
-from napari_nlmsb.pipeline.planning._request import Request
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.support._tiling import region_shape
 from napari_nlmsb.support._types import Array

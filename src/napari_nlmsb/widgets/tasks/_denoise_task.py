@@ -22,15 +22,15 @@ from napari_nlmsb.files._recipe import recipe_text
 from napari_nlmsb.files._stream import Destination, copy_to_file, denoise_to_file
 from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._stored import StoredImage
+from napari_nlmsb.filters._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.layers._channels import without
-from napari_nlmsb.methods._table import DEFAULT_METHOD, DEFAULT_STRENGTH
-from napari_nlmsb.pipeline._denoise import denoise_array
-from napari_nlmsb.pipeline._preparation import prepare, request_for_region, validate
-from napari_nlmsb.pipeline.execution._cached_result import CachedResult
-from napari_nlmsb.pipeline.execution._executor import Executor
-from napari_nlmsb.pipeline.planning._memory_check import check_run_memory
-from napari_nlmsb.pipeline.planning._plan import Plan
-from napari_nlmsb.pipeline.planning._request import Request, read_layout
+from napari_nlmsb.run._cached_result import CachedResult
+from napari_nlmsb.run._denoise import denoise_array
+from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run._memory_check import check_run_memory
+from napari_nlmsb.run._plan import Plan
+from napari_nlmsb.run._preparation import prepare, request_for_region, validate
+from napari_nlmsb.run._request import Request, read_layout
 from napari_nlmsb.support._arrays import result_dtype, without_dask_callbacks
 from napari_nlmsb.support._axes import Layout
 from napari_nlmsb.support._memory import check_memory

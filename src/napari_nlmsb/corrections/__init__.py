@@ -1,0 +1,1 @@
+"""What puts back the signal that a filter has lost. Each is `correct(result, noisy)`, in place."""

@@ -1,0 +1,164 @@
+"""The low-rank model of a window: what its frames share, held in little memory.
+
+Overlapping patches cover the frames. Each is fitted by `_patch_fit.py`, and its spatial components
+are denoised. The model's frame t is the weighted mean of the patches that cover each pixel:
+
+    sum_n taper_n sum_k temporal[n][k, t] spatial[n][k] / sum_n taper_n
+
+Patch n and its taper lie at that patch's corner in frame t.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_nlmsb.movie._blas_threads import one_blas_thread
+from napari_nlmsb.movie._frame_noise import FrameNoise
+from napari_nlmsb.movie._patch_fit import PATCH_SIDE, PATCH_STRIDE, Patch, fit_patch
+from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._parallel import AddProgress, ParallelMap
+from napari_nlmsb.support._types import Array, Shape
+
+#: Denoises images (count, planes, Y, X). Their noise has the variance 1, or that of the map which
+#: is the second argument.
+DenoiseImages = Callable[[Array, Array | None], Array]
+
+#: Tuned (no benchmark): the patches that a thread fits in one task, and whose components it
+#: denoises as one batch. So few still leave many tasks.
+_PATCHES_PER_TASK = 10
+
+
+class _PackedPatches(NamedTuple):
+    """The fields of all N patches, joined into arrays that a kernel can take."""
+
+    corners: Array  # (N, T, 2).
+    temporal: Array  # (components of all patches, T).
+    spatial: Array  # (components of all patches, planes, h, w).
+    offsets: Array  # (N + 1,): patch n has the components from offsets[n] up to offsets[n + 1].
+    leverage: Array  # (N, T).
+    taper: Array  # (h, w).
+
+
+class LowRankModel:
+    """A sum of fitted patches, for frames of a shape (planes, Y, X)."""
+
+    def __init__(self, patches: list[Patch], frame_shape: Shape) -> None:
+        self._patches, self._frame_shape = _pack(patches), frame_shape
+
+    def predict(self, times: Array, fallback: Array) -> tuple[Array, Array]:
+        """Give the frames with the indices `times`, and their mean `Patch.leverage` (T, 1, Y, X).
+
+        Tracked patches can leave pixels uncovered. Those are taken from `fallback`, which has the
+        shape of the result (len(times), planes, Y, X), and have a leverage of 1.
+        """
+        values = np.zeros((len(times), *self._frame_shape), np.float32)
+        sums = np.zeros((len(times), 2, *self._frame_shape[1:]), np.float32)
+        for t, frame, frame_sums in zip(times.tolist(), values, sums, strict=True):
+            _add_patches(*self._patches, t, frame, frame_sums)
+        weights, leverage = sums[:, :1], sums[:, 1:]
+        if not weights.all():
+            is_uncovered = weights == 0
+            np.copyto(values, fallback, where=is_uncovered)
+            np.copyto(sums, 1, where=is_uncovered)
+        values /= weights
+        leverage /= weights
+        return values, leverage
+
+
+def fit_models(
+    z: Array,
+    noise: FrameNoise,
+    denoise_images: DenoiseImages,
+    parallel_map: ParallelMap,
+    add_progress: AddProgress,
+) -> tuple[LowRankModel, LowRankModel]:
+    """Fit stabilised frames z (T, planes, Y, X). Give the projection, and the denoised model."""
+    guide = np.ascontiguousarray(z[:, 0] if z.shape[1] == 1 else z.sum(axis=1))
+    corners = list(itertools.product(*map(_patch_starts, z.shape[2:])))
+
+    def fit_batch(first: int) -> list[tuple[Patch, Patch]]:
+        patches = []
+        for corner in corners[first : first + _PATCHES_PER_TASK]:
+            patches.append(fit_patch(z, guide, corner, noise))
+            add_progress(1 / len(corners))
+        denoised = _denoise_patches(patches, denoise_images)
+        return [(a.finished(), b.finished()) for a, b in zip(patches, denoised, strict=True)]
+
+    with one_blas_thread():
+        batches = parallel_map(fit_batch, range(0, len(corners), _PATCHES_PER_TASK))
+    projected, denoised = map(list, zip(*itertools.chain.from_iterable(batches), strict=True))
+    return LowRankModel(projected, z.shape[1:]), LowRankModel(denoised, z.shape[1:])
+
+
+def _patch_starts(length: int) -> list[int]:
+    """Place patches along an axis: on a grid from 0, and the last one flush with the end."""
+    return [*range(0, length - PATCH_SIDE, PATCH_STRIDE), max(0, length - PATCH_SIDE)]
+
+
+def _denoise_patches(patches: list[Patch], denoise_images: DenoiseImages) -> list[Patch]:
+    """Denoise the spatial components of some patches as one batch, and refit the patches."""
+    images = np.concatenate([patch.spatial for patch in patches])
+    variance_map = None
+    if any(patch.variance_map is not None for patch in patches):
+        variance_map = np.concatenate(
+            [np.ones_like(p.spatial) if p.variance_map is None else p.variance_map for p in patches]
+        )
+    # Each image's mean is set aside, since a large one would use up the digits of float32.
+    means = images.mean(axis=(2, 3), keepdims=True).mean(axis=1, keepdims=True)
+    ends = np.cumsum([len(patch.spatial) for patch in patches])
+    denoised = np.split(denoise_images(images - means, variance_map) + means, ends[:-1])
+    return [patch.with_denoised(spatial) for patch, spatial in zip(patches, denoised, strict=True)]
+
+
+def _pack(patches: list[Patch]) -> _PackedPatches:
+    return _PackedPatches(
+        corners=np.array([patch.corners for patch in patches]),
+        temporal=np.concatenate([patch.temporal for patch in patches]),
+        spatial=np.concatenate([patch.spatial for patch in patches]),
+        offsets=np.cumsum([0, *(len(patch.spatial) for patch in patches)]),
+        leverage=np.array([patch.leverage for patch in patches], np.float32),
+        taper=_taper(patches[0].spatial.shape[2:]),
+    )
+
+
+def _taper(shape: Shape) -> Array:
+    """Give a patch's weights (h, w): a Tukey window, which rises as sin^2 across the overlap."""
+    overlap = PATCH_SIDE - PATCH_STRIDE
+    to_border = [np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in shape]
+    along_y, along_x = (np.sin(np.pi / 2 * np.minimum(x / overlap, 1)) ** 2 for x in to_border)
+    return np.outer(along_y, along_x).astype(np.float32)
+
+
+@kernel
+def _add_patches(
+    corners: Array, temporal: Array, spatial: Array, offsets: Array, leverage: Array,
+    taper: Array, t: int, out: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Add the tapered patches of frame t to `out` (planes, Y, X). See `_PackedPatches`.
+
+    The planes of `sums` (2, Y, X) gain the taper and the tapered leverage.
+    """
+    height, width = taper.shape
+    line = np.empty(width, np.float32)
+    for n in range(len(corners)):
+        (top, left), frame_leverage = corners[n, t], leverage[n, t]
+        first, last = max(0, -left), min(width, out.shape[2] - left)  # The columns in the frame.
+        for y in range(max(0, -top), min(height, out.shape[1] - top)):
+            weights = taper[y, first:last]
+            weight_sum = sums[0, top + y, left + first :]
+            leverage_sum = sums[1, top + y, left + first :]
+            for x in range(len(weights)):
+                weight_sum[x] += weights[x]
+                leverage_sum[x] += weights[x] * frame_leverage
+            for plane in range(len(out)):
+                for x in range(len(weights)):
+                    line[x] = 0
+                for k in range(offsets[n], offsets[n + 1]):
+                    amplitude, row = temporal[k, t], spatial[k, plane, y, first:]
+                    for x in range(len(weights)):
+                        line[x] += amplitude * row[x]
+                target = out[plane, top + y, left + first :]
+                for x in range(len(weights)):
+                    target[x] += weights[x] * line[x]

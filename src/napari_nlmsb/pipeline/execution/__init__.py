@@ -1,1 +1,0 @@
-"""Carrying out a plan over all its blocks: in memory, for a region, streamed or lazily."""

@@ -1,0 +1,1 @@
+"""Which noise model serves which planes of an array, as found from crops of them."""
