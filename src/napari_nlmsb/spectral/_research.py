@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import scipy  # Its modules load on first use.
 
-from napari_nlmsb.spectral._dense import GlobalOperator, global_bytes
-from napari_nlmsb.spectral._operator import Operator
+from napari_nlmsb.spectral._operator import GlobalOperator, Operator, global_bytes
 from napari_nlmsb.spectral._window import WindowedOperator, window_bytes
 from napari_nlmsb.support._arrays import check_image
 from napari_nlmsb.support._checks import check_number, check_odd

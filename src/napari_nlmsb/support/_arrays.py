@@ -128,3 +128,16 @@ def read_together(parts: Sequence[Any]) -> list[Array]:
         # Global callbacks, such as napari's cache, belong to another thread.
         parts = dask.compute(*parts, callbacks=())  # type: ignore[attr-defined]
     return [np.asarray(part) for part in parts]
+
+
+def quantile(values: Array, fraction: float) -> float:
+    """Give `np.quantile` of finite values, without the time that it takes to prepare a call."""
+    position = fraction * (values.size - 1)
+    ordered, below = np.sort(values, axis=None), int(position)
+    low, high = float(ordered[below]), float(ordered[min(below + 1, values.size - 1)])
+    return low + (position - below) * (high - low)
+
+
+def median(values: Array) -> float:
+    """Give `np.median` of all the values, which must be finite."""
+    return quantile(values, 0.5)

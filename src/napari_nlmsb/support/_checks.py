@@ -1,5 +1,6 @@
-"""Checks of numbers, with errors that name the cause and the remedy."""
+"""Checks of numbers, and failures in a user's words: with their cause, and the remedy."""
 
+import errno
 import math
 import numbers
 from typing import Any
@@ -40,3 +41,25 @@ def check_odd(name: str, value: Any) -> int:
     if size % 2 == 0:
         raise ValueError(f"{name} must be odd, so that a patch has a centre. Use {size + 1}.")
     return size
+
+
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def is_expected(error: Exception) -> bool:
+    """Tell bad input and a lack of resources, whose messages are written for users, from a bug.
+
+    Only the type is looked at, so a bug that raises one of these types passes for expected.
+    """
+    return isinstance(error, OSError | ValueError | TypeError | MemoryError)
+
+
+def explain(error: Exception) -> str:
+    """Give the cause, and the remedy where the error itself does not."""
+    if isinstance(error, OSError) and error.errno in _DISK_FULL:
+        return f"The disk is full. {error.strerror}. Free some space, or write elsewhere."
+    if isinstance(error, MemoryError) and not str(error):
+        return "Memory ran out. Use fewer --threads, or allow more memory."
+    if is_expected(error) and str(error):
+        return str(error)
+    return f"{type(error).__name__}: {error}"

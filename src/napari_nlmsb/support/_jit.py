@@ -41,14 +41,6 @@ def subroutine(function: _Function) -> _Function:
     return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def inlined(function: _Function) -> _Function:
-    """Compile `function` as a part of each kernel that calls it, with that kernel's constants.
-
-    numba's cache does not notice a change in another file: see the traps in docs/code.md.
-    """
-    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
-
-
 class _CompileWatch(event.Listener):
     """Counts the compilations of this package's kernels that have started and not yet ended."""
 

@@ -9,9 +9,13 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, Self, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from napari_nlmsb.support._checks import check_number
 from napari_nlmsb.support._memory import keep_freed_memory
@@ -33,6 +37,9 @@ Progress = Callable[[float], object]
 
 _REPORT_EVERY = 0.03  # Limit: the least seconds between calls of a `Progress`, but for the last.
 _ALMOST_DONE = 0.999  # Limit: the most that is reported before the end, so that 1 means finished.
+
+_blas_lock = threading.Lock()
+_blas_limiters: list[Any] = []  # The same limiter, once for each `one_blas_thread` that is open.
 
 
 def ignore_progress(fraction: float) -> None:
@@ -60,6 +67,31 @@ def map_strips(
 def scaled_progress(add_progress: AddProgress, fraction: float) -> AddProgress:
     """Give the `AddProgress` of a step that makes up `fraction` of some work."""
     return lambda done: add_progress(done * fraction)
+
+
+@cache
+def _blas_libraries() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS from starting its threads within ours.
+
+    The limit holds for the whole process, and runs may overlap. So the first to enter sets it, and
+    the last to leave restores what was there before.
+    """
+    with _blas_lock:
+        _blas_limiters.append(
+            _blas_limiters[0] if _blas_limiters else _blas_libraries().limit(limits=1)
+        )
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limiter = _blas_limiters.pop()
+            if not _blas_limiters:
+                limiter.restore_original_limits()
 
 
 def usable_cores() -> int:

@@ -1,8 +1,12 @@
-"""Halving an image and doubling it again, with separable Lanczos filters on a fixed grid.
+"""Halving an image and doubling it again, with separable filters on a fixed grid.
 
 Coarse pixel j lies between fine pixels 2j and 2j + 1, and borders are mirrored. The filters are
 local, so a block that starts on an even pixel is resampled as it is within the whole image, except
 within a filter's reach of its borders.
+
+Images get Lanczos filters. A *map*, such as a weight or a local power, must not overshoot: it is
+halved by the mean of two pixels, and doubled by linear interpolation. A map that changes slowly is
+worked out once for each *cell* of 4 x 4 pixels, which is 16 times less work.
 """
 
 import math
@@ -12,15 +16,14 @@ import numpy as np
 
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
+from napari_nlmsb.support._smoothing import as_planes
 from napari_nlmsb.support._types import Array, Shape
 
+CELL = 4  # Limit: the side of a cell, in pixels.
 #: Tuned (benchmark `peers`): the length of the filters. Fewer taps would let more of the high band
 #: alias, and more would widen every halo.
 _TAPS = 12
 _BORDER = _TAPS // 2  # Derived: how far a filter reaches, in source pixels.
-#: Tuned (benchmark `peers`): the pixels in the mean that pads an odd axis. They are enough for it
-#: to have little noise.
-_AVERAGED = 6
 _HALVING_CUTOFF = 0.5  # Derived: the coarse grid's Nyquist frequency, over the fine grid's.
 #: Tuned (benchmark `peers`): the fraction of a coarse level's band that doubling passes, and so
 #: that replaces the finer result. Above it, the coarse result carries the ringing and aliases of
@@ -60,8 +63,14 @@ def _mirrored(pixels: Array, length: int) -> Array:
     return np.asarray(np.minimum(wrapped, 2 * length - 1 - wrapped), np.uint32)
 
 
-@lru_cache(maxsize=64)
-def _tap_table(source: int, target: int) -> tuple[Array, Array]:
+@lru_cache(maxsize=128)
+def _border(width: int) -> Array:
+    """List the pixels that are mirrored into the left and then the right margin of a row."""
+    return _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width)
+
+
+@lru_cache(maxsize=128)
+def _tap_table(source: int, target: int, is_map: bool) -> tuple[Array, Array]:
     """Give the taps that resample an axis from `source` pixels to `target` pixels.
 
     They are the source indices and their weights, both with shape (target, taps).
@@ -69,13 +78,12 @@ def _tap_table(source: int, target: int) -> tuple[Array, Array]:
     if source == target:  # The kernel takes taps in pairs, so a copy is two halves of one pixel.
         pixels = np.arange(source, dtype=np.uint32).repeat(2).reshape(-1, 2)
         return pixels, np.full((source, 2), 0.5, np.float32)
-    if target < source:
-        spacing, cutoff = 2.0, _HALVING_CUTOFF
-    else:
-        spacing, cutoff = 0.5, _DOUBLING_CUTOFF
+    spacing, cutoff = (2.0, _HALVING_CUTOFF) if target < source else (0.5, _DOUBLING_CUTOFF)
     centres = (np.arange(target)[:, None] + 0.5) * spacing - 0.5  # In source pixels.
     indices = np.floor(centres).astype(np.int64) + np.arange(1 - _BORDER, 1 + _BORDER)
-    return _mirrored(indices, source), _windowed_sinc(indices - centres, cutoff).astype(np.float32)
+    offsets = indices - centres
+    weights = np.maximum(1 - np.abs(offsets), 0) if is_map else _windowed_sinc(offsets, cutoff)
+    return _mirrored(indices, source), weights.astype(np.float32)
 
 
 @kernel
@@ -86,14 +94,14 @@ def _add_resampled_rows(
     taps: Array,
     border: Array,
     rows: tuple[int, int],
+    is_map: bool,
     out: Array,
 ) -> None:
     """Add the resampled `source` to `out`, both of shape (planes, height, width), for some rows.
 
     `rows` is a range of out's rows, counted through all planes. Each is first resampled along axis
     1, by the tap table `pixels` and `weights`, and then along axis 2. There the weights repeat, so
-    `taps` holds only those of the first two target pixels. `border` lists the pixels that are
-    mirrored into the left and then the right margin of a row.
+    `taps` holds only those of the first two target pixels. A map needs no `taps`.
     """
     width, out_width = source.shape[2], out.shape[2]
     line = np.empty(width + 2 * _BORDER + 1, np.float32)
@@ -105,14 +113,18 @@ def _add_resampled_rows(
         for tap in range(0, pixels.shape[1], 2):
             first, second = source[plane, pixels[row, tap]], source[plane, pixels[row, tap + 1]]
             a, b = weights[row, tap], weights[row, tap + 1]
-            for i in range(width):
-                sums[i] += a * first[i] + b * second[i]
+            if a or b:  # Most taps of a map are 0.
+                for i in range(width):
+                    sums[i] += a * first[i] + b * second[i]
         for i in range(len(border)):
             line[i if i < _BORDER else width + i] = sums[border[i]]
         target = out[plane, row]
         if out_width == width:  # Axis 2 is kept.
             for i in range(out_width):
                 target[i] += sums[i]
+        elif is_map and out_width < width:
+            for i in range(out_width):
+                target[i] += (sums[2 * i] + sums[2 * i + 1]) * np.float32(0.5)
         elif out_width < width:  # It is halved.
             for i in range(out_width):
                 total = np.float32(0)
@@ -120,50 +132,37 @@ def _add_resampled_rows(
                     total += taps[0, tap] * line[2 * i + tap + 1]
                 target[i] += total
         else:  # It is doubled.
-            for i in range(width):
-                even = odd = np.float32(0)
-                for tap in range(_TAPS):
-                    even += taps[0, tap] * line[i + tap]
-                    odd += taps[1, tap] * line[i + tap + 1]
-                doubled[2 * i], doubled[2 * i + 1] = even, odd
+            if is_map:
+                left, right, three = line[_BORDER - 1 :], sums[1:], np.float32(3)
+                for i in range(width):
+                    doubled[2 * i] = (left[i] + three * sums[i]) * np.float32(0.25)
+                    doubled[2 * i + 1] = (right[i] + three * sums[i]) * np.float32(0.25)
+            else:
+                for i in range(width):
+                    even = odd = np.float32(0)
+                    for tap in range(_TAPS):
+                        even += taps[0, tap] * line[i + tap]
+                        odd += taps[1, tap] * line[i + tap + 1]
+                    doubled[2 * i], doubled[2 * i + 1] = even, odd
             for i in range(out_width):
                 target[i] += doubled[i]
 
 
-def _resample_planes(source: Array, out: Array, parallel_map: ParallelMap, adds: bool) -> None:
+def _resample_planes(
+    source: Array, out: Array, is_map: bool, adds: bool, parallel_map: ParallelMap
+) -> None:
     """Resample the last two of three axes into `out`, or add them to it. Both are contiguous."""
     width = source.shape[2]
-    table = _tap_table(source.shape[1], out.shape[1])
-    # If the width is kept, the kernel reads no taps, but still needs an array of their type.
-    taps = table[1] if width == out.shape[2] else _tap_table(width, out.shape[2])[1][:2]
-    border = _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width)
+    table = _tap_table(source.shape[1], out.shape[1], is_map)
+    taps = _tap_table(width, out.shape[2], is_map)[1][:2]
+    border = _border(width)
 
     def work(rows: slice) -> None:
         if not adds:
             out.reshape(-1, out.shape[2])[rows] = 0
-        _add_resampled_rows(source, *table, taps, border, (rows.start, rows.stop), out)
+        _add_resampled_rows(source, *table, taps, border, (rows.start, rows.stop), is_map, out)
 
     map_strips(parallel_map, work, len(out) * out.shape[1], max(source.size, out.size))
-
-
-def _as_planes(image: Array) -> Array:
-    """View (colours, ...) as (planes, height, width). A signal is a plane of one row."""
-    height = image.shape[-2] if image.ndim > 2 else 1
-    return image.reshape(-1, height, image.shape[-1])
-
-
-def _resample_depth(image: Array, shape: Shape, parallel_map: ParallelMap) -> Array:
-    """Resample Z to its length in `shape`. No other axis outside the plane is ever halved.
-
-    Each plane is flattened to a row, so that the kernel for planes serves.
-    """
-    if len(shape) < 3 or image.shape[-3] == shape[-3]:
-        return image
-    out = np.empty((*image.shape[:-3], shape[-3], *image.shape[-2:]), np.float32)
-    area = math.prod(image.shape[-2:])
-    rows = image.reshape(-1, image.shape[-3], area)
-    _resample_planes(rows, out.reshape(-1, shape[-3], area), parallel_map, adds=False)
-    return out
 
 
 def _pad_to_even(image: Array, shape: Shape) -> Array:
@@ -172,27 +171,60 @@ def _pad_to_even(image: Array, shape: Shape) -> Array:
     With the last pixel twice, the last coarse one would average nothing, and its stronger
     noise would pass for detail.
     """
-    for axis, size in enumerate(shape, 1):
+    for axis, size in enumerate(shape):
         if image.shape[axis] == 2 * size - 1 > size:
-            last = image[(slice(None),) * axis + (slice(-_AVERAGED, None),)]
+            last = image[(slice(None),) * axis + (slice(-_BORDER, None),)]
             image = np.concatenate([image, last.mean(axis, keepdims=True)], axis)
     return image
 
 
-def halved_shape(shape: Shape, halved: tuple[bool, ...]) -> Shape:
-    """Halve the marked axes of a shape, rounding up."""
-    return tuple((n + 1) // 2 if h else n for n, h in zip(shape, halved, strict=True))
+def halved_shape(shape: Shape, times: int | tuple[int, ...] = 1) -> Shape:
+    """Halve the last two axes so many times, or the last ones as `times` says. Round up."""
+    counts = (times, times) if isinstance(times, int) else times
+    counts = ((0,) * len(shape) + counts)[-len(shape) :]
+    return tuple(-(-n >> k) for n, k in zip(shape, counts, strict=True))
 
 
-def halve(image: Array, shape: Shape, parallel_map: ParallelMap = serial_map) -> Array:
-    """Downsample a float32 image of shape (colours, ...) to (colours, *shape).
+def _next_length(length: int, target: int) -> int:
+    """Give the length after one halving or doubling, on the way to `target`."""
+    if target <= length:
+        return max(target, (length + 1) // 2)
+    return target if (target + 1) // 2 <= length else _next_length(length, (target + 1) // 2)
 
-    Each axis of `shape` is the image's own, or half of it, rounded up.
+
+def resize(
+    image: Array,
+    shape: Shape,
+    parallel_map: ParallelMap = serial_map,
+    *,
+    is_map: bool = False,
+    add_to: Array | None = None,
+) -> Array:
+    """Halve or double the last three axes of an image, each as often as it takes to reach `shape`.
+
+    `shape` may leave out leading axes. The result is float32, and may be `image` itself if that has
+    the shape already. With `add_to`, a contiguous array of that shape, the result is added to it.
     """
-    image = _pad_to_even(image, shape)
-    out = np.empty((*image.shape[: -len(shape[-2:])], *shape[-2:]), np.float32)
-    _resample_planes(_as_planes(image), _as_planes(out), parallel_map, adds=False)
-    return _resample_depth(out, shape, parallel_map)
+    image = np.ascontiguousarray(image, np.float32)
+    shape = image.shape[: image.ndim - len(shape)] + tuple(shape)
+    if image.shape == shape:
+        return image if add_to is None else np.add(add_to, image, out=add_to)
+    step = tuple(map(_next_length, image.shape, shape))
+    image = _pad_to_even(image, step)
+    if image.shape[:-2] != step[:-2]:  # Z is resampled as Y is, with each plane as one row.
+        rows = image.reshape(-1, image.shape[-3], math.prod(image.shape[-2:]))
+        image = resize(rows, (step[-3], rows.shape[2]), parallel_map, is_map=is_map).reshape(
+            *step[:-2], *image.shape[-2:]
+        )
+    adds = add_to is not None and step == shape
+    out = add_to if add_to is not None and adds else np.empty(step, np.float32)
+    _resample_planes(as_planes(image), as_planes(out), is_map, adds, parallel_map)
+    return out if step == shape else resize(out, shape, parallel_map, is_map=is_map, add_to=add_to)
+
+
+def cell_means(image: Array, parallel_map: ParallelMap = serial_map) -> Array:
+    """Give the mean of (..., Y, X) in each cell."""
+    return resize(image, halved_shape(image.shape, 2), parallel_map, is_map=True)
 
 
 def halve_with_gaps(planes: Array, halved: tuple[bool, bool]) -> Array:
@@ -201,25 +233,8 @@ def halve_with_gaps(planes: Array, halved: tuple[bool, bool]) -> Array:
     This is normalised convolution: the usable pixels' filtered sum, over that of their weights. A
     lone missing pixel is thus bridged, and a gap stays one.
     """
-    shape = halved_shape(planes.shape[-2:], halved)
     is_usable = np.isfinite(planes)
     both = np.array([np.where(is_usable, planes, 0), is_usable], np.float32)
-    sums, weights = halve(both.reshape(-1, *planes.shape[-2:]), shape).reshape(2, -1)
+    sums, weights = resize(both, halved_shape(planes.shape, halved))
     means = np.divide(sums, weights, out=np.full_like(sums, np.nan), where=weights > _MIN_WEIGHT)
-    return np.asarray(means.reshape(*planes.shape[:-2], *shape))
-
-
-def double(
-    coarse: Array, fine: Array, parallel_map: ParallelMap = serial_map, adds: bool = False
-) -> None:
-    """Upsample `coarse` into `fine`, which must be contiguous, or add it there.
-
-    Both have shape (colours, ...). Only frequencies below `_DOUBLING_CUTOFF` are passed.
-    """
-    planes = _as_planes(_resample_depth(coarse, fine.shape[1:], parallel_map))
-    _resample_planes(planes, _as_planes(fine), parallel_map, adds)
-
-
-def add_doubled(coarse: Array, fine: Array, parallel_map: ParallelMap = serial_map) -> None:
-    """Add `coarse` to `fine` in place, as `double` upsamples it."""
-    double(coarse, fine, parallel_map, adds=True)
+    return np.asarray(means)

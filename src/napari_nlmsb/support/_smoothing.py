@@ -14,6 +14,8 @@ import numpy as np
 from napari_nlmsb.support._jit import kernel, subroutine
 from napari_nlmsb.support._types import Array, Shape
 
+_CHUNK = 2048  # Limit: pixels that `_add_matmul` takes at a time, to stay in the cache.
+
 
 @subroutine
 def _mirror(index: int, length: int) -> int:
@@ -65,6 +67,32 @@ def smooth(image: Array, steps: Sequence[int]) -> Array:
     return source.reshape(image.shape)
 
 
+@kernel
+def _add_matmul(weights: Array, planes: Array, out: Array) -> None:
+    """Add weights @ planes to `out`, where each row of `planes` is a flattened plane."""
+    for start in range(0, planes.shape[1], _CHUNK):
+        for i in range(len(out)):
+            target = out[i, start : start + _CHUNK]
+            for k in range(len(planes)):
+                weight, plane = weights[i, k], planes[k, start : start + _CHUNK]
+                if weight:
+                    for x in range(len(target)):
+                        target[x] += weight * plane[x]
+
+
+def mix_planes(weights: Array, volumes: Array, add_to: Array | None = None) -> Array:
+    """Multiply volumes (..., Z, Y, X) along Z by a matrix. Add the result to `add_to`, if given.
+
+    It is done by a kernel, because BLAS would start threads of its own.
+    """
+    shape = (*volumes.shape[:-3], len(weights), *volumes.shape[-2:])
+    out = np.zeros(shape, np.float32) if add_to is None else add_to
+    for k in np.ndindex(shape[:-3]):
+        planes = as_planes(volumes[k]).reshape(weights.shape[1], -1)
+        _add_matmul(as_planes(weights)[0], planes, out[k].reshape(len(weights), -1))
+    return out
+
+
 def frequency_response(steps: Sequence[int], along_y: Array, along_x: Array) -> Array:
     """Give the gain of `smooth` on a grid of frequencies f, in cycles per pixel.
 
@@ -103,20 +131,3 @@ def border_factors(shape: Shape, steps: Sequence[int], wider: Sequence[int], cel
     In a coarse band that is 2 along a border, and 4 in a corner.
     """
     return np.outer(*(_border_profile(n, tuple(steps), tuple(wider), cell) for n in shape[-2:]))
-
-
-def smoothing_cascade(
-    image: Array, steps: Sequence[int], out: Array | None = None
-) -> Sequence[Array]:
-    """Give an image's planes, and then the same after each further smoothing by one of `steps`.
-
-    With steps 1, 2, 4, ... this is the undecimated ("a trous") wavelet transform: entry k less
-    entry k + 1 is the k-th octave band, and the bands add up to the image less the last entry. The
-    smoothed entries are written into `out`, of shape (len(steps), planes, Y, X), if it is given.
-    """
-    cascade = [as_planes(image)]
-    for k, step in enumerate(steps):
-        smoothed = np.empty_like(cascade[0]) if out is None else out[k]
-        smooth_into(cascade[-1], step, smoothed)
-        cascade.append(smoothed)
-    return cascade

@@ -22,7 +22,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from napari_nlmsb.support._types import Region, Shape
+from napari_nlmsb.support._types import Array, Region, Shape
+
+#: Tuned (benchmark `speed`): the most rows and columns in the core of one of `plane_tiles`. A few
+#: arrays of that size fit the cache, and a plane of 512 x 512 gives two threads work.
+_TILE_SHAPE = (272, 544)
+_CORE_IN_HALOS = 12  # Limit: a wide halo makes those cores so many times as long as itself.
 
 
 @dataclass(frozen=True)
@@ -43,15 +48,15 @@ class Piece:
             for core, padded in zip(self.core, self.padded, strict=True)
         )
 
-    def stacked(self, count: int) -> "Piece":
-        """Give the piece with a new first axis, on which it spans `count` separate images."""
-        planes = slice(0, count)
-        return Piece((planes, *self.core), (planes, *self.padded))
-
 
 def whole_region(shape: Shape) -> Region:
     """Give the region that covers a shape."""
     return tuple(slice(0, length) for length in shape)
+
+
+def crop(image: Array, region: Region) -> Array:
+    """View a region of an image's last axes. The empty region is all of it."""
+    return image[(slice(None),) * (image.ndim - len(region)) + region]
 
 
 def region_shape(region: Region) -> Shape:
@@ -105,6 +110,17 @@ class Tiling:
         )
 
 
+def plane_tiles(shape: Shape, reach: int, align: int = 1) -> list[Piece]:
+    """Cut (planes, Y, X) into tasks for threads: parts of a large plane, or bundles of small ones.
+
+    `reach` and `align` are the halo and the alignment along Y and X.
+    """
+    bundle = max(1, math.prod(_TILE_SHAPE) // math.prod(shape[1:]))
+    longest = (bundle, *(max(n, _CORE_IN_HALOS * reach) for n in _TILE_SHAPE))
+    counts = tuple(-(-n // most) for n, most in zip(shape, longest, strict=True))
+    return Tiling(shape, (0, reach, reach), (1, align, align), counts).pieces()
+
+
 def split_until(
     shape: Shape,
     halo: Shape | None,
@@ -119,10 +135,8 @@ def split_until(
     A `halo` of None means that the filter needs the whole image, which is then a single piece.
     """
     counts = [1] * len(shape)
-    if halo is None:
-        return Tiling(shape, (0,) * len(shape), align, tuple(counts))
-    tiling = Tiling(shape, halo, align, tuple(counts))
-    while not fits(tiling.largest_padded_shape()):
+    tiling = Tiling(shape, halo or shape, align, tuple(counts))
+    while halo and not fits(tiling.largest_padded_shape()):
         cores_after_cut = [
             length / (count + 1) / max(reach, 1)
             for length, count, reach in zip(shape, counts, halo, strict=True)
