@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
-from napari_nlmsb.support._smoothing import frequency_response
+from napari_nlmsb.support._smoothing import frequency_response, mix_planes
 from napari_nlmsb.support._types import Array, Shape
 
 SIDE = 16  # Format: the side of the patch in which a stored spectrum was measured.
@@ -33,6 +33,7 @@ _MIN_POWER = 1e-4
 _MIN_HALVED_VARIANCE = 1e-3
 #: Limit: the lags along each axis of a measured spectrum, and the frequencies that it is found at.
 _MEASURED_LAGS = 24
+_LEAST_WEIGHT = 0.05  # Limit: where a Gaussian along Z ends. Each further plane adds time.
 #: Tuned (benchmark `cameras`): the rounds of deconvolution. More would sharpen the sampling error.
 _DECONVOLUTION_ROUNDS = 12
 #: Tuned (benchmark `spectra`): the powers of the lags along Z that bracket a rotated volume's.
@@ -192,6 +193,16 @@ class Autocorrelation:
             if axis not in "YX"
         ]
         return np.asarray(reduce(np.kron, [*across, in_plane]))
+
+    def smooth_along_z(self, volumes: Array, sigma: float) -> Array:
+        """Smooth (..., Z, Y, X) along Z by a Gaussian that keeps this noise's variance."""
+        if sigma == 0:
+            return volumes
+        length = volumes.shape[-3]
+        weights = np.exp(-0.5 * (np.subtract.outer(*[np.arange(length)] * 2) / sigma) ** 2)
+        weights[weights < _LEAST_WEIGHT] = 0
+        variances = (weights @ self.covariance("Z", (length,)) * weights).sum(axis=1, keepdims=True)
+        return mix_planes(weights / np.sqrt(variances), volumes)
 
     def correlate(self, white: Array) -> Array:
         """Give white noise (..., Y, X) this autocorrelation, with periodic borders.

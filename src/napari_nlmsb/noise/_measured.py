@@ -16,12 +16,6 @@ from napari_nlmsb.support._checks import check_number
 #: (intensity, variance) pairs, by rising intensity.
 Pairs = tuple[tuple[float, float], ...]
 
-#: A row for each band of `corrections/_bands.py`: the weight on the result's weak
-#: detail, the weight on the residual, and the power that unit noise has in the band.
-BandWeights = tuple[tuple[float, float, float], ...]
-
-#: Format: the octaves that are corrected, or one less at half size. Models hold a row for each.
-BANDS = 4
 #: Tuned (benchmark `cameras`): a `tail` above this is heavy. Gaussian noise measures up to 1.1.
 HEAVY_TAIL = 1.25
 #: Tuned (scorecard): the confidence under which an estimate is doubtful.
@@ -90,7 +84,7 @@ class Measured:
 
     @property
     def is_doubtful(self) -> bool:
-        """Whether detail may prevail. Outliers are then not limited, and nothing is calibrated."""
+        """Whether detail may prevail. Outliers are then not limited."""
         return self.confidence < _DOUBTFUL_BELOW
 
     def without_spectrum(self) -> Self:
@@ -191,10 +185,5 @@ _READERS = {
     "is_doubtful": _FLAG,
     "has_patterns": _FLAG,
     "is_soft": _FLAG,
-    "mixing": _list_of(
-        _record(
-            _exactly(str),
-            _list_of(_record(_number(-1, 1), _number(0, 1), _number(1e-9, 1e9)), BANDS - 1, BANDS),
-        )
-    ),
+    "mixing": _list_of(_record(_exactly(str), _list_of(_list_of(_number(), 3), 3, 4))),
 }

@@ -117,6 +117,9 @@ class NoiseModel:
         return np.maximum(self.gain * x + self.base, 0)
 
 
+Models = tuple[NoiseModel, ...]  # One for each colour of a channel.
+
+
 def interpolate_variance(x: Array, intensities: Array, variances: Array, gain: float) -> Any:
     """Interpolate a variance curve linearly at the intensities `x`.
 

@@ -4,7 +4,7 @@ This is where a pixel gets its noise sigma. For noisy values y:
 
 1. The noise model gives the variance as a function of intensity, v(x). It is measured for each
    colour of a channel (`estimation/_estimate.py`), or given by the user. A group of planes, or a
-   block, whose noise differs can get a v of its own (`block/_model_selection.py`).
+   block, whose noise differs can get a v of its own (`noise/estimation/_channel.py`).
 2. The true intensity of a pixel is unknown, so v is read at the *pilot* p, which is y smoothed
    by nearly a Gaussian of sigma 1.7 pixels. That averages an area of some 40 pixels.
 3. Two factors follow. The *variance fraction* f is what halving the image has left of the
@@ -22,13 +22,13 @@ This is where a pixel gets its noise sigma. For noisy values y:
 
        z = F(p) + (y - p) / sigma
 
-5. In general z = slope · y + offset at each pixel, with slope = 1 / sigma. This is the
-   `Linearisation` of the VST. Being a straight line, it has an exact inverse.
+5. In general z = slope · y + offset at each pixel, with slope = 1 / sigma. Being a straight
+   line, that has an exact inverse.
 
 Intensities are in whatever units v takes. The pipeline uses a block's normalised units.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -41,13 +41,12 @@ from napari_nlmsb.support._types import Array
 #: Tuned (benchmark `cameras`): the steps of `smooth` that make the pilot. They amount to a Gaussian
 #: of sigma 1.7 pixels, which averages an area of 4π sigma², or some 40 pixels.
 PILOT_STEPS = (1, 1, 2)
-#: Derived: the pixels that stabilising reads to each side. It smooths for the pilot, compares
-#: outliers with their neighbours, and smooths what it cuts from them. The wider smoothing under a
-#: variance map is not counted.
-STABILISING_REACH = 2 * sum(PILOT_STEPS) + 1
 #: Tuned (benchmark `cameras`): the further steps that make the background from the pilot. They are
 #: wider than a patch, which then sees a level background.
 _BACKGROUND_STEPS = (4, 8)
+#: Derived: the pixels that stabilising reads to each side. It smooths for the pilot, compares
+#: outliers with their neighbours, and smooths what it cuts from them, or else for the background.
+STABILISING_REACH = sum(PILOT_STEPS) + sum(_BACKGROUND_STEPS)
 
 # F is tabulated against u = 1 + (the distance from the origin, in the origin's sigmas). Each
 # octave of u is cut into equal rows, so the leading bits of u as a float32 are its row's number.
@@ -190,8 +189,8 @@ class StabilisingTransform:
         variance_fraction: float,
         variance_map: Array | None,
         outliers: tuple[float, float] | None,
-    ) -> "Linearisation":
-        """Stabilise an image, by steps 2 to 5 of the module's docstring.
+    ) -> tuple[Array, Array, Array]:
+        """Stabilise an image, by steps 2 to 5 of the module's docstring. Give z, slope and offset.
 
         Parameters
         ----------
@@ -208,8 +207,8 @@ class StabilisingTransform:
         """
         scale = np.float32(variance_fraction**-0.5)
         if self.is_linear and variance_map is None and outliers is None:
-            slope = np.full((1,) * values.ndim, self.table[0, 0] * scale)
-            return Linearisation(values * slope, slope, np.zeros_like(slope))
+            slope = self.table[0, 0] * scale
+            return values * slope, np.full_like(values, slope), np.zeros_like(values)
         pilot = smooth(values, PILOT_STEPS)
         tangents = self.tangents(pilot)
         if variance_fraction != 1:
@@ -232,40 +231,4 @@ class StabilisingTransform:
             z -= cut
             z += smooth(cut, PILOT_STEPS)
         z += offset
-        return Linearisation(z, slope, offset)
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """A stabilised image z, and the line z = slope · y + offset that made each of its pixels."""
-
-    #: The stabilised image, whose noise has variance 1. Cutting outliers moves it off the line.
-    z: Array
-    #: 1 / sigma at each pixel. Like `offset` it broadcasts against z, and may hold a single value.
-    slope: Array
-    offset: Array
-
-    @classmethod
-    def stacked(cls, colours: Sequence[Self]) -> Self:
-        """Join the linearisations of colours along a new first axis."""
-
-        def stack(arrays: list[Array]) -> Array:
-            if len(arrays) == 1:
-                return arrays[0][None]  # A view, which saves the copy.
-            return np.stack(np.broadcast_arrays(*arrays))
-
-        return cls(
-            stack([colour.z for colour in colours]),
-            stack([colour.slope for colour in colours]),
-            stack([colour.offset for colour in colours]),
-        )
-
-    def forward(self, values: Array) -> Array:
-        """Put another image of the same scene, such as a result, into the units of z."""
-        z = values * self.slope
-        return np.asarray(np.add(z, self.offset, out=z))
-
-    def inverse(self, z: Array) -> Array:
-        """Bring an image from the units of z back to intensities: (z - offset) / slope."""
-        values = z - self.offset
-        return np.asarray(np.divide(values, self.slope, out=values))
+        return z, slope, offset

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_nlmsb.support._arrays import quantile
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._order import quantile
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
 from napari_nlmsb.support._types import Array
 
@@ -71,18 +71,20 @@ def fill_with_median(plane: Array, holes: Array) -> bool:
 
 @kernel
 def _mark_spikes(
-    plane: Array, slope: float, intercept: float, rows: tuple[int, int], marks: Array
-) -> int:
-    """Apply the test of `find_spikes` to a range of rows, write it to `marks`, and count spikes.
+    planes: Array, slope: float, intercept: float, rows: tuple[int, int], marks: Array
+) -> None:
+    """Write the test of `find_spikes` to `marks`, for a range of rows that counts through planes.
 
-    The plane is at least 3 x 3. Its borders are mirrored.
+    A plane is at least 3 x 3. Its borders are mirrored.
     """
     a, b, contrast = np.float32(slope), np.float32(intercept), np.float32(_SPIKE_CONTRAST)
-    last, width, count = len(plane) - 1, plane.shape[1], 0
+    last, width = planes.shape[1] - 1, planes.shape[2]
     lines = np.empty((3, width + 2), np.float32)  # Three rows, padded by a pixel at either end.
     above, row, below = lines[0], lines[1], lines[2]
-    for y in range(rows[0], rows[1]):
-        out, up, own, down = marks[y], plane[abs(y - 1)], plane[y], plane[last - abs(last - y - 1)]
+    for index in range(rows[0], rows[1]):
+        k, y = divmod(index, last + 1)
+        out, own = marks[k, y], planes[k, y]
+        up, down = planes[k, abs(y - 1)], planes[k, last - abs(last - y - 1)]
         for x in range(width):
             above[x + 1], row[x + 1], below[x + 1] = up[x], own[x], down[x]
         for line in (above, row, below):
@@ -97,14 +99,12 @@ def _mark_spikes(
                 low, high = min(low, lesser), max(high, greater)
             gap = max(row[x + 1] - second, low - row[x + 1])
             out[x] = (gap > contrast * (second - low)) & (gap * gap > a * second + b)
-            count += out[x]
-    return count
 
 
 def find_spikes(
-    plane: Array, slope: float, intercept: float, parallel_map: ParallelMap = serial_map
-) -> Array | None:
-    """Mark hot and dead pixels in a contiguous float32 plane. None if there are none.
+    planes: Array, slope: float, intercept: float, parallel_map: ParallelMap = serial_map
+) -> Array:
+    """Mark hot and dead pixels in contiguous float32 (planes, Y, X).
 
     Let a pixel's 8 neighbours range from `low` to `high`, without the highest: it may be hot too.
     Let the pixel lie `gap` outside that range. It is a spike if it is both
@@ -112,40 +112,20 @@ def find_spikes(
 
         gap > _SPIKE_CONTRAST · (high - low)   and   gap² > slope · high + intercept
     """
-    if min(plane.shape) < 3:
-        return None
+    marks, limit = np.zeros(planes.shape, bool), (float(slope), float(intercept))
 
-    def marked(values: Array) -> Array:
-        marks, limit = np.empty(plane.shape, bool), (float(slope), float(intercept))
+    def mark(rows: slice) -> None:
+        _mark_spikes(planes, *limit, (rows.start, rows.stop), marks)
 
-        def mark(rows: slice) -> None:
-            _mark_spikes(values, *limit, (rows.start, rows.stop), marks)
-
-        map_strips(parallel_map, mark, len(plane), plane.size)
-        return marks
-
-    if not (marks := marked(plane)).any():
-        return None
-    rest = plane.copy()  # A pixel between two other spikes shows only once those are gone.
-    fill_with_median(rest, marks)
-    return np.asarray(marks | marked(rest))
-
-
-@kernel
-def _mark_spiked_planes(planes: Array, slope: float, intercept: float, has_spikes: Array) -> None:
-    """Write for each plane whether `_mark_spikes` finds any spike in it."""
-    marks = np.empty(planes.shape[1:], np.bool_)
-    rows: Any = np.intp(0), len(marks)  # A literal 0 would compile the kernel a second time.
-    for k in range(len(planes)):
-        has_spikes[k] = _mark_spikes(planes[k], slope, intercept, rows, marks) > 0
-
-
-def have_spikes(planes: Array, slope: float, intercept: float) -> Array:
-    """Tell for each of (planes, Y, X) whether `find_spikes` would find some."""
-    has_spikes = np.zeros(len(planes), bool)
     if min(planes.shape[1:]) >= 3:
-        _mark_spiked_planes(planes, float(slope), float(intercept), has_spikes)
-    return has_spikes
+        map_strips(parallel_map, mark, len(planes) * planes.shape[1], planes.size)
+    for k in np.flatnonzero(marks.any(axis=(1, 2))):
+        rest = planes[k].copy()  # A pixel between two other spikes shows only once those are gone.
+        fill_with_median(rest, marks[k])
+        further = np.empty((1, *rest.shape), bool)
+        _mark_spikes(rest[None], *limit, (0, len(rest)), further)
+        marks[k] |= further[0]
+    return marks
 
 
 def _seeds(planes: Array) -> Array:

@@ -40,13 +40,13 @@ _PATHS_TO_ZERO = tuple(
 )
 
 
-def tile_spectra(crops: Array, most: int) -> Array:
+def tile_spectra(crops: Array) -> Array:
     """Give the power spectra (n, *spectrum) of some tiles of float32 (crops, Y, X), without NaN."""
     if min(crops.shape[1:]) < SIDE:
         return np.empty((0, *RADIUS.shape), np.float32)
     grid = stft.tiles(crops)
     count = grid[..., 0, 0].size
-    chosen = np.linspace(0, count - 1, min(count, most)).astype(int)
+    chosen = np.linspace(0, count - 1, min(count, _MOST_TILES)).astype(int)
     tiles = grid[np.unravel_index(chosen, grid.shape[:3])]
     if (is_gap := np.isnan(tiles)).any():  # A few missing pixels get the mean of the others.
         is_usable = is_gap.mean(axis=(1, 2)) < 1 - _MIN_COVERAGE
@@ -97,7 +97,7 @@ def peak_heights(spectra: Array) -> tuple[Array, Array]:
 
 def without_peaks(crops: Array) -> Array:
     """Filter float32 (crops, Y, X) so that each peak is level with its background. NaN stays."""
-    heights, evidence = peak_heights(tile_spectra(crops, _MOST_TILES))
+    heights, evidence = peak_heights(tile_spectra(crops))
     if evidence.max() <= 1:
         return crops
     belief = (evidence - 1).clip(0, 1)

@@ -14,13 +14,11 @@ denoised, from the finest detail, where a microscope passes nothing but noise:
 import numpy as np
 
 from napari_nlmsb.noise._stabilisation import PILOT_STEPS, StabilisingTransform
-from napari_nlmsb.support._cells import add_row_to_cells
-from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
+from napari_nlmsb.support._parallel import ParallelMap, serial_map
+from napari_nlmsb.support._resample import CELL, cell_means, resize
 from napari_nlmsb.support._smoothing import smooth
+from napari_nlmsb.support._tiling import Piece, plane_tiles
 from napari_nlmsb.support._types import Array
-
-CELL = 4  # Limit: the map is worked out on squares of this side, and not on every pixel.
 
 #: Tuned (benchmark `cameras`): the steps of `smooth`, in cells. Scale k has had the first k.
 _SCALE_STEPS = (1, 2, 4, 8)
@@ -35,52 +33,26 @@ _MAX_CELL_POWER = 5.0
 _PRIOR_WEIGHT = 0.01
 
 
-@kernel
-def _add_to_cells(plane: Array, slope: Array, usable: Array, top: int, sums: Array) -> None:
-    """Add (h · slope)² of the usable pixels to sums[0], and their count to sums[1].
-
-    `sums` is (2, cell rows, cell columns), for a whole plane. `slope` (1 / sigma) and `usable`
-    cover a strip of rows from `top` on, and `plane` has one more row on either side of it. The
-    first and the last column are left out, since h needs both neighbours.
-    """
-    width, two = plane.shape[1], np.float32(2)
-    row_terms = np.zeros((2, sums.shape[2] * CELL), np.float32)
-    power, count = row_terms[0, 1:], row_terms[1, 1:]
-    for y in range(len(plane) - 2):
-        up, row, down = plane[y], plane[y + 1], plane[y + 2]
-        scale, is_usable = slope[y, 1:], usable[y, 1:]
-        for x in range(width - 2):
-            cross = up[x + 1] + down[x + 1] + row[x] + row[x + 2] - two * row[x + 1]
-            corners = up[x] + up[x + 2] + down[x] + down[x + 2]
-            high_pass = (corners - two * cross) * scale[x] / np.float32(6)
-            # The cap keeps sums finite. Multiplying by the mask saves a branch.
-            power[x] = min(high_pass * high_pass, np.float32(1e12)) * is_usable[x]
-            count[x] = is_usable[x]
-        for k in range(2):
-            add_row_to_cells(row_terms[k], CELL, sums[k, (top + y) // CELL])
-
-
 def _cell_sums(
     planes: Array, usable: Array, vst: StabilisingTransform, parallel_map: ParallelMap
 ) -> Array:
     """Give each cell's sum of h² / v(pilot), and its count of usable pixels.
 
-    The result is (2, planes, cell rows, cell columns).
+    The result is (2, planes, cell rows, cell columns). Border pixels are left out, since h needs
+    all eight neighbours.
     """
-    count, height, width = planes.shape
-    sums = np.zeros((count, 2, -(-height // CELL), -(-width // CELL)), np.float32)
-    margin = sum(PILOT_STEPS)  # The rows beyond a strip that its pilot depends on.
+    terms, inner = np.zeros((2, *planes.shape), np.float32), np.s_[:, 1:-1, 1:-1]
+    terms[1, *inner] = usable[inner]
 
-    def add_strip(cell_rows: slice) -> None:
-        top, end = max(1, cell_rows.start * CELL), min(height - 1, cell_rows.stop * CELL)
-        first = max(0, top - margin)
-        pilots = smooth(planes[:, first : end + margin], PILOT_STEPS)
-        slopes = vst.tangents(pilots)[0][:, top - first : end - first]
-        for plane, slope, is_usable, out in zip(planes, slopes, usable, sums, strict=True):
-            _add_to_cells(plane[top - 1 : end + 1], slope, is_usable[top:end], top, out)
+    def add_powers(tile: Piece) -> None:
+        values = planes[tile.padded]
+        scaled = vst.tangents(smooth(values, PILOT_STEPS))[0]
+        scaled[inner] *= np.diff(np.diff(values, 2, axis=1), 2, axis=2) / np.float32(6)
+        # The cap keeps sums finite.
+        terms[0][tile.core] = np.square(scaled[tile.inner].clip(-1e6, 1e6)) * terms[1][tile.core]
 
-    map_strips(parallel_map, add_strip, sums.shape[2], planes.size)
-    return sums.swapaxes(0, 1)
+    parallel_map(add_powers, plane_tiles(planes.shape, sum(PILOT_STEPS)))
+    return np.asarray(cell_means(terms, parallel_map) * CELL**2)
 
 
 def _multiscale_mean(sums: Array, counts: Array, lowest: float, highest: float) -> Array:
@@ -132,6 +104,4 @@ def estimate_variance_map(
     sums = sums / np.float32(unit_power)
     is_noise = sums < counts * np.float32(_MAX_CELL_POWER * highest)
     by_cell = _multiscale_mean(sums * is_noise, counts * is_noise, lowest, highest)
-    # The steps between cells are smoothed at half size, which is cheaper than at full size.
-    half_size = smooth(by_cell.repeat(CELL // 2, axis=1).repeat(CELL // 2, axis=2), (1,))
-    return half_size.repeat(2, axis=2).repeat(2, axis=1)[:, : planes.shape[1], : planes.shape[2]]
+    return resize(by_cell, planes.shape, parallel_map, is_map=True)

@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_nlmsb.noise import _notes
+from napari_nlmsb.noise import _describe
 from napari_nlmsb.noise._autocorrelation import SIDE, WHITE, Autocorrelation
 from napari_nlmsb.noise._measured import Measured, Pairs
 from napari_nlmsb.noise._model import Lags, NoiseModel, findings_of, with_findings
@@ -31,8 +31,7 @@ from napari_nlmsb.noise.estimation._enlargement import at_recorded_size, empty_a
 from napari_nlmsb.noise.estimation._fit import NoiseFit, fit_noise
 from napari_nlmsb.noise.estimation._patches import take_patches
 from napari_nlmsb.noise.estimation._sample import CleanedSample, clipping_notes, take_sample
-from napari_nlmsb.support._arrays import finite_values
-from napari_nlmsb.support._order import median
+from napari_nlmsb.support._arrays import finite_values, median
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._types import Array
 
@@ -73,7 +72,7 @@ def _from_second_differences(sample: CleanedSample) -> NoiseModel:
         return NoiseModel(intensity=sample.origin)
     sigma = float(np.median(np.abs(differences))) / (_MAD_PER_SIGMA * np.sqrt(6))
     is_long_signal = sample.crops.shape[1] == 1 and differences.size > _RELIABLE_DIFFERENCES
-    notes = () if is_long_signal else (_notes.SMALL,)
+    notes = () if is_long_signal else (_describe.SMALL,)
     return NoiseModel(base=(sigma * sample.scale) ** 2, intensity=sample.origin, notes=notes)
 
 
@@ -185,8 +184,8 @@ def _in_image_units(found: _Findings, sample: CleanedSample) -> NoiseModel:
         detail_variance=found.detail_variance,
     )
     doubts = {
-        _notes.SMALL: found.patch_count < _RELIABLE_PATCHES,
-        _notes.SHARED_NOISE: fit.is_grainy,
+        _describe.SMALL: found.patch_count < _RELIABLE_PATCHES,
+        _describe.SHARED_NOISE: fit.is_grainy,
     }
     return NoiseModel(
         gain=gain,
@@ -208,14 +207,14 @@ def _confidence_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
     sigma = np.sqrt(model.variance(values).mean())
     is_under_a_step = sigma < sample.step * sample.scale
     if sigma < _NEGLIGIBLE_SIGMA * sample.scale and (is_doubtful or is_under_a_step):
-        return [_notes.NEXT_TO_NO_NOISE]
-    return [_notes.MOSTLY_TEXTURE] if is_doubtful and _notes.SMALL not in model.notes else []
+        return [_describe.NEXT_TO_NO_NOISE]
+    return [_describe.MOSTLY_TEXTURE] if is_doubtful and _describe.SMALL not in model.notes else []
 
 
 def _noiseless_note(planes: list[Array]) -> str:
     """Give the note for planes in which no noise was found, which may be constant."""
     values = np.concatenate([finite_values(plane) for plane in planes])
-    return _notes.NO_NOISE if (values != values[:1]).any() else _notes.CONSTANT
+    return _describe.NO_NOISE if (values != values[:1]).any() else _describe.CONSTANT
 
 
 def estimate_from_planes(
@@ -231,7 +230,7 @@ def estimate_from_planes(
     noise can be measured, the model is noiseless and has a note that says why.
     """
     if planes[0].size < _MIN_PIXELS:
-        return NoiseModel(notes=(_notes.TOO_SMALL,))
+        return NoiseModel(notes=(_describe.TOO_SMALL,))
     repeats = find_repeats(planes)
     sample = take_sample(split_into_components(planes, repeats, False))
     if mosaic := repeats == (1, 1) and sample is not None and is_mosaic(sample.crops):

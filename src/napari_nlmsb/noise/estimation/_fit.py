@@ -37,7 +37,7 @@ from napari_nlmsb.noise.estimation._spectrum import (
     noise_spectrum,
     steepness,
 )
-from napari_nlmsb.support._order import median, quantile
+from napari_nlmsb.support._arrays import median, quantile
 from napari_nlmsb.support._types import Array
 
 #: Tuned (scorecard): the weights of the fine, the middle and the low band.

@@ -11,7 +11,7 @@ import numpy as np
 from napari_nlmsb.noise.estimation._curve import ramp, shrinkage
 from napari_nlmsb.noise.estimation._patches import FX, FY, SHARE, Patches
 from napari_nlmsb.noise.estimation._spectrum import smearing
-from napari_nlmsb.support._order import quantile
+from napari_nlmsb.support._arrays import quantile
 from napari_nlmsb.support._types import Array
 
 #: Tuned (scorecard): the variance of the map's logarithm below which it changes no result.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from napari_nlmsb.noise import _notes
+from napari_nlmsb.noise import _describe
 from napari_nlmsb.noise._model import NoiseModel
 from napari_nlmsb.noise.artifacts._bad_pixels import find_spikes, find_unmeasured, typical_step
 from napari_nlmsb.support._arrays import finite_values
@@ -76,8 +76,7 @@ def take_sample(planes: list[Array]) -> CleanedSample | None:
     )
     for crop in crops:  # The noise is not known yet, so spikes are judged by the steps.
         gap = _SPIKE_STEPS * typical_step(crop, _STEP_QUANTILE)
-        if (spikes := find_spikes(crop, 0, gap**2)) is not None:
-            crop[spikes] = np.nan
+        crop[find_spikes(crop[None], 0, gap**2)[0]] = np.nan
     return CleanedSample(crops, origin, scale, values if unmeasured is None else _some_values(raw))
 
 
@@ -87,7 +86,7 @@ def clipping_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
     distinct, counts = np.unique(values, return_counts=True)
     # Counts get rarer towards the largest. A few are equal by chance.
     if counts[-1] > 4 + max(_SATURATED_FRACTION * len(values), counts[-2]):
-        notes.append(_notes.SATURATED)
+        notes.append(_describe.SATURATED)
     # Counted photons and masks pile up at zero too, but have no values within a part of a photon
     # above it. The pile's size tells where a Gaussian was cut, and so what would lie there.
     sigma = np.sqrt(model.variance(values[counts[0] + (len(values) - counts[0]) // 5]))
@@ -95,5 +94,5 @@ def clipping_notes(sample: CleanedSample, model: NoiseModel) -> list[str]:
     at_floor = counts[0] / len(values)
     expected = special.ndtr(special.ndtri(at_floor) + _NEAR_SIGMAS) - at_floor
     if counts[0] > 4 + _CLIPPED_FRACTION * len(values) and near > _MIN_NEAR * expected:
-        notes.append(_notes.CLIPPED_DARK)
+        notes.append(_describe.CLIPPED_DARK)
     return notes

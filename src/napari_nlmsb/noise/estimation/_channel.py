@@ -4,46 +4,40 @@ Usually one model, estimated from crops of several planes, serves the whole chan
 differ, as after bleach correction or in a folder of unrelated frames. So each sampled plane's noise
 signature is compared with the model's, and if any differs, the planes are sorted into groups that
 each get a model.
+
+Only a sample of a stack is measured before the run. If the channel's models have a signature, each
+block is compared with it as it is read. A block that differs gets the models of another group, or,
+if none fits, models that are measured on the block itself.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.noise._model import (
-    NoiseModel,
-    findings_of,
-    is_noiseless,
-    with_findings,
-)
+from napari_nlmsb.noise._model import Models, NoiseModel, findings_of, is_noiseless, with_findings
 from napari_nlmsb.noise.artifacts._polyphase import is_grey
+from napari_nlmsb.noise.estimation._crops import Sample, Sampler, evenly_spaced
 from napari_nlmsb.noise.estimation._estimate import estimate_from_planes
-from napari_nlmsb.noise.estimation._shared_noise import (
+from napari_nlmsb.noise.estimation._signature import (
     RUN_PLANES,
     may_share_noise,
+    noise_signature,
+    noise_signatures,
     shared_noise_lags,
+    signature_distance,
 )
-from napari_nlmsb.noise.estimation._signature import noise_signature, signature_distance
-from napari_nlmsb.sampling._crops import Sample, Sampler, evenly_spaced
+from napari_nlmsb.support._axes import Layout
 from napari_nlmsb.support._parallel import Runner
 from napari_nlmsb.support._types import Array
-
-Models = tuple[NoiseModel, ...]  # One for each colour of a channel.
 
 #: Limit: a sample in which no noise is found is taken again with so many times the pixels, since
 #: the image may be mostly blank.
 _DENSITIES = (1, 4, 16)
 _SCREENED_PAIRS = 3  # Limit: the pairs of crops that are screened for shared noise.
 _NEARLY_ALL = 0.9  # Limit: a sample that covers this fraction of a channel is not enlarged.
-
-
-@dataclass(frozen=True)
-class PlaneGroup:
-    """The noise models of planes that are alike, and the sample that they were measured on."""
-
-    models: Models
-    sample: Sample | None  # None unless it is the one that `Sampler.read` gives by default.
 
 
 def measure_crops(crops: Sequence[Array], are_paired: bool, runner: Runner) -> Models:
@@ -126,8 +120,7 @@ def distance_from(models: Models, crops: Sequence[Array], span_planes: bool = Tr
 def _units_differ(sample: Sample, signed_models: Models, runner: Runner) -> bool:
     """Tell whether the noise of any sampled unit differs from the models of the whole sample."""
     units, references = sorted(set(sample.units)), [signed_models]
-    statistics = [findings_of(model) for model in signed_models]
-    if any(colour.curve or colour.field for colour in statistics):
+    if any(found.curve or found.field for found in map(findings_of, signed_models)):
         # Such a model can bend to fit unlike units, so all must also match the middle unit's model.
         crops = sample.crops_of(units[len(units) // 2])
         references.append(_with_signatures(measure_crops(crops, False, runner), crops))
@@ -143,18 +136,17 @@ def _group_units(sampler: Sampler, units: Sequence[int], runner: Runner) -> Mode
     that match it. Blank units are in no group. None if all are blank.
     """
 
-    def measure(sample: Sample) -> PlaneGroup:
-        models = measure_sample(sampler, sample, runner)
-        return PlaneGroup(_with_signatures(models, sample.crops), sample)
+    def measure(sample: Sample) -> Models:
+        return _with_signatures(measure_sample(sampler, sample, runner), sample.crops)
 
     waiting = {unit: sampler.read([unit]) for unit in units}
-    sized_groups: list[tuple[int, PlaneGroup]] = []
+    sized_groups: list[tuple[int, Models]] = []
     while waiting:
         seed = list(waiting)[len(waiting) // 2]
         group = measure(waiting.pop(seed))
-        if all(model.measured is None for model in group.models):
+        if all(model.measured is None for model in group):
             continue
-        alike = [unit for unit in waiting if distance_from(group.models, waiting[unit].crops) < 1]
+        alike = [unit for unit in waiting if distance_from(group, waiting[unit].crops) < 1]
         if alike:
             waiting = {unit: sample for unit, sample in waiting.items() if unit not in alike}
             group = measure(sampler.read(sorted([seed, *alike])))
@@ -166,18 +158,18 @@ def _group_units(sampler: Sampler, units: Sequence[int], runner: Runner) -> Mode
     # The largest group's models stand for the channel, so they carry the notes of all groups.
     # A unit that is like no other is not stored, but measured again when it is denoised.
     main_models, differ = [], len(sized_groups) > 1
-    for colour, model in enumerate(sized_groups[0][1].models):
-        notes = (note for _, group in sized_groups for note in group.models[colour].notes)
-        others = tuple(group.models[colour] for size, group in sized_groups[1:] if size > 1)
+    for colour, model in enumerate(sized_groups[0][1]):
+        notes = (note for _, group in sized_groups for note in group[colour].notes)
+        others = tuple(group[colour] for size, group in sized_groups[1:] if size > 1)
         noted = replace(model, notes=tuple(dict.fromkeys(notes)))
         main_models.append(with_findings(noted, planes_differ=differ, others=others))
     return tuple(main_models)
 
 
-def measure_channel(sampler: Sampler, runner: Runner) -> PlaneGroup:
+def measure_channel(sampler: Sampler, runner: Runner) -> Models:
     """Measure a channel's noise, in a sample that is dense enough to show some.
 
-    The models get a signature if the units differ, or if some were not sampled. `select_models`
+    The models get a signature if the units differ, or if some were not sampled. `models_by_plane`
     then compares each block with it.
     """
     for density in _DENSITIES:
@@ -191,4 +183,57 @@ def measure_channel(sampler: Sampler, runner: Runner) -> PlaneGroup:
             models = _group_units(sampler, units, runner) or models
         elif len(units) < sampler.unit_count:  # Those that were not sampled may yet differ.
             models = signed
-    return PlaneGroup(models, sample if density == 1 else None)
+    return models
+
+
+def _block_models(
+    channel_models: Models, raw: Array, axes: str, is_whole_unit: bool, runner: Runner
+) -> Models:
+    """Give the models of the group that a block (colours, *axes) is like, or else its own."""
+    # The block is one unit. `along_time` keeps it so if T is among its axes.
+    sampler = Sampler(raw, Layout("S" + axes, raw.shape, along_time=True), 0)
+    sample, others = sampler.read(), [findings_of(model).others for model in channel_models]
+    groups = [channel_models]
+    for k in range(max(map(len, others))):
+        pairs = zip(channel_models, others, strict=True)  # A noiseless colour stores no others.
+        groups.append(tuple(stored[k] if k < len(stored) else model for model, stored in pairs))
+    distances = [distance_from(models, sample.crops, is_whole_unit) for models in groups]
+    nearest = groups[int(np.argmin(distances))]
+    if min(distances) <= 1:
+        return nearest
+    measured = zip(measure_sample(sampler, sample, runner), nearest, strict=True)
+    return tuple(old if is_noiseless(new) else new for new, old in measured)  # It may be blank.
+
+
+def models_by_plane(
+    channel_models: Models, raw: Array, axes: str, is_whole_unit: bool, runner: Runner
+) -> Iterator[tuple[Any, Models]]:
+    """Give the models for a block (colours, *axes), or for a batch (colours, planes, *axes).
+
+    Each comes with the index, along the second axis, of the planes that they are for. Consecutive
+    planes that have the channel's own models stay together, as that spreads Python's overhead.
+    """
+    findings = list(map(findings_of, channel_models))
+    has_signature = any(found.signature for found in findings)
+
+    def models_at(index: Any) -> tuple[Any, Models]:
+        if not has_signature:
+            return index, channel_models
+        return index, _block_models(channel_models, raw[:, index], axes, is_whole_unit, runner)
+
+    if raw.ndim == 1 + len(axes):
+        yield models_at(slice(None))
+        return
+    # Repeated pixels may have another phase in each plane.
+    may_batch = axes == "YX" and all(f.repeats == (1, 1) and not f.planes_differ for f in findings)
+    is_match = np.full(raw.shape[1], may_batch)
+    for model, found, planes in zip(channel_models, findings, raw, strict=True):
+        if may_batch and found.signature:
+            signatures = noise_signatures(planes[:, None], model)
+            is_match &= signature_distance(signatures, found.signature) <= 1
+    for matches, run in groupby(range(len(is_match)), is_match.__getitem__):
+        indices = list(run)
+        if matches:
+            yield slice(indices[0], indices[-1] + 1), channel_models
+        else:
+            yield from map(models_at, indices)

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_nlmsb.support._arrays import read_together
 from napari_nlmsb.support._axes import Layout
-from napari_nlmsb.support._types import Array, Region, Shape
+from napari_nlmsb.support._types import Array
 
 #: Limit: a sample is 4 x 4 crops of this side, or a third of a megapixel. An image of 512 x 512 is
 #: then read whole, and no larger one takes much longer to measure.
@@ -22,13 +22,7 @@ _MOST_PLANES = _CROPS_PER_AXIS**2  # Derived: one for each crop.
 #: each reads one chunk.
 _CHUNK = 256
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # Derived: the fractions of its multiples spread most evenly.
-#: Tuned (benchmark `cameras`): smaller crops would be mostly seam, and larger ones too few.
-_COLLAGE_SIDE = 64
-
-# Limit: the volumes on which a method is calibrated are few and small, as it runs on them twice.
-_VOLUME_CROPS = 4
-_VOLUME_SIDE = 96  # In pixels, along Y and X.
-_VOLUME_PLANES = 8  # Along Z or T. With both, each gets the rounded square root.
+_RUNS, _RUN_SIDE = 4, 96  # Limit: the runs of consecutive planes that are read, and their side.
 
 #: Where a crop lies: an index or a slice for each axis but C and S, by the number of the axis.
 Position = Mapping[int, int | slice]
@@ -105,43 +99,6 @@ def sample_positions(
             yield plane, rows, columns
 
 
-def collage_positions(shapes: Sequence[Shape], pixels: int) -> list[list[tuple[int, Region]]]:
-    """Choose crops of one shape from some images, to be pieced together into about `pixels` pixels.
-
-    Give the rows of the collage, each as a list of (the image's index, the crop's region).
-    """
-    *depth, height, width = np.min(shapes, axis=0).tolist()
-    area = pixels / math.prod(depth)
-    if height * width * len(shapes) <= area:
-        sides = [height, width]
-    else:  # At least two crops, so that they can show different places.
-        sides = [min(n, _COLLAGE_SIDE, math.isqrt(int(area) // 2)) for n in (height, width)]
-    wanted = max(1, int(area / math.prod(sides)))
-    per_axis = math.ceil(math.sqrt(wanted / len(shapes)))  # In each image.
-
-    def starts(length: int, side: int) -> list[int]:
-        count = min(per_axis, length // side)
-        if 2 * count * side <= length:
-            return evenly_spaced(count, length - side)
-        return [k * (length // count) for k in range(count)]  # Packed, so that none overlap.
-
-    ys, xs = starts(height, sides[0]), starts(width, sides[1])
-    planes = tuple(slice(0, n) for n in depth)
-    crops = [
-        (image, (*planes, slice(y, y + sides[0]), slice(x, x + sides[1])))
-        for image in range(len(shapes))
-        for y in ys
-        for x in xs
-    ]
-    if len(shapes) == 1:
-        columns = len(xs)
-    else:  # Thin the crops out evenly, to a number that fills a nearly square grid.
-        columns = math.isqrt(min(wanted, len(crops)))
-        count = min(wanted, len(crops)) // columns * columns
-        crops = [crops[k * len(crops) // count] for k in range(count)]
-    return [crops[k : k + columns] for k in range(0, len(crops), columns)]
-
-
 @dataclass(frozen=True)
 class Sample:
     """Crops from the planes of one channel. The lists have an entry for each crop."""
@@ -163,17 +120,15 @@ class Sampler:
         self._image, self._layout, self._channel = image, layout, channel
         axes = layout.axes
         stack_axes = [k for k, letter in enumerate(axes) if letter not in "CYXS"]
-        #: The axes along which the planes of one unit lie: T and Z, if they are filtered along.
-        self._depth_axes = sorted(
+        # The axes along which the planes of one unit lie: T and Z, if they are filtered along.
+        depth_axes = sorted(
             (k for k in stack_axes if axes[k] in layout.joint_axes), key=axes.__getitem__
         )
         # Planes are numbered unit by unit, with T varying fastest among the units. So the next
         # number is the next slice or frame, which is the best partner for a pair.
-        unit_axes = sorted(
-            set(stack_axes) - set(self._depth_axes), key=lambda k: (axes[k] == "T", k)
-        )
-        self._plane_order = unit_axes + self._depth_axes
-        self._planes_per_unit = math.prod(layout.shape[k] for k in self._depth_axes)
+        unit_axes = sorted(set(stack_axes) - set(depth_axes), key=lambda k: (axes[k] == "T", k))
+        self._plane_order = unit_axes + depth_axes
+        self._planes_per_unit = math.prod(layout.shape[k] for k in depth_axes)
         self.unit_count = math.prod(layout.shape[k] for k in unit_axes)
 
     def coverage(self, sample: Sample) -> float:
@@ -204,38 +159,23 @@ class Sampler:
         crops = [crop.reshape(len(crop), -1, crop.shape[-1]) for crop in self._fetch(positions)]
         return Sample(crops, crop_units, positions, are_paired=plane_count > 1)
 
-    def with_depth(self, sample: Sample) -> list[Array]:
-        """Give crops of shape (colours, *joint axes), which a method can run on.
-
-        For planes these are the sample's own. For volumes, small ones are read around a few of the
-        sample's positions.
-        """
-        if not self._depth_axes:
-            return sample.crops
-        depth = round(_VOLUME_PLANES ** (1 / len(self._depth_axes)))
-        return self._volumes_around(sample, self._depth_axes, depth)
-
     def runs(self, sample: Sample, length: int) -> list[Array]:
-        """Give a few crops (colours, planes, Y, X) along the axis on which a sample is paired."""
-        return self._volumes_around(sample, self._plane_order[-1:], length)
-
-    def _volumes_around(self, sample: Sample, axes: Sequence[int], depth: int) -> list[Array]:
-        """Read small volumes around a few of a sample's positions, `depth` long along `axes`."""
-        shape, volumes = self._layout.shape, []
-        for k in evenly_spaced(min(_VOLUME_CROPS, len(sample.positions)), len(sample.positions)):
-            volume = dict(sample.positions[k])
-            for axis, index in volume.items():
+        """Read a few crops (colours, planes, Y, X), along the axis on which a sample is paired."""
+        shape, runs = self._layout.shape, []
+        for k in evenly_spaced(min(_RUNS, len(sample.positions)), len(sample.positions)):
+            run = dict(sample.positions[k])
+            for axis, index in run.items():
                 if isinstance(index, slice):
-                    middle, side = (index.start + index.stop) // 2, min(_VOLUME_SIDE, shape[axis])
-                elif axis in axes:
-                    middle, side = index, min(depth, shape[axis])
+                    middle, side = (index.start + index.stop) // 2, min(_RUN_SIDE, shape[axis])
+                elif axis == self._plane_order[-1]:
+                    middle, side = index, min(length, shape[axis])
                 else:
                     continue
                 start = min(max(0, middle - side // 2), shape[axis] - side)
-                volume[axis] = slice(start, start + side)
-            if volume not in volumes:
-                volumes.append(volume)
-        return self._fetch(volumes)
+                run[axis] = slice(start, start + side)
+            if run not in runs:
+                runs.append(run)
+        return self._fetch(runs)
 
     def _fetch(self, positions: Sequence[Position]) -> list[Array]:
         """Read crops, each with a colour axis first, and then its sliced axes as in QTZYX."""

@@ -1,1 +1,0 @@
-"""Which noise model serves which planes of an array, as found from crops of them."""
