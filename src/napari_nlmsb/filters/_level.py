@@ -1,15 +1,24 @@
-"""One level of the pyramid: its geometry, its noise, and how halving changes both."""
+"""One level of the pyramid: its geometry, its noise, and an image that is stabilised for it."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import compress
+from itertools import compress, product
 from typing import Self
 
+import numpy as np
+
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.noise._stabilisation import OUTLIER_THRESHOLD, Linearisation, StabilisingTransform
+from napari_nlmsb.noise._stabilisation import (
+    OUTLIER_THRESHOLD,
+    STABILISING_REACH,
+    StabilisingTransform,
+)
+from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._resample import HALVING_FILTER, halved_shape
-from napari_nlmsb.support._types import Array, Shape
+from napari_nlmsb.support._smoothing import as_planes
+from napari_nlmsb.support._tiling import Piece, plane_tiles
+from napari_nlmsb.support._types import Array, Region, Shape
 
 BATCH = "Q"  # The letter of an axis along which separate images are stacked.
 
@@ -132,8 +141,9 @@ class ColourNoise:
     def halved(self, axes: str) -> Self:
         """Give the noise that is left after some axes are halved."""
         correlation, factor = self.correlation.halved(axes, tuple(HALVING_FILTER))
-        fraction = self.variance_fraction * factor
-        return replace(self, correlation=correlation, variance_fraction=fraction)
+        # Outliers are limited only at full size. Coarse pixels are means, whose noise is near
+        # Gaussian, and a real spot is a lone pixel there.
+        return type(self)(self.vst, correlation, 0.0, self.variance_fraction * factor)
 
 
 @dataclass(frozen=True)
@@ -146,8 +156,6 @@ class Level:
     strength: float
     halvings: int = 0  # How many times the image was halved.
     depth_correlation: float = 1.0  # The correlation between the detail of neighbours along Z.
-    #: Whether the image is filtered from half size down, and at full size only where it is sharp.
-    is_soft: bool = False
 
     def halved(self) -> Self:
         """Give the next level."""
@@ -157,31 +165,37 @@ class Level:
             self, geometry=self.geometry.halved(), noise=noise, halvings=self.halvings + 1
         )
 
-    def stabilise(self, image: Array, variance_map: Array | None = None) -> Linearisation:
+    def stabilise(
+        self,
+        values: Array,
+        variance_map: Array | None = None,
+        parallel_map: ParallelMap = serial_map,
+    ) -> "Noisy":
         """Bring the noise of an image of shape (colours, ...) to variance 1.
 
-        `variance_map` is a factor on the variance at each pixel. The result holds the stabilised
-        image as `z`, and can invert the transform.
-
-        At full size, a colour with `outlier_sigmas` also has its lone outliers trimmed, and what is
-        cut is spread around them. The inverse does not undo that.
+        `variance_map` is a factor on the variance at each pixel. A colour with `outlier_sigmas`
+        also has its lone outliers trimmed, and what is cut is spread around them.
         """
-        colours = []
-        for k, (noise, values) in enumerate(zip(self.noise, image, strict=True)):
-            # Outliers are limited only at full size. Coarse pixels are means, whose noise is near
-            # Gaussian, and a real spot is a lone pixel there.
-            outlier_limits = None
-            if noise.outlier_sigmas > 0 and self.halvings == 0:
-                # Trimming stays in the result, so it must fade with the filtering: a strength below
-                # 1 raises the threshold. A strength above 1 does not lower it.
-                threshold = OUTLIER_THRESHOLD / min(1, self.strength)
-                largest_cut = noise.outlier_sigmas
-                outlier_limits = threshold, largest_cut
-            factor = None if variance_map is None else variance_map[k]
-            colours.append(
-                noise.vst.linearise(values, noise.variance_fraction, factor, outlier_limits)
+        values = np.ascontiguousarray(values)
+        line = [np.empty_like(values) for _ in range(3)]  # z, slope and offset.
+        # Trimming stays in the result, so it must fade with the filtering: a strength below 1
+        # raises the threshold. A strength above 1 does not lower it.
+        threshold = OUTLIER_THRESHOLD / min(1, self.strength)
+
+        def linearise(task: tuple[int, Piece]) -> None:
+            (k, tile), noise = task, self.noise[task[0]]
+            parts = noise.vst.linearise(
+                as_planes(values[k])[tile.padded],
+                noise.variance_fraction,
+                None if variance_map is None else as_planes(variance_map[k])[tile.padded],
+                (threshold, noise.outlier_sigmas) if noise.outlier_sigmas else None,
             )
-        return Linearisation.stacked(colours)
+            for whole, part in zip(line, parts, strict=True):
+                as_planes(whole[k])[tile.core] = part[tile.inner]
+
+        tiles = plane_tiles(as_planes(values[0]).shape, STABILISING_REACH)
+        parallel_map(linearise, product(range(len(values)), tiles))
+        return Noisy(self, values, variance_map, parallel_map, *line)
 
     def batched(self, count: int) -> Self:
         """Give the level of `count` separate images like this one's, along a new batch axis."""
@@ -203,3 +217,30 @@ class Level:
         """Give the highest lag-1 autocorrelation of the noise, over all colours, along Y or X."""
         axes = set(self.geometry.axes) & set("YX")
         return max(colour.correlation.lag_1(axis) for colour in self.noise for axis in axes)
+
+
+@dataclass(frozen=True, eq=False)
+class Noisy:
+    """A noisy image y, and the line z = slope · y + offset that stabilises each of its pixels.
+
+    This is what the pyramid and the corrections take. All arrays are contiguous, finite float32 of
+    one shape, (colours, ...).
+    """
+
+    level: Level
+    values: Array
+    variance_map: Array | None  # The factor on each pixel's variance, if that changes with place.
+    parallel_map: ParallelMap  # The threads that work on it.
+    z: Array  # Its noise has variance 1. Trimming outliers moves it off the line.
+    slope: Array  # 1 / sigma.
+    offset: Array
+
+    def forward(self, image: Array, region: Region = ()) -> Array:
+        """Put another image of the same scene, or of a region of it, into the units of z."""
+        z = image * self.slope[region]
+        return np.asarray(np.add(z, self.offset[region], out=z))
+
+    def inverse(self, z: Array, region: Region = ()) -> Array:
+        """Bring an image, or a region, from the units of z back to intensities."""
+        image = z - self.offset[region]
+        return np.asarray(np.divide(image, self.slope[region], out=image))

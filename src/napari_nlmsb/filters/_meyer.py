@@ -13,12 +13,14 @@ import numpy as np
 
 from napari_nlmsb.filters._level import Level
 from napari_nlmsb.filters._nlm import series_of
-from napari_nlmsb.filters._tile_filter import TileFilter
+from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
 from napari_nlmsb.spectral._graph import GraphOperator, graph_bytes
 from napari_nlmsb.spectral._operator import patch_matrix
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
 from napari_nlmsb.support._types import Array, Shape
+
+_Apply = Callable[[GraphOperator, Array, AddProgress], Array]
 
 
 def average_patches(coordinates: Array, patch: Shape) -> Array:
@@ -39,39 +41,25 @@ def average_patches(coordinates: Array, patch: Shape) -> Array:
     return np.asarray((sums / counts)[(slice(None), *inside)])
 
 
-def _graph_filter(
-    level: Level,
-    settings: Mapping[str, Any],
-    apply: Callable[[GraphOperator, Array, AddProgress], Array],
-    apply_cost: float,
-) -> TileFilter:
+def _graph_filter(level: Level, settings: Mapping[str, Any], apply: _Apply) -> TileFilter:
     """Make a filter that builds the patches' graph, filters their coordinates, and averages.
 
     Neighbours are found by a patch's values together with its position, times `position_weight`.
 
-    ``apply(graph, coordinates, add_progress)`` is the middle step. It takes about `apply_cost`
-    nanoseconds for each pixel.
+    ``apply(graph, coordinates, add_progress)`` is the middle step.
     """
     geometry = level.geometry
     patch = geometry.patch(settings["patch_size"])
     patch_values = geometry.patch_values(settings["patch_size"])
-    search_cost = 6.0 * math.prod(geometry.shape)  # About 6 ns for each pair of pixels.
-    search_fraction = search_cost / (search_cost + apply_cost)
 
     def run(noisy: Array, previous: Array, add_progress: AddProgress) -> Array:
         shape = noisy.shape[1:]
         patches = patch_matrix(noisy, patch)
         positions = np.indices(shape).reshape(len(shape), -1).T * settings["position_weight"]
-        graph = GraphOperator(
-            np.hstack([patches, positions]),
-            shape,
-            settings["neighbours"],
-            settings["kernel_width"] * level.strength,
-            scaled_progress(add_progress, search_fraction),
-        )
-        filtered = apply(
-            graph, patches.T.reshape(-1, *shape), scaled_progress(add_progress, 1 - search_fraction)
-        )
+        nodes, half = np.hstack([patches, positions]), scaled_progress(add_progress, 1 / 2)
+        width = settings["kernel_width"] * level.strength
+        graph = GraphOperator(nodes, shape, settings["neighbours"], width, half)
+        filtered = apply(graph, patches.T.reshape(-1, *shape), half)
         return average_patches(filtered, patch)
 
     def memory(shape: Shape) -> float:
@@ -79,13 +67,7 @@ def _graph_filter(
         eigenvector_bytes = eigen_bytes(pixels, settings["rank"]) if "rank" in settings else 0
         return graph_bytes(pixels, patch_values, settings["neighbours"]) + eigenvector_bytes
 
-    return TileFilter(
-        run,
-        halo=None,
-        memory=memory,
-        cost=search_cost + apply_cost,
-        remedy="Lower neighbours, or use a smaller crop.",
-    )
+    return TileFilter(run, None, memory, remedy="Lower neighbours, or use a smaller crop.")
 
 
 def projection_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
@@ -95,8 +77,7 @@ def projection_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
         pairs = leading_eigenpairs(graph, settings["rank"], add_progress)
         return pairs.apply(np.ones_like(pairs.values), coordinates)
 
-    # The eigenvectors are taken to cost 3 ns for each pixel and pair of vectors.
-    return _graph_filter(level, settings, apply, apply_cost=3.0 * settings["rank"] ** 2)
+    return _graph_filter(level, settings, apply)
 
 
 def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
@@ -104,12 +85,7 @@ def filtered_graph_stage(level: Level, settings: Mapping[str, Any]) -> TileFilte
     series = series_of(settings)
 
     def apply(graph: GraphOperator, coordinates: Array, add_progress: AddProgress) -> Array:
-        # The shift counts for 5% of the progress, and the series for 95%.
-        graph.shift_spectrum(scaled_progress(add_progress, 0.05))
-        return graph.apply(series, coordinates, scaled_progress(add_progress, 0.95))
+        graph.shift_spectrum(scaled_progress(add_progress, 0))
+        return graph.apply(series, coordinates, add_progress)
 
-    patch_values = level.geometry.patch_values(settings["patch_size"])
-    # The series is taken to cost 0.3 ns for each term, coordinate and edge of the graph.
-    return _graph_filter(
-        level, settings, apply, apply_cost=0.3 * len(series) * patch_values * settings["neighbours"]
-    )
+    return _graph_filter(level, settings, apply)

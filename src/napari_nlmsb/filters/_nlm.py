@@ -13,22 +13,16 @@ import numpy as np
 
 from napari_nlmsb.filters._level import Geometry, Level
 from napari_nlmsb.filters._settings import second_stage_settings
-from napari_nlmsb.filters._tile_filter import Stage, TileFilter
+from napari_nlmsb.filters._tiles import Stage, TileFilter
 from napari_nlmsb.noise._stabilisation import PILOT_STEPS
-from napari_nlmsb.spectral._chebyshev import coefficients
-from napari_nlmsb.spectral._dense import GlobalOperator, global_bytes
+from napari_nlmsb.spectral._chebyshev import NamedResponse, coefficients
 from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
-from napari_nlmsb.spectral._operator import Operator
-from napari_nlmsb.spectral._responses import NamedResponse
+from napari_nlmsb.spectral._operator import GlobalOperator, Operator, global_bytes
 from napari_nlmsb.spectral._window import WindowedOperator, filter_in_window, window_bytes
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
-#: Tuned (benchmark `speed`): building an operator takes about as long as this many products.
-_BUILD_COST = 5
-_GLOBAL_NS_PER_WEIGHT = 0.15  # Tuned (benchmark `speed`): the time in a stored operator's product.
-_WINDOW_NS_PER_WEIGHT = 0.05  # Tuned (benchmark `speed`): the time in a streamed product.
 #: Tuned (benchmark `peers`): the halo of k products is this times sqrt(k) search radii.
 _REACH_PER_ROOT_PRODUCT = 0.7
 _FLOAT32_BYTES = 4  # Format: the size of a weight.
@@ -49,9 +43,13 @@ def kernel_h(level: Level, settings: Mapping[str, Any]) -> float:
 
 
 def build_operator(
-    guide: Array, level: Level, settings: Mapping[str, Any], add_progress: AddProgress
+    guide: Array, level: Level, settings: Mapping[str, Any], check: AddProgress
 ) -> Operator:
-    """Build the operator that the settings name, from a stabilised image."""
+    """Build the operator that the settings name, from a stabilised image.
+
+    That is quick beside its use, so `check` is told of no progress, and can only cancel.
+    """
+    add_progress = scaled_progress(check, 0)
     patch, h = level.geometry.patch(settings["patch_size"]), kernel_h(level, settings)
     if settings["operator"] == "global":
         return GlobalOperator(guide, patch, h, add_progress)
@@ -60,28 +58,18 @@ def build_operator(
     return WindowedOperator(guide, patch, h, radius, add_progress, mirrored)
 
 
-def _stored_operator_filter(
-    level: Level, settings: Mapping[str, Any], products: float, apply: Apply
-) -> TileFilter:
-    """Make a filter that builds the operator of the whole image, and calls `apply` with it.
-
-    `products` is about how many products by the operator `apply` takes.
-    """
-    geometry = level.geometry
-    build_fraction = _BUILD_COST / (_BUILD_COST + products)
+def _stored_operator_filter(level: Level, settings: Mapping[str, Any], apply: Apply) -> TileFilter:
+    """Make a filter that builds the operator of the whole image, and calls `apply` with it."""
 
     def run(noisy: Array, previous: Array, add_progress: AddProgress) -> Array:
-        operator = build_operator(
-            noisy, level, settings, scaled_progress(add_progress, build_fraction)
-        )
-        return apply(operator, noisy, scaled_progress(add_progress, 1 - build_fraction))
+        operator = build_operator(noisy, level, settings, add_progress)
+        return apply(operator, noisy, add_progress)
 
     def memory(shape: Shape) -> float:
-        return operator_bytes(replace(geometry, shape=shape), settings)
+        return operator_bytes(replace(level.geometry, shape=shape), settings)
 
-    cost = _GLOBAL_NS_PER_WEIGHT * geometry.pixels * (_BUILD_COST + products)
     remedy = 'Use operator="windowed", which takes any size, or a smaller crop.'
-    return TileFilter(run, halo=None, memory=memory, cost=cost, remedy=remedy)
+    return TileFilter(run, halo=None, memory=memory, remedy=remedy)
 
 
 def operator_bytes(geometry: Geometry, settings: Mapping[str, Any]) -> float:
@@ -100,7 +88,7 @@ def _series_filter(level: Level, settings: Mapping[str, Any], series: Array) -> 
         return operator.apply(series, noisy, add_progress)
 
     if settings["operator"] == "global":
-        return _stored_operator_filter(level, settings, len(series) - 1, apply)
+        return _stored_operator_filter(level, settings, apply)
     patch = level.geometry.patch(settings["patch_size"])
     radius = level.geometry.radius(settings["search_radius"])
     h = kernel_h(level, settings)
@@ -132,12 +120,10 @@ def windowed_filter(
     # k products reach k search radii at most. But, as in a random walk, the influence that matters
     # spreads only as the root of k. Two products or more get at least two radii.
     reach = min(products, max(2, _REACH_PER_ROOT_PRODUCT * math.sqrt(products)))
-    window_pixels = math.prod(2 * r + 1 for r in radius)
     return TileFilter(
         run,
         halo=tuple(round(reach * r) + p // 2 for r, p in zip(radius, patch, strict=True)),
         memory=lambda shape: window_bytes(shape, patch, radius, _FLOAT32_BYTES, products),
-        cost=_WINDOW_NS_PER_WEIGHT * window_pixels * (_BUILD_COST + products),
     )
 
 
@@ -172,8 +158,7 @@ def low_rank_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
         pairs = leading_eigenpairs(operator, rank, add_progress)
         return pairs.apply(pairs.values, noisy)
 
-    products = 10 * rank  # A rough count, which only weighs the progress.
-    tile_filter = _stored_operator_filter(level, settings, products, apply)
+    tile_filter = _stored_operator_filter(level, settings, apply)
     return replace(
         tile_filter,
         memory=lambda shape: tile_filter.memory(shape) + eigen_bytes(math.prod(shape), rank),

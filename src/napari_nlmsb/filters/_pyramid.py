@@ -1,41 +1,67 @@
 """Running a method's stages over the levels of an image pyramid, in tiles.
 
-`Pyramid.run` first downsamples a block to every level. Then, for each stage of the method:
+`Pyramid.run` first halves a block to every level, and stabilises each for its own noise. Then, for
+each stage of the method:
 
-1. Each tile of each level is stabilised, filtered, and transformed back (`_tiles.py`).
+1. Each tile of each level is filtered, and transformed back. Unless the settings say `full_size`,
+   the finest level runs only where it has detail, and fades into the next elsewhere (`_detail.py`).
 2. `Pyramid.merge` merges the levels' bands, so that coarse results supply the low frequencies of
    fine ones. If there are several levels, it also restores the noisy image's local means at the
    coarsest.
 
-Each level is stabilised for its own noise, and levels are merged in the block's own units.
-Coarse levels hold many photons in a pixel, so they set the brightness without the bias
-that stabilising has at low counts.
+Levels are merged in the block's own units. Coarse levels hold many photons in a pixel, so they set
+the brightness without the bias that stabilising has at low counts.
 """
 
-import copy
-import math
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.filters._level import Level
+from napari_nlmsb.filters._detail import boxes_with_detail, detail_weights
+from napari_nlmsb.filters._level import Level, Noisy
 from napari_nlmsb.filters._table import Method
-from napari_nlmsb.filters._tile_filter import TileFilter
-from napari_nlmsb.filters._tiles import LevelArrays, alignment, coarse_weight, tiling
-from napari_nlmsb.support._parallel import AddProgress, ParallelMap, scaled_progress, serial_map
-from napari_nlmsb.support._resample import add_doubled, halve, halved_shape
+from napari_nlmsb.filters._tiles import TileFilter, alignment, tiling
+from napari_nlmsb.support._parallel import AddProgress, scaled_progress, serial_map
+from napari_nlmsb.support._resample import halved_shape, resize
 from napari_nlmsb.support._smoothing import smooth
-from napari_nlmsb.support._tiling import Piece, region_shape
+from napari_nlmsb.support._tiling import Piece
 from napari_nlmsb.support._types import Array, Shape
 
 _RESAMPLING_REACH = 6  # Derived: half the taps of `_resample.py`'s filters, in coarse pixels.
 #: Tuned (benchmark `flux`): the steps of the smoothing that defines a local mean. Together they
 #: have a sigma of 3.9 pixels of the coarsest level.
 _LOCAL_MEAN_STEPS = (1, 2, 3, 4)
+#: Tuned (scorecard): two correlations between neighbours' noise, and at each the weight of the next
+#: coarser result in a level's low band. The two have different errors, so a blend beats either. But
+#: a fine level takes correlated noise for detail.
+_COARSE_WEIGHT = (0.0, 0.5), (0.6, 1.0)
+#: Limit: a lower strength is meant to keep some fine grain, which only the finest level has.
+_LEAST_FADING_STRENGTH = 0.8
 
-_Tile = tuple[float, int, Piece]  # Its cost, the index of its level, and its place there.
+
+def _filter_tile(
+    stage: Sequence[TileFilter],
+    images: Sequence[Noisy],
+    guides: Sequence[Array],
+    results: Sequence[Array],
+    add_progress: AddProgress,
+    task: tuple[int, Piece],
+    weights: Array | None = None,
+) -> None:
+    """Filter a tile at level k, and write its core to `results`, or mix it in with `weights`.
+
+    The sequences go by level. `guides` are the results of the stage before, if there is one.
+    """
+    (k, tile), noisy = task, images[task[0]]
+    padded, core = (slice(None), *tile.padded), (slice(None), *tile.core)
+    z, out = np.ascontiguousarray(noisy.z[padded]), results[k][core]
+    guide = noisy.forward(guides[k][padded], padded) if guides else z
+    filtered = stage[k].run(z, guide, scaled_progress(add_progress, stage[k].cost * out.size))
+    result = noisy.inverse(filtered[:, *tile.inner], core)
+    out[...] = result if weights is None else out + weights[tile.core] * (result - out)
 
 
 class Pyramid:
@@ -46,105 +72,56 @@ class Pyramid:
     """
 
     def __init__(self, method: Method, settings: Mapping[str, Any], finest: Level) -> None:
-        self.levels = [finest]
-        scales = settings["scales"]
-        if scales > 1 and finest.is_spatially_correlated():  # Such noise reaches coarser scales.
-            scales = min(scales + 1, finest.geometry.max_scales())
-        while len(self.levels) < scales:
+        self.levels, geometry = [finest], finest.geometry
+        scales = settings["scales"] + (settings["scales"] > 1 and finest.is_spatially_correlated())
+        while len(self.levels) < min(scales, geometry.max_scales()):  # Smeared noise gets one more.
             self.levels.append(self.levels[-1].halved())
         self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
+        #: Whether the finest level runs only where it has detail. That is measured within planes,
+        #: so it says nothing of halving Z.
+        self._fades = (
+            not settings.get("full_size", True)
+            and len(self.levels) > 2
+            and finest.strength >= _LEAST_FADING_STRENGTH
+            and list(compress(geometry.axes, geometry.halved_axes())) == ["Y", "X"]
+        )
 
-    def without_finest(self) -> Self:
-        """Give the pyramid that begins at this one's second level."""
-        rest = copy.copy(self)
-        rest.levels, rest.stages = self.levels[1:], [filters[1:] for filters in self.stages]
-        return rest
-
-    def run(
-        self,
-        block: Array,
-        variance_map: Array | None,
-        parallel_map: ParallelMap,
-        add_progress: AddProgress,
-        stabilised: Array | None = None,
-    ) -> list[Array]:
-        """Denoise a float32 block of shape (colours, ...), and give each stage's result.
-
-        `variance_map`, if there is one, is a factor on the noise's variance at each pixel.
-        `stabilised`, if it is given, is filled with the block as the finest level stabilises it.
-        """
-        noisy = self.downsample(block, parallel_map)
-        variance_maps = self.variance_maps(variance_map, parallel_map)
-        tiles = [self._tiles(tile_filters, noisy) for tile_filters in self.stages]
-        total_cost = sum(cost for of_stage in tiles for cost, _, _ in of_stage)
-
-        def filter_tile(stage: int, levels: list[LevelArrays], tile: _Tile) -> None:
-            cost, k, piece = tile
-            progress = scaled_progress(add_progress, cost / total_cost)
-            levels[k].filter_tile(self.levels[k], self.stages[stage][k], piece, progress)
-
-        stage_results = []
-        previous: list[Array] | None = None
-        for stage, tile_filters in enumerate(self.stages):
-            results = [np.empty_like(image) for image in noisy]
-            levels = [
-                LevelArrays(
-                    noisy[k],
-                    variance_maps[k],
-                    None if previous is None else previous[k],
-                    results[k],
-                    stabilised if stage == k == 0 else None,
-                )
-                for k in range(len(noisy))
-            ]
+    def run(self, noisy: Noisy, add_progress: AddProgress) -> list[Array]:
+        """Denoise a block, and give each stage's result."""
+        images, weights = self.downsample(noisy), None
+        work = sum(f.cost * x.z.size for s in self.stages for f, x in zip(s, images, strict=True))
+        progress = scaled_progress(add_progress, 1 / work)
+        # By stage and then by level. The first stage has none before it.
+        results: list[list[Array]] = [[]]
+        for stage in self.stages:
+            guides, own = results[-1], [np.empty_like(image.z) for image in images]
+            tiles = [tiling(f, x.z.shape[1:]).pieces() for f, x in zip(stage, images, strict=True)]
+            run_tile = partial(_filter_tile, stage, images, guides, own, progress)
             # Levels that cannot be cut run one at a time: each may need much of the memory, and
             # BLAS already uses the cores.
-            tile_map = serial_map if tile_filters[0].halo is None else parallel_map
-            tile_map(partial(filter_tile, stage, levels), tiles[stage])
-            self.merge(stage, results, noisy[-1], parallel_map)
-            stage_results.append(results[0])
-            previous = results
-        return stage_results
+            tile_map = serial_map if stage[0].halo is None else noisy.parallel_map
+            tile_map(run_tile, [(k, t) for k in range(self._fades, len(own)) for t in tiles[k]])
+            if self._fades:
+                own[0] = resize(own[1], noisy.z.shape, noisy.parallel_map)
+                weights = detail_weights(noisy, own[0]) if weights is None else weights
+                boxes = boxes_with_detail(weights, tiles[0], stage[0])
+                tile_map(partial(run_tile, weights=weights), [(0, box) for box in boxes])
+                skipped = own[0].size - sum(own[0][:, *box.core].size for box in boxes)
+                progress(stage[0].cost * skipped)
+            self.merge(own, images[-1])
+            results.append(own)
+        return [own[0] for own in results[1:]]
 
-    def _tiles(self, tile_filters: list[TileFilter], images: list[Array]) -> list[_Tile]:
-        """Cut the levels for one stage. The costliest come first, so that threads end together."""
-        tiles = [
-            (tile_filters[k].cost * math.prod(region_shape(piece.padded)), k, piece)
-            for k in range(len(images))
-            for piece in tiling(tile_filters[k], images[k].shape[1:]).pieces()
-        ]
-        return sorted(tiles, key=lambda tile: -tile[0])
-
-    def downsample(
-        self, block: Array, parallel_map: ParallelMap = serial_map, count: int | None = None
-    ) -> list[Array]:
-        """Give a block (colours, ...) at every level, or at the first `count`, finest first."""
-        images = [block]
-        for shape in self._shapes(block.shape[1:])[1:count]:
-            images.append(halve(images[-1], shape, parallel_map))
+    def downsample(self, noisy: Noisy) -> list[Noisy]:
+        """Give a block at every level, finest first."""
+        images, threads = [noisy], noisy.parallel_map
+        for level, shape in zip(self.levels[1:], self._shapes(noisy.z.shape[1:])[1:], strict=True):
+            values, factors = resize(images[-1].values, shape, threads), images[-1].variance_map
+            factors = None if factors is None else resize(factors, shape, threads, is_map=True)
+            images.append(level.stabilise(values, factors, threads))
         return images
 
-    def variance_maps(
-        self,
-        variance_map: Array | None,
-        parallel_map: ParallelMap = serial_map,
-        count: int | None = None,
-    ) -> list[Array | None]:
-        """Like `downsample`, for a variance map. Give None for each level if there is none."""
-        if variance_map is None:
-            return [None] * len(self.levels)
-        # The halving filter has negative lobes, which could make a factor negative.
-        floor = variance_map.min()
-        coarser = self.downsample(variance_map, parallel_map, count)[1:]
-        return [variance_map, *(np.maximum(image, floor) for image in coarser)]
-
-    def merge(
-        self,
-        stage: int,
-        results: list[Array],
-        coarsest: Array,
-        parallel_map: ParallelMap = serial_map,
-    ) -> None:
+    def merge(self, results: list[Array], coarsest: Noisy) -> None:
         """Merge a stage's results at all levels, in place, so that results[0] is the final one.
 
         `coarsest` is the noisy image at the last level. A result's *low band* is that result,
@@ -152,53 +129,38 @@ class Pyramid:
 
         1. From fine to coarse, each result is blended with the low band of the one before it.
         2. The coarsest result gets the local means of the noisy image. A lone level gets them only
-           if `_is_small_and_biased`.
+           if the image is too small to halve, and has no coarse level to undo the bias of a
+           nonlinear stabilisation. That bias is large where a few pixels hold most of the light.
         3. From coarse to fine, each result's low band is replaced by the result after it.
         """
-        low_bands = []
-        for k, tile_filter in enumerate(self.stages[stage][:-1]):
-            low_bands.append(halve(results[k], results[k + 1].shape[1:], parallel_map))
-            weight = coarse_weight(tile_filter, self.levels[k])
+        low_bands, threads = [], coarsest.parallel_map
+        for k, level in enumerate(self.levels[:-1]):
+            low_bands.append(resize(results[k], results[k + 1].shape, threads))
+            weight = float(np.interp(level.correlation(), *_COARSE_WEIGHT))
             results[k + 1] += (1 - weight) * (low_bands[k] - results[k + 1])
 
-        if len(self.levels) > 1 or self._is_small_and_biased:
-            self._restore_local_means(results[-1], coarsest)
+        is_nonlinear = not all(noise.vst.is_linear for noise in coarsest.level.noise)
+        if len(self.levels) > 1 or (is_nonlinear and coarsest.level.geometry.max_scales() == 1):
+            residual = coarsest.values - results[-1]
+            is_signal = "Y" not in coarsest.level.geometry.axes  # A plane of one row.
+            planes = residual[..., None, :] if is_signal else residual
+            results[-1] += smooth(planes, _LOCAL_MEAN_STEPS).reshape(residual.shape)
 
         for k in reversed(range(len(low_bands))):
-            add_doubled(results[k + 1] - low_bands[k], results[k], parallel_map)
+            resize(results[k + 1] - low_bands[k], results[k].shape, threads, add_to=results[k])
 
-    def _restore_local_means(self, result: Array, noisy: Array) -> None:
-        """Add the smoothed residual, noisy - result, to a result in place."""
-        residual = noisy - result
-        is_signal = "Y" not in self.levels[0].geometry.axes  # It is smoothed as a plane of one row.
-        planes = residual[..., None, :] if is_signal else residual
-        result += smooth(planes, _LOCAL_MEAN_STEPS).reshape(residual.shape)
-
-    @property
-    def _is_too_small_to_halve(self) -> bool:
-        return self.levels[0].geometry.max_scales() == 1
-
-    @property
-    def _is_small_and_biased(self) -> bool:
-        """Whether only restoring local means can undo the bias of a nonlinear stabilisation.
-
-        That bias is large where a few pixels hold most of the light, and a plane that is too
-        small to be halved has no coarse level to set its brightness.
-        """
-        is_nonlinear = not all(noise.vst.is_linear for noise in self.levels[0].noise)
-        return self._is_too_small_to_halve and is_nonlinear
-
+    @cached_property
     def halo(self) -> Shape | None:
         """Give the overlap that blocks need along each axis, in full-size pixels.
 
         It is the largest reach of one stage's filter at one level, with that level's resampling.
         The reaches of successive stages are not added up. None means that the image cannot be cut.
 
-        The reach of the smoothing in `_restore_local_means` is added only for an image too small
-        to halve. With several levels `merge` smooths too, but that reach is not counted, so blocks
-        agree with the whole image only approximately.
+        The reach of the smoothing in `merge` is added only for an image too small
+        to halve. With several levels it is not counted, so blocks agree with the whole image only
+        approximately.
 
-        The result is at least `alignment()`: a block overlaps by one step or more of the grid on
+        The result is at least `alignment`: a block overlaps by one step or more of the grid on
         which blocks start. So it is never 0, even along an axis that no filter reaches across.
         """
         pixel_sizes = self._pixel_sizes()
@@ -209,12 +171,13 @@ class Pyramid:
                     return None
                 resampling = np.where(pixel_size > 1, _RESAMPLING_REACH, 0)
                 reaches.append((tile_filter.halo + resampling) * pixel_size)
-        if self._is_too_small_to_halve:  # Its local means may be restored: see `merge`.
+        if self.levels[0].geometry.max_scales() == 1:
             axes = self.levels[0].geometry.axes
             smoothing = [sum(_LOCAL_MEAN_STEPS) if axis in "YX" else 0 for axis in axes]
             reaches.append(np.max(reaches, axis=0) + smoothing)
-        return tuple(np.max([*reaches, self.alignment()], axis=0).tolist())
+        return tuple(np.max([*reaches, self.alignment], axis=0).tolist())
 
+    @cached_property
     def alignment(self) -> Shape:
         """Give the multiples on which a block must start, along each axis.
 

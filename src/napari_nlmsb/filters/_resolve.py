@@ -6,15 +6,8 @@ from typing import Any
 
 from napari_nlmsb.filters._level import Geometry
 from napari_nlmsb.filters._settings import SETTINGS
-from napari_nlmsb.filters._table import COMMON_DEFAULTS, METHODS, Method
+from napari_nlmsb.filters._table import COMMON_DEFAULTS, Method
 from napari_nlmsb.support._checks import check_odd
-
-
-def find_method(name: Any) -> Method:
-    """Look a method up by its name."""
-    if not isinstance(name, str) or name not in METHODS:
-        raise ValueError(f"Unknown method {name!r}. Choose from: {', '.join(METHODS)}.")
-    return METHODS[name]
 
 
 def setting_names(method: Method) -> list[str]:

@@ -25,11 +25,10 @@ from typing import Annotated, Any, TypedDict, get_args, get_origin
 
 import numpy as np
 
-from napari_nlmsb.spectral._chebyshev import MAX_TERMS
-from napari_nlmsb.spectral._responses import RESPONSE_NAMES
+from napari_nlmsb.spectral._chebyshev import MAX_TERMS, RESPONSE_NAMES
 from napari_nlmsb.support._checks import check_number, check_odd
 
-#: Limit: `_wiener_stage.py` has a schedule for so many passes, and each gains less than the last.
+#: Limit: `_wiener.py` has a schedule for so many passes, and each gains less than the last.
 MAX_PASSES = 3
 
 

@@ -5,8 +5,9 @@ cache. So a *slab* of a few planes at a time goes through an orthonormal DCT alo
 what they have in common in one plane, and leaves white noise as it is. Each plane of coefficients
 is filtered in 2-D, and the slab is transformed back.
 
-Frames are treated as planes are, unless they are volumes themselves. That is only done for the
-guide of `sb-wiener` in a sample that moves: see `movie/_window.py`.
+What moves recurs in nearby frames, but at another place. So where a movie's frames are filtered
+jointly (`movie/_window.py`), the search window spans them instead, with half the radius in each.
+The finest level is spared that, as it would take most of the time and gain next to nothing.
 """
 
 import math
@@ -25,11 +26,10 @@ from napari_nlmsb.filters._nlm import (
     series_of,
     windowed_filter,
 )
-from napari_nlmsb.filters._tile_filter import TileFilter
+from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import AddProgress, scaled_progress
-from napari_nlmsb.support._smoothing import smooth
+from napari_nlmsb.support._smoothing import mix_planes, smooth
 from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `peers`): the planes in a slab, the most pixel widths that they may be apart,
@@ -47,23 +47,10 @@ _MIN_DETAIL_POWER = 0.5
 #: are not measured well enough to tell less.
 _MIN_COEFFICIENT_VARIANCE = 0.1
 _COMPARED_PIXELS = 2**20  # Limit: about the pixels that are read to measure that correlation.
+FRAMES_SEARCHED = 3  # Tuned (benchmark `live`): the frames that are searched either way.
+#: Tuned (benchmark `live`): a factor on h there, as more candidates would otherwise blur more.
+_FRAMES_WIDTH = 0.9
 _TILE_COPIES = 6  # Limit: the arrays of a tile's size that the filter and its caller hold.
-_CHUNK = 2048  # Limit: pixels that `_add_matmul` takes at a time, to stay in the cache.
-
-
-@kernel
-def _add_matmul(weights: Array, planes: Array, out: Array) -> None:
-    """Add weights @ planes to `out`, where each row of `planes` is a flattened plane.
-
-    It is a kernel because BLAS would start threads of its own.
-    """
-    for start in range(0, planes.shape[1], _CHUNK):
-        for i in range(len(out)):
-            target = out[i, start : start + _CHUNK]
-            for k in range(len(planes)):
-                weight, plane = weights[i, k], planes[k, start : start + _CHUNK]
-                for x in range(len(target)):
-                    target[x] += weight * plane[x]
 
 
 def _filter_dct_along_z(
@@ -85,32 +72,23 @@ def _filter_dct_along_z(
     basis = fft.dct(np.eye(depth), axis=0, norm="ortho")
     variances = np.diag(basis @ noise.covariance("Z", (depth,)) @ basis.T)
     sigmas = np.sqrt(np.maximum(variances, _MIN_COEFFICIENT_VARIANCE))[:, None]
-    forward = np.ascontiguousarray(basis / sigmas, np.float32)
     taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth)
     taper_sums = np.zeros(length)
     for start in starts:
         taper_sums[start : start + depth] += taper
-    source = np.ascontiguousarray(volumes).reshape(colours * count, length, -1)
-    out = np.zeros_like(source)
-    for start in starts:
-        slab = slice(start, start + depth)
-        coefficients = np.zeros((len(source), depth, source.shape[2]), np.float32)
-        for volume, target in zip(source, coefficients, strict=True):
-            _add_matmul(forward, volume[slab], target)
+    out = np.zeros(volumes.shape, np.float32)
+    progress = scaled_progress(add_progress, 1 / len(starts))
+    for slab in (slice(start, start + depth) for start in starts):
+        batch = mix_planes(basis / sigmas, volumes[:, :, slab]).reshape(colours, -1, *shape)
         # Each plane's rough mean, from about 7 pixels of each row, is taken out while it is
         # filtered. The planes' offsets differ widely, and would use up float32's digits.
-        means = coefficients[..., :: 1 + shape[1] // 7].mean(axis=2, keepdims=True)
-        batch = (coefficients - means).reshape(colours, -1, *shape)
-        filtered_batch = plane_filter.run(
-            batch, batch, scaled_progress(add_progress, 1 / len(starts))
-        )
+        means = batch[..., :: 1 + shape[1] // 7].mean(axis=(2, 3), keepdims=True)
+        batch -= means
+        filtered = plane_filter.run(batch, batch, progress) + means
         # The inverse DCT is the transpose. It carries the averaging weights too.
-        inverse = np.ascontiguousarray((basis * sigmas * taper / taper_sums[slab]).T, np.float32)
-        for filtered, target in zip(
-            filtered_batch.reshape(coefficients.shape) + means, out, strict=True
-        ):
-            _add_matmul(inverse, filtered, target[slab])
-    return out.reshape(volumes.shape)
+        inverse = (basis * sigmas * taper / taper_sums[slab]).T
+        mix_planes(inverse, filtered.reshape(colours, count, depth, *shape), out[:, :, slab])
+    return out
 
 
 def measure_depth_correlation(volumes: Array, level: Level, variance_map: Array | None) -> float:
@@ -170,7 +148,6 @@ def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
         run,
         halo=halo,
         memory=memory,
-        cost=plane_filter.cost * min(2, depth),  # Where slabs overlap, a plane is in two.
         alignment=(*(1 for _ in no_halo), max(1, depth // 2), 1, 1),
         is_planar=True,
     )
@@ -185,6 +162,8 @@ def stack_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     patch, h = plane.geometry.patch(settings["patch_size"]), kernel_h(plane, settings)
     # The filter takes a stack of planes. With a radius of 0 along it, they stay separate.
     radius = (0, *plane.geometry.radius(settings["search_radius"]))
+    if "Z" not in geometry.axes and level.halvings:
+        radius, h = (FRAMES_SEARCHED, *((r + 1) // 2 for r in radius[1:])), h * _FRAMES_WIDTH
     mirrors_mean = mirrors_local_mean(level, settings)
     tile_filter = windowed_filter((1, *patch), h, radius, series_of(settings), mirrors_mean)
-    return _volume_filter(level, tile_filter)
+    return _volume_filter(level, tile_filter) if "Z" in geometry.axes else tile_filter

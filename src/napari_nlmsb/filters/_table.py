@@ -5,8 +5,7 @@ To add a method:
 1. Write its stages. Each is a function from a `Level` and the settings to a `TileFilter`.
 2. Add a `Method` to `_ROWS`, with one stage or two: that number decides which dock offers it.
    Its defaults name all the settings that it takes beyond `COMMON_DEFAULTS`, and must include
-   `scales`. A method with `calibration_pixels` needs a "windowed" operator. One that takes
-   `keep_flux` gets the refit of faint objects, if that is set or `scales` is above 1.
+   `scales`. A method that `is_refined` needs a "windowed" operator, and `keep_flux`.
 3. Declare any new setting, as `_settings.py` describes.
 4. Name it in the docstring of `denoise`, whose list of methods is written by hand.
 5. Run `make settings`, which rewrites the manual's page.
@@ -22,10 +21,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from napari_nlmsb.filters import _meyer, _nlm, _presets, _stacks, _wiener_stage
+from napari_nlmsb.filters import _meyer, _nlm, _presets, _stacks, _wiener
 from napari_nlmsb.filters._level import Geometry
 from napari_nlmsb.filters._settings import MAX_PASSES, SETTINGS, second_stage_settings
-from napari_nlmsb.filters._tile_filter import Stage
+from napari_nlmsb.filters._tiles import Stage
 from napari_nlmsb.spectral._chebyshev import terms_for
 
 DEFAULT_METHOD = "nlm-sb"
@@ -48,21 +47,16 @@ class Method:
     presets: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: The most pixels that it takes, and the reason and remedy to give for a larger image.
     limit: tuple[int, str] | None = None
-    #: The pixels on which SURE calibration fits the band correction of its windowed result. Each
-    #: fitted weight adds about (noise variance / this) to the squared error. 0 turns it off.
-    calibration_pixels: int = 0
-    #: Whether its windowed form uses the special filters for volumes (`_stacks.py`) and for
-    #: movies (`movie/`). Otherwise its patches and windows simply span all axes.
-    handles_stacks: bool = False
-    #: Whether it finds a regular pattern by itself, and is better off with it left in the image.
-    learns_patterns: bool = False
+    #: Whether it is one of the two that are made for use, Fast and Best, and not for comparison.
+    #: Its windowed form then gets the corrections, and the special filters for volumes
+    #: (`_stacks.py`) and movies (`movie/`). Otherwise its patches and windows simply span all axes.
+    is_refined: bool = False
     #: Whether its second stage works on whole patches, which then need no centre pixel.
     takes_even_patches: bool = False
 
-    @property
-    def is_calibrated(self) -> bool:
-        """Whether its windowed result gets SURE calibration and band correction."""
-        return self.calibration_pixels > 0
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle by name, as it holds functions."""
+        return find_method, (self.name,)
 
     def needs_odd(self, name: str) -> bool:
         """Tell whether a setting must be odd for this method."""
@@ -208,8 +202,7 @@ _ROWS = (
         (_stacks.stack_stage,),
         {"windowed": _STACK_SB, "global": _GLOBAL_SB | _FLUX},
         _presets.NLM_SB,
-        calibration_pixels=192**2,
-        handles_stacks=True,
+        is_refined=True,
     ),
     Method(
         "nlm",
@@ -236,7 +229,7 @@ _ROWS = (
     Method(
         "sb-wiener",
         "The cleanest result, at any image size. Pick it unless you are studying the paper.",
-        (_stacks.stack_stage, _wiener_stage.wiener_stage),
+        (_stacks.stack_stage, _wiener.wiener_stage),
         {
             "windowed": {
                 **_STACK_SB,
@@ -246,9 +239,7 @@ _ROWS = (
                 "passes": MAX_PASSES,
             }
         },
-        calibration_pixels=256**2,
-        handles_stacks=True,
-        learns_patterns=True,
+        is_refined=True,
         takes_even_patches=True,
     ),
     Method(
@@ -314,3 +305,10 @@ _ROWS = (
     ),
 )
 METHODS = {method.name: method for method in _ROWS}
+
+
+def find_method(name: Any) -> Method:
+    """Look a method up by its name."""
+    if not isinstance(name, str) or name not in METHODS:
+        raise ValueError(f"Unknown method {name!r}. Choose from: {', '.join(METHODS)}.")
+    return METHODS[name]

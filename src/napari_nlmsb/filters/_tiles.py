@@ -1,58 +1,53 @@
-"""A level of the pyramid in tiles: how it is cut, and the work on one tile."""
+"""The interface between a method's stages and the pyramid, and how a level is cut into tiles.
+
+A *stage* is one step of a method. It is a function that takes a `Level` and the settings, and makes
+a `TileFilter`. Planning calls it before any pixel is read, so it must allocate nothing large.
+"""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from napari_nlmsb.filters._level import Level
-from napari_nlmsb.filters._tile_filter import TileFilter
-from napari_nlmsb.noise._stabilisation import Linearisation
 from napari_nlmsb.support._parallel import AddProgress
-from napari_nlmsb.support._tiling import Piece, Tiling, split_until
+from napari_nlmsb.support._tiling import Tiling, split_until
 from napari_nlmsb.support._types import Array, Shape
 
 _MAX_TILE_BYTES = 200e6  # Limit: each thread holds a tile, so wide searches get smaller ones.
 _SHARED_PIXELS = 240**2  # Tuned (benchmark `speed`): a larger plane is cut, for a second thread.
-#: Tuned (benchmark `cameras`): the correlation between neighbours' noise from which on the coarser
-#: level alone gives the low band.
-_STRONG_CORRELATION = 0.5
 
 
 @dataclass(frozen=True)
-class LevelArrays:
-    """What one stage reads and writes at one level. All have the shape (colours, ...)."""
+class TileFilter:
+    """A stage as it runs on one level: the filter for a tile, and what is needed to cut tiles.
 
-    noisy: Array
-    variance_map: Array | None
-    previous: Array | None  # The result of the stage before, if there is one.
-    out: Array
-    stabilised: Array | None  # If it is given, it gets the noisy image with noise of variance 1.
-
-    def stabilise(self, level: Level, piece: Piece) -> Linearisation:
-        """Stabilise a tile with its halo."""
-        variance_map = None if self.variance_map is None else self.variance_map[:, *piece.padded]
-        line = level.stabilise(self.noisy[:, *piece.padded], variance_map)
-        if self.stabilised is not None:
-            self.stabilised[:, *piece.core] = line.z[:, *piece.inner]
-        return line
-
-    def filter_tile(
-        self, level: Level, tile_filter: TileFilter, piece: Piece, add_progress: AddProgress
-    ) -> None:
-        """Stabilise a tile, filter it, invert the transform, and store its core."""
-        line = self.stabilise(level, piece)
-        guide = line.z if self.previous is None else line.forward(self.previous[:, *piece.padded])
-        result = line.inverse(tile_filter.run(line.z, guide, add_progress))
-        self.out[:, *piece.core] = result[:, *piece.inner]
-
-
-def coarse_weight(tile_filter: TileFilter, level: Level) -> float:
-    """Give the weight of the next coarser result in a level's low band.
-
-    It rises linearly from the filter's own weight to 1 with the correlation of the noise, since
-    a fine level takes correlated noise for detail.
+    Lengths are in that level's pixels. Shapes have an entry for each axis of its geometry.
     """
-    ramp = min(1.0, max(0.0, level.correlation() / _STRONG_CORRELATION))
-    return tile_filter.coarse_weight + (1 - tile_filter.coarse_weight) * ramp
+
+    #: ``run(noisy, previous, add_progress)`` gives the filtered tile. It and both inputs are
+    #: float32 of shape (colours, ...), in stabilised units, where `noisy`'s noise has variance 1.
+    #: `previous` is the merged result of the stage before, or `noisy` again in the first stage.
+    run: Callable[[Array, Array, AddProgress], Array]
+    #: The overlap that tiles need: how far a pixel's influence matters. None means that every
+    #: pixel depends on all others, so that the image cannot be cut.
+    halo: Shape | None
+    #: Gives the bytes that filtering a tile of some shape needs.
+    memory: Callable[[Shape], float]
+    #: The advice in the error when memory is short.
+    remedy: str = "Lower search_radius or patch_size."
+    #: Tiles must start on multiples of these, if the filter works on a grid of its own.
+    alignment: Shape | None = None
+    #: Tuned (benchmark `speed`): the most pixels that a tile should have, with its halo. So many
+    #: stay in the cache, and give all threads work. Halos that cost too much make tiles larger.
+    tile_pixels: int = 310**2
+    #: About how many times as long as NLM-SB it takes. That only weighs the progress.
+    cost: int = 1
+    #: Whether it goes through a volume plane by plane, so that only a plane must suit the cache.
+    is_planar: bool = False
+
+
+Stage = Callable[[Level, Mapping[str, Any]], TileFilter]
 
 
 def alignment(tile_filter: TileFilter, ndim: int) -> Shape:

@@ -5,19 +5,26 @@ mean m, its covariance C in a guide image, and the noise's covariance N within a
 patch y becomes m + C (C + N)^-1 (y - m). A pixel's result is the mean over all filtered patches
 that cover it. The mean m blends that of the noisy patches with that of the guide's. A patch is
 named by its *corner*: its first pixel.
+
+The second stage of `sb-wiener` is some passes of that filter. The first is guided by the first
+stage's result, and each later one by the pass before it.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from napari_nlmsb.filters._level import Level
+from napari_nlmsb.filters._stacks import FRAMES_SEARCHED, slab_depth
+from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.filters._wiener_kernels import FAR, filter_groups, find_groups
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._parallel import AddProgress, ignore_progress
+from napari_nlmsb.support._parallel import AddProgress, ignore_progress, scaled_progress
 from napari_nlmsb.support._simd import LANES, aligned
 from napari_nlmsb.support._types import Array, Shape
 
@@ -205,3 +212,104 @@ def wiener_filter(
     inside = tuple(slice(r, r + n) for r, n in zip(radius, shape, strict=True))
     coverage = _coverage(corner_counts, patch)
     return np.asarray(noisy + corrections[(slice(None), *inside)] / coverage[inside])
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """A pass filters result + mix (noisy - result), guided by the result so far."""
+
+    mix: float
+    sigma: float  # The noise level of that mixture, with the result's own errors. The image's is 1.
+    patch_factor: float  # On the setting patch_size2.
+    step: int  # The most pixels between reference patches.
+    radius_factor: float = 1.0  # On the setting search_radius2.
+
+
+#: Tuned (benchmark `peers`): large patches and an exaggerated residual come first, to recover
+#: detail that the guide lost. Smaller patches on cleaner mixtures follow.
+_PASSES = (
+    _Pass(mix=1.5, sigma=1.5, patch_factor=7 / 6, step=6),
+    _Pass(mix=0.6, sigma=0.7, patch_factor=7 / 6, step=6, radius_factor=0.75),
+    _Pass(mix=0.3, sigma=0.5, patch_factor=5 / 6, step=4, radius_factor=0.75),
+)
+#: Tuned (benchmark `peers`): a lone pass, which filters the noisy image itself. From a quarter of
+#: the size on, more would gain nothing.
+_SINGLE_PASS = _Pass(mix=1.0, sigma=1.0, patch_factor=1.1, step=4, radius_factor=0.75)
+#: Tuned (benchmark `peers`): patches are matched in result + this * (noisy - result). The result
+#: alone has lost the faint detail to match by.
+_MATCHED_MIX = 0.3
+#: Tuned (benchmark `speed`): tiles are large, as their halos are wide and their work is local.
+_TILE_PIXELS = 600**2
+_DEPTH_PATCH = 3  # Tuned (benchmark `peers`): the most planes in a patch.
+_DEPTH_RADIUS = 3  # Limit: the most planes searched either way. The time grows in proportion.
+_PATCH_FRAMES = 2  # Tuned (benchmark `live`): the most frames in a patch.
+#: Derived: the steps between reference patches. All divide 12, so tiles can share one grid.
+_STEPS = (1, 2, 3, 4, 6)
+
+
+def _grouping(level: Level, settings: Mapping[str, Any], wiener_pass: _Pass) -> Grouping:
+    """Give one pass's patch, search radius and step along each axis."""
+    geometry = level.geometry
+    side = max(2, round(settings["patch_size2"] * wiener_pass.patch_factor))
+    radii = geometry.radius(max(1, int(settings["search_radius2"] * wiener_pass.radius_factor)))
+    depths = geometry.patch(_DEPTH_PATCH)
+    patch, radius = [], []
+    for axis, length, depth, r in zip(geometry.axes, geometry.shape, depths, radii, strict=True):
+        if axis in "YX":
+            patch.append(min(length, side))
+            radius.append(r)
+        else:
+            patch.append(min(length, depth))
+            radius.append(min(r, _DEPTH_RADIUS))
+    if geometry.axes == "TYX":
+        # A moving object recurs in nearby frames, but at another place. So a patch spans frames
+        # only if they are alike, while the search always does, with half the radius within each.
+        patch[0] = min(patch[0], _PATCH_FRAMES, slab_depth(level))
+        radius = [min(radius[0], FRAMES_SEARCHED), *(min(r, 1 + r // 2) for r in radius[1:])]
+    # Reference patches overlap by at least a pixel, unless they are only one pixel long.
+    longest_steps = [min(wiener_pass.step, max(1, p - 1)) for p in patch]
+    step = tuple(max(s for s in _STEPS if s <= longest) for longest in longest_steps)
+    return Grouping(tuple(patch), tuple(radius), step, settings["neighbours2"])
+
+
+def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
+    """Make the passes, with the first stage's result as their first guide."""
+    geometry = level.geometry
+    count = settings["passes"] if level.halvings < 2 else 1
+    passes = _PASSES[:count] if count > 1 else (_SINGLE_PASS,)
+    groupings = [_grouping(level, settings, wiener_pass) for wiener_pass in passes]
+    correlations = [colour.correlation for colour in level.noise]
+    covariances: dict[Shape, Array] = {}  # Filled on use: planning must allocate nothing large.
+
+    def run(noisy: Array, guide: Array, add_progress: AddProgress) -> Array:
+        result = guide
+        for wiener_pass, grouping in zip(passes, groupings, strict=True):
+            patch = tuple(np.minimum(grouping.patch, noisy.shape[1:]).tolist())
+            if patch not in covariances:
+                covariances[patch] = noise_covariance(geometry.axes, patch, correlations)
+            residual = noisy - result
+            result = wiener_filter(
+                result + wiener_pass.mix * residual,
+                result,
+                result + _MATCHED_MIX * residual,
+                replace(grouping, patch=patch),
+                covariances[patch] * (wiener_pass.sigma * level.strength) ** 2,
+                scaled_progress(add_progress, 1 / count),
+            )
+        return result
+
+    widest = groupings[0]
+    # The halo is the reach of the first pass alone: those of later passes are not added.
+    # A patch of one pixel that is not searched for needs no halo, as along a batch axis.
+    halo = tuple(
+        r + p if r + p > 1 else 0 for r, p in zip(widest.radius, widest.patch, strict=True)
+    )
+    return TileFilter(
+        run,
+        halo=halo,
+        memory=lambda shape: wiener_bytes(geometry.colours, shape, widest),
+        cost=2 * count,
+        remedy="Lower search_radius2, patch_size2 or neighbours2.",
+        alignment=tuple(np.lcm.reduce([grouping.step for grouping in groupings]).tolist()),
+        tile_pixels=_TILE_PIXELS,
+    )

@@ -1,0 +1,109 @@
+"""Where the finest level of the pyramid has detail, and is worth its three quarters of the work.
+
+A camera usually samples more finely than the optics, or the light, can fill, and most images have
+some empty background. There the top octave holds only noise, and the next level's result, doubled,
+is as good as the finest level's own. Call that u. What u lacks shows in the residual y - u.
+
+So each pixel gets a weight w, which is 0 where that residual looks like noise, and rises to 1 in
+and around places where it does not. The finest level's result is u + w (f - u), and its filter f
+runs only in boxes that hold all the weight. There are two signs of detail:
+
+- Something sharp, such as a spot, a line or an edge, has clearly more power than the noise in the
+  *lower band*, which lies about the highest frequency that half size can hold.
+- A faint texture has only a little more, which an error of the noise model could feign. But any
+  image's spectrum falls steeply, so over a wide area it has more there than in the *upper band*.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from napari_nlmsb.filters._level import Noisy
+from napari_nlmsb.filters._tiles import TileFilter, alignment
+from napari_nlmsb.support._resample import CELL, cell_means, halved_shape, resize
+from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth
+from napari_nlmsb.support._tiling import Piece, add_halo, plane_tiles
+from napari_nlmsb.support._types import Array, Region, Shape
+
+#: Derived: the lower and the upper band, each as the steps of `smooth` to its upper end, and the
+#: further ones to its lower end.
+_BANDS = ((1,), (1,)), ((), (1,))
+#: Tuned (benchmark `sharp`): for spots and for lines, the steps in cells over which the lower
+#: band's power is averaged, and the excess over the noise's power from which that is detail.
+_SHARP = ((), 5.0), ((1, 1, 2), 0.27)
+#: Tuned (scorecard): the same for a texture, and its excess over the upper band's power. Dim camera
+#: frames have up to 0.06.
+_TEXTURE = (1, 2, 4, 8), 0.065
+#: Tuned (benchmark `sharp`): w rises to 1 as an excess passes its limit by this fraction. It is
+#: then spread to the cells around, by two steps of `smooth` and this factor.
+_RAMP, _SPREAD = 0.3, 6.0
+_DEPTH_SIGMA = 0.8  # Derived: the Gaussian along Z that is nearest to one step of `smooth`.
+
+
+def _band_powers(noisy: Noisy, doubled: Array) -> Array:
+    """Give each cell's power in both bands of y - u, over the noise's: (2, colours, ..., y, x)."""
+    level, residual = noisy.level, noisy.forward(doubled)
+    np.subtract(noisy.z, residual, out=residual)
+    if "Z" in level.geometry.axes:
+        for colour, noise in zip(residual, level.noise, strict=True):
+            colour[...] = noise.correlation.smooth_along_z(colour, _DEPTH_SIGMA)
+    planes = as_planes(residual)
+    powers = np.empty((2, *halved_shape(planes.shape, 2)), np.float32)
+
+    def measure(tile: Piece) -> None:
+        cells = Piece(*(_in_cells(region) for region in (tile.core, tile.padded)))
+        once = smooth(planes[tile.padded], (1,))
+        bands = once - smooth(once, (1,)), planes[tile.padded] - once
+        for power, band in zip(powers, bands, strict=True):
+            power[cells.core] = cell_means(np.square(band, out=band))[cells.inner]
+
+    noisy.parallel_map(measure, plane_tiles(planes.shape, 2 * CELL, CELL))
+    powers = powers.reshape(2, *halved_shape(residual.shape, 2))
+    for by_colour, band in zip(powers, _BANDS, strict=True):
+        by_colour /= border_factors(planes.shape, *band, CELL)  # Mirroring raises the noise there.
+        for power, noise in zip(by_colour, level.noise, strict=True):
+            power /= noise.correlation.band_statistics(*band)[0] * max(1, level.strength) ** 2
+    return powers
+
+
+def _in_cells(region: Region) -> Region:
+    """Give the cells that begin in a region of (planes, Y, X)."""
+    return (region[0], *(slice(-(-s.start // CELL), -(-s.stop // CELL)) for s in region[1:]))
+
+
+def detail_weights(noisy: Noisy, doubled: Array) -> Array:
+    """Give w for each pixel (..., Y, X), given u. It is the greatest that any colour asks for."""
+    lower, upper = _band_powers(noisy, doubled)
+    # The 0.01 keeps a place with next to no noise from showing a texture.
+    signs = [(smooth(lower, _TEXTURE[0]) / (smooth(upper, _TEXTURE[0]) + 0.01) - 1) / _TEXTURE[1]]
+    for steps, limit in _SHARP:  # Near a border, fewer cells are averaged, and their mean scatters.
+        scatter = np.sqrt(border_factors(lower.shape, steps, (), 1)) if steps else 1
+        signs.append((smooth(lower, steps) - 1) / (limit * scatter))
+    weights = np.clip((np.max(signs, axis=(0, 1)) - 1) / _RAMP, 0, 1)
+    weights = np.minimum(smooth(weights, (1, 1)) * _SPREAD, 1)
+    return resize(weights, doubled.shape[1:], noisy.parallel_map, is_map=True)
+
+
+def _boxes(is_marked: Array, region: Region, gaps: Shape) -> Iterator[Region]:
+    """Cover the marks in a region with disjoint boxes, by cutting it at gaps (the X-Y cut).
+
+    Along each axis, a gap is a stretch without marks that is longer than that axis's entry.
+    """
+    marks = is_marked[region]
+    for axis, (span, gap) in enumerate(zip(region, gaps, strict=True)):
+        lines = span.start + np.flatnonzero(marks.any(axis=tuple({*range(marks.ndim)} - {axis})))
+        runs = np.split(lines, 1 + np.flatnonzero(np.diff(lines) > gap + 1)) if lines.size else []
+        spans = [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
+        if spans != [span]:
+            for part in spans:
+                yield from _boxes(is_marked, (*region[:axis], part, *region[axis + 1 :]), gaps)
+            return
+    yield region
+
+
+def boxes_with_detail(weights: Array, tiles: Sequence[Piece], of: TileFilter) -> list[Piece]:
+    """Shrink tiles to boxes that hold all their weight. Two whose halos would meet are one."""
+    is_marked, halo = weights > 0, of.halo or weights.shape
+    align, gaps = alignment(of, weights.ndim), tuple(2 * reach for reach in halo)
+    boxes = (box for tile in tiles for box in _boxes(is_marked, tile.core, gaps))
+    return [add_halo(box, halo, align, weights.shape) for box in boxes]
