@@ -19,8 +19,10 @@ import numpy as np
 
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.support._jit import kernel, subroutine
+from napari_nlmsb.support._parallel import ParallelMap
 from napari_nlmsb.support._simd import LANES, count_bits, less_mask, load, splat
 from napari_nlmsb.support._smoothing import smooth_into
+from napari_nlmsb.support._tiling import Piece, plane_tiles
 from napari_nlmsb.support._types import Array, Shape
 
 # Format: the columns of a list of blobs.
@@ -230,3 +232,34 @@ def suppress_duplicates(blobs: Array, is_volume: bool) -> Array:
         weaker = np.where(blobs[first, EXCESS] < blobs[second, EXCESS], first, second)
         keep[weaker] = False
     return blobs[keep]
+
+
+def search(
+    z: Array,
+    correlation: Autocorrelation,
+    signs: Sequence[int],
+    min_excess: float,
+    depths: Sequence[float],
+    parallel_map: ParallelMap,
+) -> Array:
+    """List the blobs of a volume or of separate planes, tile by tile. See `find_blobs`.
+
+    `depths` are the sigmas along Z that a blob may have. A single 0 means that planes are separate.
+    """
+    found, tiles = [], plane_tiles(z.shape, BLOB_REACH)
+
+    def find_in_tile(smoothed: Array, depth: float, tile: Piece) -> Array:
+        searches = len(signs) * len(depths)
+        blobs = find_blobs(smoothed[tile.padded], correlation, signs, min_excess, searches)
+        blobs[:, :3] += [span.start for span in tile.padded]
+        blobs[:, DEPTH] = depth
+        starts, stops = np.transpose([(span.start, span.stop) for span in tile.core]) - 0.5
+        # A blob in the halo belongs to another tile.
+        return np.asarray(blobs[((starts <= blobs[:, :3]) & (blobs[:, :3] < stops)).all(axis=1)])
+
+    for depth in depths:
+        smoothed = correlation.smooth_along_z(z, depth)
+        found += parallel_map(partial(find_in_tile, smoothed, depth), tiles)
+    blobs = np.concatenate(found)
+    # In a volume an object is detected in several planes, at several depths.
+    return suppress_duplicates(blobs, is_volume=True) if any(depths) else blobs

@@ -1,36 +1,47 @@
 """Keeping the light of faint objects, which denoising spreads over the background around them.
 
-There are four steps. The first needs only the noisy image, stabilised to noise of variance
-1, and runs when `FaintObjects` is made. The others run in its `refit`, which can serve many results
-of that image. With `keep_flux`, `refit` may also repeat step 1, to find blobs beside the edges that
-the result shows.
-
-1. Detect the image's blobs: spots and small cells (`_blob_search.py` and `_blobs.py`).
-2. Weigh each blob, by how surely it is real and how much a fit would help (`_weights`).
-3. Refit: add to the result a weighted fit to the residual at each blob (`_refit.py`).
-4. Restore the local means that the result had before, so that the light which the blobs gain is
-   taken from the background around them.
+1. Detect the image's blobs: spots and small cells (`_blobs.py`).
+2. Weigh each blob, by how surely it is real.
+3. Add to the result a weighted fit to the residual at each blob.
 
 With `keep_flux`, every blob that stands out of the noise is refitted. Without it, a blob must stand
 out further, and be isolated or have clearly lost light, which gives a lower squared error.
+
+The residual r is the noisy image less the result: what denoising removed. At each blob it is
+fitted by two Gaussians, g as wide as the blob and h twice as wide:
+
+    minimise |r - alpha g - beta h|^2,  and add  alpha g + beta h  to the result.
+
+The narrow one returns the light, and the wide one takes it back from where it was spread to. So a
+blob gains the noise of two numbers, and not that of all its pixels. Both Gaussians are separable,
+and are held as one profile for each axis.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from napari_nlmsb.block._spec import FilterSpec
-from napari_nlmsb.corrections._blob_search import BlobCriteria, BlobSearch
-from napari_nlmsb.corrections._blobs import EXCESS, VARIANCE_FACTOR, WIDTH
-from napari_nlmsb.corrections._refit import refit
-from napari_nlmsb.filters._level import Level
-from napari_nlmsb.noise._stabilisation import StabilisingTransform
-from napari_nlmsb.support._cells import CELL
+from napari_nlmsb.corrections._blobs import (
+    DEPTH,
+    EXCESS,
+    VARIANCE_FACTOR,
+    WIDTH,
+    Y,
+    search,
+    suppress_duplicates,
+)
+from napari_nlmsb.filters._level import Noisy
+from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
-from napari_nlmsb.support._resample import add_doubled, double, halved_shape
-from napari_nlmsb.support._smoothing import smooth
+from napari_nlmsb.support._simd import LANES, load, splat, store, sum_lanes
 from napari_nlmsb.support._types import Array, Shape
+
+#: Tuned (benchmark `flux`): with `keep_flux`, objects are also looked for above the result's grey
+#: opening by a square of this side. A bright neighbour does not raise that background.
+_OPENING_SIDE = 13
 
 
 class _Sensitivity(NamedTuple):
@@ -54,163 +65,183 @@ _KEEP_FLUX = _Sensitivity(min_excess=0.0, full_excess=1.6, depths=(0.0, 0.65, 1.
 #: is fitted wider, as the result has blurred it. A strong one is fitted narrower, as a uniform disc
 #: would otherwise get back more light than it lost.
 _WIDTH_FACTOR_BY_EXCESS = ((2.5, 6.0), (1.05, 0.8))
-#: Tuned (benchmark `flux`): two photon counts of the background, and the factors on a blob's weight
-#: at them, without `keep_flux`. With few photons little light is lost, and a fit would add more
-#: error than it removes.
-_WEIGHT_BY_PHOTONS = ((0.8, 2.5), (0.15, 1.0))
 #: Tuned (benchmark `flux`): a blob has clearly lost light if its fit lowers the sum of squares by
 #: so many noise variances. Fitting two numbers to pure noise lowers it by 2.
 _SIGNIFICANT_DROP = 7.0
-#: Tuned (benchmark `flux`): how many widths from its centre a blob's background is read.
-_BACKGROUND_DISTANCE = 3.5
-#: Tuned (benchmark `flux`): in pixels. A narrower spot has too much detail that half size lacks.
-_NARROW_WIDTH = 1.25
-_MIN_VARIANCE_GROWTH = 1e-3  # Limit: noise that does not grow counts as a million photons.
-#: Tuned (benchmark `flux`): the steps of `smooth`, in cells of 4 x 4 pixels, over which local means
-#: are restored. They reach as far as the pyramid spreads the light that is lost.
-_LOCAL_MEAN_STEPS = (1, 2, 3, 4)
 
 
-def _background_levels(result: Array, blobs: Array) -> Array:
-    """Give the mean of four pixels of a result for each blob: above, below and to either side."""
-    _, height, width = result.shape
-    centres = blobs[:, :3].T
-    planes, y, x = centres.round().astype(int)
-    offsets = np.multiply.outer((1, -1), _BACKGROUND_DISTANCE * blobs[:, WIDTH])
-    rows = (centres[1] + offsets).round().astype(int).clip(0, height - 1)
-    columns = (centres[2] + offsets).round().astype(int).clip(0, width - 1)
-    places = np.vstack([rows * width + x, y * width + columns]) + planes * (height * width)
-    return np.asarray(result.take(places).mean(axis=0))
-
-
-def _photon_counts(vst: StabilisingTransform, intensities: Array) -> Array:
-    """Give the photon count whose Poisson noise behaves as the noise does at each intensity.
-
-    One sigma above N photons, the variance has grown by the fraction 1 / √N. So that growth gives
-    N, with no need to know the detector's gain or offset.
-    """
-    slopes = vst.tangents(intensities)[0]  # 1 / sigma
-    one_sigma_on = intensities + np.sign(vst.divisor) / slopes
-    variance_ratio = (slopes / vst.tangents(one_sigma_on)[0]) ** 2
-    return np.asarray(np.maximum(variance_ratio - 1, _MIN_VARIANCE_GROWTH) ** -2)
-
-
-def _weights(blobs: Array, result: Array, vst: StabilisingTransform, keep_flux: bool) -> Array:
-    """Give the weight of each blob's fit, from 0 to 1."""
-    min_excess, full_excess, _ = _KEEP_FLUX if keep_flux else _DEFAULT
-    weights = np.minimum((blobs[:, EXCESS] - min_excess) / (full_excess - min_excess), 1) ** 2
-    if not keep_flux:
-        photons = _photon_counts(vst, _background_levels(result, blobs))
-        weights *= np.interp(photons, *_WEIGHT_BY_PHOTONS)
-    return np.asarray(weights)
-
-
-def _significant_drops(
-    blobs: Array, result: Array, vst: StabilisingTransform, variance_map: Array | None
-) -> Array:
-    """Give `_SIGNIFICANT_DROP` for each blob, in squared intensities.
-
-    The variance is that at the blob's centre, times its factor for correlated noise.
-    """
-    centres = tuple(blobs[:, :3].round().astype(int).T)
-    variance = blobs[:, VARIANCE_FACTOR] / vst.tangents(result[centres])[0] ** 2
-    if variance_map is not None:
-        variance *= variance_map[centres]
-    return np.asarray(_SIGNIFICANT_DROP * variance)
-
-
-def _refit_stack(
-    search: BlobSearch, result: Array, noisy: Array, variance_map: Array | None, keep_flux: bool
+def refit_objects(
+    result: Array, noisy: Noisy, keep_flux: bool = False, signs: Sequence[int] = ()
 ) -> None:
-    """Run steps 2 to 4 on the result of one stack, (planes, Y, X), in place."""
-    blobs = search.blobs
-    if keep_flux and len(search.criteria.signs) == 1:
-        blobs = search.with_blobs_beside_edges(result, noisy, variance_map)
-    if len(blobs) == 0:
-        return
-    # The widest are fitted first. Sorting makes a copy, so the search keeps its own widths.
-    blobs = blobs[np.argsort(-blobs[:, WIDTH], kind="stable")]
-    blobs[:, WIDTH] *= np.interp(blobs[:, EXCESS], *_WIDTH_FACTOR_BY_EXCESS)
-
-    weights = _weights(blobs, result, search.noise.vst, keep_flux)
-    if keep_flux:
-        min_drops = np.zeros(len(blobs))
-    else:
-        min_drops = _significant_drops(blobs, result, search.noise.vst, variance_map)
-
-    added = refit(result, noisy, blobs, weights, min_drops, search.parallel_map)
-    # A cell is 4 pixels wide, so the means are doubled twice.
-    at_half_size = np.empty(halved_shape(result.shape, (False, True, True)), np.float32)
-    double(-smooth(added, _LOCAL_MEAN_STEPS), at_half_size, search.parallel_map)
-    add_doubled(at_half_size, result, search.parallel_map)
-
-
-class FaintObjects:
-    """The blobs of a block's stabilised values z, which are (colours, ..., Y, X).
-
-    Each colour is searched by itself, in *stacks* of shape (planes, Y, X). A stack is one volume,
-    or else all the colour's planes, which are then searched separately.
+    """Give spots and small cells the light that filtering has spread around them.
 
     `signs` holds 1 to look for bright blobs, and -1 for dark ones. If it is empty, blobs are taken
-    to lie on the side of the stronger noise, as more photons bring more noise. If the spec asks for
-    no refit, nothing is searched and `refit` does nothing.
+    to lie on the side of the stronger noise, as more photons bring more noise.
     """
+    sensitivity, level = _KEEP_FLUX if keep_flux else _DEFAULT, noisy.level
+    z_length = result.shape[-3] if level.geometry.axes.endswith("ZYX") else 1
+    depths = [depth for depth in sensitivity.depths if 2 * depth < z_length - 1] or [0]
+    # Each colour is searched in stacks (planes, Y, X): its volumes, or else all its planes.
+    shape = (len(result), *((-1, z_length) if any(depths) else (1, -1)), *result.shape[-2:])
+    stacks = [x.reshape(shape) for x in (result, noisy.values, noisy.z, noisy.slope, noisy.offset)]
+    for index in np.ndindex(stacks[0].shape[:2]):
+        (out, values, z, slope, offset), noise = (x[index] for x in stacks), level.noise[index[0]]
+        sides = signs or (1 if noise.vst.divisor > 0 else -1,)
+        criteria = noise.correlation, sides, sensitivity.min_excess, depths, noisy.parallel_map
+        blobs = search(z, *criteria)
+        if keep_flux and len(sides) == 1:
+            stabilised = sides[0] * (out * slope + offset)
+            top_hat = z - sides[0] * ndimage.grey_opening(stabilised, _OPENING_SIDE, axes=(1, 2))
+            blobs = suppress_duplicates(np.vstack([blobs, search(top_hat, *criteria)]), any(depths))
+        if not len(blobs):
+            continue
+        blobs = blobs[np.argsort(-blobs[:, WIDTH], kind="stable")]  # The widest are fitted first.
+        blobs[:, WIDTH] *= np.interp(blobs[:, EXCESS], *_WIDTH_FACTOR_BY_EXCESS)
+        weights = np.interp(blobs[:, EXCESS], sensitivity[:2], (0, 1)) ** 2
+        variances = blobs[:, VARIANCE_FACTOR] / slope[*blobs[:, :3].round().astype(int).T] ** 2
+        least_drops = _SIGNIFICANT_DROP * variances * (not keep_flux)
+        refit(out, values, blobs, weights, least_drops, noisy.parallel_map)
 
-    def __init__(
-        self,
-        spec: FilterSpec,
-        level: Level,
-        z: Array,
-        variance_map: Array | None,
-        parallel_map: ParallelMap = serial_map,
-        signs: Sequence[int] = (),
-    ) -> None:
-        self._searches: dict[tuple[int, int], BlobSearch] = {}  # By colour and stack.
-        if not spec.refits_objects:
-            return
-        self._keep_flux: bool = spec.settings["keep_flux"]
-        sensitivity = _KEEP_FLUX if self._keep_flux else _DEFAULT
-        z_length = z.shape[-3] if level.geometry.axes.endswith("ZYX") else 1
-        depths = [depth for depth in sensitivity.depths if 2 * depth < z_length - 1]
-        # The shape is (colours, stacks, planes, Y, X).
-        if any(depths):
-            self._shape = (len(z), -1, z_length, *z.shape[-2:])
-        else:
-            depths = [0]
-            self._shape = (len(z), 1, -1, *z.shape[-2:])
 
-        stacks = z.reshape(self._shape)
-        self._maps = None if variance_map is None else variance_map.reshape(self._shape)
-        for colour, stack in np.ndindex(stacks.shape[:2]):
-            noise = level.noise[colour]
-            noisier_side = 1 if noise.vst.divisor > 0 else -1
-            criteria = BlobCriteria(sensitivity.min_excess, depths, signs or (noisier_side,))
-            search = BlobSearch(noise, stacks[colour, stack], criteria, parallel_map)
-            self._searches[colour, stack] = search
+#: Tuned (benchmark `flux`): the sigma of h over that of g. The light that a blob loses lands
+#: within about so many of its widths.
+_WIDTH_RATIO = 2
+_TRUNCATION = 2.8  # Tuned (benchmark `flux`): where the fit ends, in sigmas of h.
+_AT_TRUNCATION = math.exp(-0.5 * _TRUNCATION**2)  # Derived: the value of h there.
+#: Tuned (benchmark `flux`): the squared correlation between g and the result from which a blob
+#: counts as isolated in part, and in full. It is near 1 for one alone on a level background.
+_ISOLATED = (0.6, 0.8)
+#: Derived: the sigma along Z of a blob in a single plane. Its profiles end within 0.56 planes.
+_MIN_DEPTH = 0.1
+#: Limit: a factor on <h, h>, which keeps the normal equations solvable if g and h are nearly alike.
+_RIDGE = 1.001
+_STRIP_ROWS = 256  # Tuned (benchmark `speed`): a thread's part.
 
-    def narrow_spots(self, shape: Shape) -> Array:
-        """Mark the cells of 4 x 4 pixels, (..., rows, columns), in which a narrow spot lies.
 
-        None is marked in a volume, where the refit alone keeps as much of it as full size does.
-        """
-        cells = np.zeros(shape, bool)
-        stacks = cells.reshape(*self._shape[1:3], *shape[-2:])
-        for (_, stack), search in self._searches.items():
-            if search.criteria.is_volume:
-                break
-            narrow = search.blobs[search.blobs[:, WIDTH] < _NARROW_WIDTH]
-            plane, y, x = narrow[:, :3].round().astype(int).T
-            stacks[stack, plane, y // CELL, x // CELL] = True
-        return cells
+@kernel
+def _fit_in_turn(
+    result: Array, noisy: Array, boxes: Array, shapes: Array, factors: Array, profiles: Array
+) -> None:
+    """Do the work of `refit`. Names of two letters are inner products: rg is <r, g>.
 
-    def refit(self, result: Array, noisy: Array) -> None:
-        """Give the objects their light in a contiguous result of `noisy`, in place."""
-        if not self._searches:
-            return
-        result_stacks = result.reshape(self._shape)
-        noisy_stacks = np.ascontiguousarray(noisy).reshape(self._shape)
-        for index, search in self._searches.items():
-            stack_map = None if self._maps is None else self._maps[index]
-            _refit_stack(
-                search, result_stacks[index], noisy_stacks[index], stack_map, self._keep_flux
-            )
+    For each blob and axis, `boxes` holds where its profiles start, their length, and the part of it
+    from and to which they are not 0. `shapes` holds h at the start of that part, and the two
+    ratios that are explained below. `factors` has each blob's weight and least drop. `profiles`
+    (axes, 3, length) is scratch for g, for h, and for the mask of that part.
+    """
+    height, width, length = result.shape[1], result.shape[2], profiles.shape[2]
+    g_x, h_x, mask_x = 6 * length, 7 * length, 8 * length  # Flat indices of profiles[2], along X.
+    for n in range(len(boxes)):
+        gg = gh = hh = g_total = count = 1.0
+        for axis in range(3):
+            own_gg = own_gh = own_hh = own_total = 0.0
+            # With h(d) = exp(c d^2), the ratio h(d + 1) / h(d) is exp(c (2 d + 1)), and changes by
+            # exp(2 c) from one sample to the next. So the loop needs no exponential.
+            wide, ratio, change = shapes[n, axis, 0], shapes[n, axis, 1], shapes[n, axis, 2]
+            for i in range(boxes[n, axis, 1]):
+                g = h = mask = 0.0
+                if boxes[n, axis, 2] <= i < boxes[n, axis, 3]:
+                    # h is lowered by its value at the truncation, so that it ends with no step.
+                    g, h, mask = wide ** (_WIDTH_RATIO**2), wide - _AT_TRUNCATION, 1.0
+                    wide, ratio = wide * ratio, ratio * change
+                profiles[axis, 0, i], profiles[axis, 1, i], profiles[axis, 2, i] = g, h, mask
+                own_gg, own_gh, own_hh = own_gg + g * g, own_gh + g * h, own_hh + h * h
+                own_total += g
+            gg, gh, hh, g_total = gg * own_gg, gh * own_gh, hh * own_hh, g_total * own_total
+            count *= boxes[n, axis, 3] - boxes[n, axis, 2]
+        hh *= _RIDGE
+        z0, y0, x0 = boxes[n, 0, 0], boxes[n, 1, 0], boxes[n, 2, 0]
+
+        # v is the result less one of its values, so that float32 loses no digits to an offset.
+        origin = splat(result[z0, y0, x0 + boxes[n, 2, 2]])
+        r_g = r_h = v_g = v_v = v_total = splat(0)
+        for k in range(boxes[n, 0, 1]):
+            for y in range(boxes[n, 1, 1]):
+                row = ((z0 + k) * height + y0 + y) * width + x0
+                g_row = splat(profiles[0, 0, k] * profiles[1, 0, y])
+                h_row = splat(profiles[0, 1, k] * profiles[1, 1, y])
+                for x in range(0, boxes[n, 2, 1], LANES):
+                    r = load(noisy, row + x) - load(result, row + x)
+                    v = (load(result, row + x) - origin) * load(profiles, mask_x + x)
+                    gs = g_row * load(profiles, g_x + x)
+                    r_g, r_h = r_g + r * gs, r_h + r * h_row * load(profiles, h_x + x)
+                    v_g, v_v, v_total = v_g + v * gs, v_v + v * v, v_total + v
+
+        # Solve the normal equations. The fit lowers the sum of squares by alpha rg + beta rh.
+        rg, rh, mean = sum_lanes(r_g), sum_lanes(r_h), sum_lanes(v_total) / count
+        alpha = (hh * rg - gh * rh) / (gg * hh - gh * gh)
+        beta = (gg * rh - gh * rg) / (gg * hh - gh * gh)
+        by_drop = (alpha * rg + beta * rh) / factors[n, 1] - 1 if factors[n, 1] else 1.0
+        # R^2 between g and the result. The 1e-30 makes it 0 in a constant box.
+        scatters = (gg - g_total * g_total / count) * (sum_lanes(v_v) - mean * mean * count)
+        explained = (sum_lanes(v_g) - mean * g_total) ** 2 / (scatters + 1e-30)
+        by_isolation = (explained - _ISOLATED[0]) / (_ISOLATED[1] - _ISOLATED[0])
+        weight = factors[n, 0] * min(max(by_drop, by_isolation), 1.0)
+
+        if weight <= 0:
+            continue
+        for k in range(boxes[n, 0, 1]):
+            for y in range(boxes[n, 1, 1]):
+                row = ((z0 + k) * height + y0 + y) * width + x0
+                g_row = splat(weight * alpha * profiles[0, 0, k] * profiles[1, 0, y])
+                h_row = splat(weight * beta * profiles[0, 1, k] * profiles[1, 1, y])
+                for x in range(0, boxes[n, 2, 1], LANES):
+                    fit = g_row * load(profiles, g_x + x)
+                    fit += h_row * load(profiles, h_x + x)
+                    store(result, row + x, load(result, row + x) + fit)
+
+
+def _fit_some(result: Array, noisy: Array, shape: Shape, blobs: Array, factors: Array) -> None:
+    """Lay out the boxes of some blobs in images of a shape, perhaps widened, and fit them."""
+    centres = blobs[:, :3]
+    sigmas = _WIDTH_RATIO * np.maximum(blobs[:, [DEPTH, WIDTH, WIDTH]], _MIN_DEPTH)
+    firsts = np.maximum(np.ceil(centres - _TRUNCATION * sigmas), 0).astype(int)
+    stops = np.minimum((centres + _TRUNCATION * sigmas).astype(int) + 1, shape)
+    # Along X a profile is whole vectors, which must lie within a row. So it may start early.
+    lengths = stops - firsts
+    lengths[:, 2] += -lengths[:, 2] % LANES
+    starts = np.minimum(firsts, result.shape - lengths)
+    boxes = np.stack([starts, lengths, firsts - starts, stops - starts], axis=2)
+    c, distances = -0.5 / sigmas**2, firsts - centres
+    shapes = np.exp(np.stack([c * distances**2, c * (2 * distances + 1), 2 * c], axis=2))
+    profiles = np.empty((3, 3, lengths.max()), np.float32)
+    boxes, shapes, factors = map(np.ascontiguousarray, (boxes, shapes, factors))
+    _fit_in_turn(result, noisy, boxes, shapes, factors, profiles)
+
+
+def refit(
+    result: Array,
+    noisy: Array,
+    blobs: Array,
+    weights: Array,
+    min_drops: Array,
+    parallel_map: ParallelMap = serial_map,
+) -> None:
+    """Fit each blob in turn, and add its fit to `result`, times its weight and its confidence.
+
+    The images are contiguous float32 (planes, Y, X). Later blobs see the fits of earlier ones. Tall
+    planes go to the threads in strips, after the blobs that reach into two strips have been fitted.
+
+    The confidence is there because, in a crowd, two Gaussians describe little and only add their
+    noise. It rises from 0 to 1 as the fit lowers the sum of squares by one to two times the blob's
+    entry in `min_drops`, or as the blob is isolated, whichever gives more. It is 1 if that entry
+    is 0.
+    """
+    _, height, width = result.shape
+    reaches = _TRUNCATION * _WIDTH_RATIO * blobs[:, WIDTH] + 1
+    longest = math.ceil(min(width, 2 * reaches.max()) / LANES) * LANES
+    margin = ((0, 0), (0, 0), (0, max(0, longest - width)))  # A row must hold the longest profile.
+    wide, wide_noisy = (np.pad(x, margin) if longest > width else x for x in (result, noisy))
+    factors = np.column_stack([weights, min_drops])
+
+    def fit(is_chosen: Array) -> None:
+        if is_chosen.any():
+            _fit_some(wide, wide_noisy, result.shape, blobs[is_chosen], factors[is_chosen])
+
+    strips = max(1, height // _STRIP_ROWS)
+    top, bottom = ((blobs[:, Y] + r) // _STRIP_ROWS for r in (-reaches, reaches))
+    top, bottom = top.clip(0, strips - 1), bottom.clip(0, strips - 1)
+    fit(top != bottom)
+    parallel_map(lambda strip: fit((top == strip) & (bottom == strip)), range(strips))
+    if wide is not result:
+        result[...] = wide[..., :width]

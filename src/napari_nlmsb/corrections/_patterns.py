@@ -5,27 +5,25 @@ the noise in the spectrum of a window of 32 x 32. So a pattern is estimated by a
 the short-time Fourier domain. With P the power over that of the noise, the frequencies at which P
 is beyond chance get the gain 1 - 1 / P, and all others 0. That is used in two ways:
 
-- If the sample has shown a pattern, `find_patterns` takes it out of the image before any filtering.
-  The rest is an ordinary image, in which patches match whatever their phase. A method that learns
-  patterns by itself, as the Wiener stage does, gets the image as it is.
-- The sample can miss a pattern that covers only a part of the image. So `lost_patterns` checks that
+- If the mean spectrum of a block has a peak, `find_patterns` takes the pattern out before any
+  filtering. The rest is an ordinary image, in which patches match whatever their phase.
+- That can miss a pattern that covers only a part of the block. So `restore_patterns` checks that
   the residual of every result looks like the noise, and gives back what plainly does not.
 """
 
-import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
-from napari_nlmsb.corrections._bands import inverse_variance
-from napari_nlmsb.filters._level import ColourNoise
+from napari_nlmsb.filters._level import ColourNoise, Level, Noisy
 from napari_nlmsb.noise._stabilisation import PILOT_STEPS
+from napari_nlmsb.noise.artifacts._peaks import peak_heights, tile_spectra
 from napari_nlmsb.support import _short_time_fourier as stft
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
 from napari_nlmsb.support._short_time_fourier import FREQUENCIES, SIDE, STEP
 from napari_nlmsb.support._smoothing import as_planes, frequency_response, smooth
+from napari_nlmsb.support._tiling import Piece, plane_tiles
 from napari_nlmsb.support._types import Array
 
 #: Derived: the pixels that matter to each side: a window, and those that are pooled with it.
@@ -46,10 +44,6 @@ _MIN_SCREENED_POWER = 0.1
 #: Tuned (benchmark `spectra`): frequencies of which the pilot holds a greater fraction, those with
 #: a period over 9 pixels, are mostly the shapes of objects. Filters keep them anyway.
 _MAX_IN_PILOT = 0.5
-_PART = 10 * SIDE  # Limit: the side of a part that is transformed at once, in some 10 MB.
-
-#: Gives the noise's variance at an index into (planes, Y, X).
-VarianceAt = Callable[[tuple[int | slice, ...]], Array]
 
 
 def _noise_level(power: Array) -> Array:
@@ -59,24 +53,24 @@ def _noise_level(power: Array) -> Array:
 
 
 def _screen(
-    noisy: Array, result: Array, variance: Array, spectrum: Array, parallel_map: ParallelMap
+    noisy: Array, result: Array, slope: Array, spectrum: Array, parallel_map: ParallelMap
 ) -> Array:
     """Mark the tiles (planes, rows, columns) whose residual does not look like the noise.
 
-    `variance` has a value for each tile. Only every second one is screened, as on a chessboard: the
-    tiles around a marked one are searched too.
+    Only every second one is screened, as on a chessboard: the tiles around a marked one are
+    searched too.
     """
-    tiles, result_tiles = stft.tiles(noisy), stft.tiles(result)
+    tiles, result_tiles, slopes = map(stft.tiles, (noisy, result, slope))
     screened = np.nonzero(np.indices(tiles.shape[:3])[1:].sum(axis=0) % 2 == 0)
     weights = 1 / np.maximum(spectrum, _MIN_SCREENED_POWER)
 
     def screen_some(some: slice) -> Array:
         index = tuple(along_axis[some] for along_axis in screened)
-        power = stft.power_of(stft.spectra(tiles[index] - result_tiles[index]))
+        power = stft.power_of(stft.spectra((tiles[index] - result_tiles[index]) * slopes[index]))
         power *= weights
         mean = power.mean(axis=(1, 2))
-        has_peak = power.max(axis=(1, 2)) > _SCREEN_PEAK * np.maximum(mean, variance[index])
-        is_strong = mean > _SCREEN_POWER * variance[index]
+        has_peak = power.max(axis=(1, 2)) > _SCREEN_PEAK * np.maximum(mean, 1)
+        is_strong = mean > _SCREEN_POWER
         # Outliers, or more noise than the model has, raise all frequencies alike.
         is_strong[is_strong] = mean[is_strong] > _SCREEN_POWER * _noise_level(power[is_strong])
         return np.asarray(has_peak | is_strong)
@@ -88,7 +82,7 @@ def _screen(
 
 
 def _wiener_gains(power: Array) -> Array:
-    """Give the gain for P of shape (*spectrum, rows, columns), from the pool that shows most."""
+    """Give the gain for P (*spectrum, planes, rows, columns), from the pool that shows most."""
     over_places = stft.mean_over_places(power)
     broad = stft.over_frequencies(np.add, over_places) / 9
     is_narrow = (power > _SINGLE_LIMIT) | (over_places > _PLACES_LIMIT)
@@ -97,23 +91,6 @@ def _wiener_gains(power: Array) -> Array:
     # A window's own power follows the pattern's amplitude, and its neighbours' steadies it.
     estimate = np.where(is_narrow, (power + over_places) / 2, is_broad * broad)
     return np.asarray(1 - 1 / np.maximum(estimate, 1))
-
-
-def _pattern(
-    detail: Array, variance: Array, spectrum: Array, is_marked: Array, boost: Array | float
-) -> Array:
-    """Give the pattern in a plane's detail, with its frequencies multiplied by `boost`.
-
-    `is_marked` has an entry for each of the plane's windows.
-    """
-    sigma = np.sqrt(variance)
-    waves = stft.analyse(detail / sigma)
-    power = stft.power_of(waves) / spectrum
-    # A window that is mostly noise shows its level, which may be more than the model's.
-    level = np.maximum(_noise_level(power), stft.expected_power(np.ones_like(variance)))
-    gains = _wiener_gains(np.divide(power.transpose(2, 3, 0, 1), level, order="C")) * is_marked
-    waves *= gains.transpose(2, 3, 0, 1) * boost
-    return np.asarray(stft.synthesise(waves, detail.shape) * sigma)
 
 
 def _marked_windows(is_tile_marked: Array, height: int, width: int) -> Array:
@@ -126,98 +103,74 @@ def _marked_windows(is_tile_marked: Array, height: int, width: int) -> Array:
     return np.asarray(near[:, rows[:, None], columns])
 
 
-def _patterns_in(
+def _add_patterns(
     detail: Array,
-    variance_at: VarianceAt,
+    slope: Array,
     spectrum: Array,
     is_marked: Array,
+    out: Array,
     parallel_map: ParallelMap,
     boost: Array | float = 1.0,
-) -> Array:
-    """Give the patterns of planes (planes, Y, X) around their marked tiles, part by part."""
-    count, height, width = detail.shape
-    is_marked = _marked_windows(is_marked, height, width)
-    patterns = np.zeros_like(detail)
+) -> None:
+    """Add to `out` the patterns that planes (planes, Y, X) have around their marked tiles.
 
-    def find_in_part(place: tuple[int, int, int]) -> None:
-        plane, top, left = place
-        part = plane, slice(top, top + _PART), slice(left, left + _PART)
-        rows, columns = (
-            slice(max(0, s.start - PATTERN_REACH), s.stop + PATTERN_REACH) for s in part[1:]
-        )
-        windows = [slice(s.start // STEP, s.stop // STEP + 1) for s in (rows, columns)]
-        if (marks := is_marked[plane, windows[0], windows[1]]).any():
-            index = plane, rows, columns
-            pattern = _pattern(detail[index], variance_at(index), spectrum, marks, boost)
-            inner = pattern[top - rows.start :, left - columns.start :]
-            patterns[part] = inner[:_PART, :_PART]
+    The noise has the power `spectrum` in `detail` times `slope`. The patterns' frequencies are
+    multiplied by `boost`.
+    """
+    is_marked = _marked_windows(is_marked, *detail.shape[1:])
 
-    starts = range(count), range(0, height, _PART), range(0, width, _PART)
-    parallel_map(find_in_part, list(itertools.product(*starts)))
-    return patterns
+    def add_in_tile(tile: Piece) -> None:
+        planes, *spans = tile.padded
+        windows = [slice(s.start // STEP, -(-s.stop // STEP) + 1) for s in spans]
+        if not (marks := is_marked[planes, *windows]).any():
+            return
+        values = detail[tile.padded] * slope[tile.padded]
+        waves = stft.analyse(values)
+        power = stft.power_of(waves) / spectrum
+        # A window that is mostly noise shows its level, which may be more than the model's.
+        level = np.maximum(_noise_level(power), stft.expected_power(np.ones_like(values[0])))
+        gains = _wiener_gains(np.divide(power.transpose(3, 4, 0, 1, 2), level, order="C")) * marks
+        waves *= gains.transpose(2, 3, 4, 0, 1) * boost
+        out[tile.core] += stft.synthesise(waves, values.shape[1:])[tile.inner] / slope[tile.core]
+
+    parallel_map(add_in_tile, plane_tiles(detail.shape, PATTERN_REACH, STEP))
 
 
-def _noise_spectrum(noise: ColourNoise) -> Array:
-    """Give the power of the noise at the frequencies of a window, for a variance of 1."""
+def _noise_spectrum(noise: ColourNoise, strength: float) -> Array:
+    """Give the stabilised noise's power in a window. A strength above 1 counts as more noise."""
     spectrum = np.maximum(noise.correlation.spectrum(*FREQUENCIES), _MIN_NOISE_POWER)
-    return spectrum.astype(np.float32)
+    return np.asarray(spectrum * max(1, strength) ** 2, np.float32)
 
 
-def _variance_at(
-    noise: ColourNoise, pilot: Array, variance_map: Array | None, strength: float
-) -> VarianceAt:
-    """Make the function that gives the variance. A strength above 1 counts as more noise."""
-    factors = None if variance_map is None else as_planes(variance_map)
-
-    def variance_at(index: tuple[int | slice, ...]) -> Array:
-        factor = None if factors is None else factors[index]
-        precision = inverse_variance(noise, pilot[index], factor)
-        return np.asarray(np.float32(max(1, strength) ** 2) / precision)
-
-    return variance_at
-
-
-def find_patterns(
-    noisy: Array, noise: ColourNoise, strength: float, parallel_map: ParallelMap
-) -> Array:
-    """Give the patterns in each plane of one colour's noisy values (..., Y, X)."""
-    planes = as_planes(noisy)
-    pilot = smooth(planes, PILOT_STEPS)
-    everywhere = np.ones((len(planes), 1, 1), bool)
-    variance_at = _variance_at(noise, pilot, None, strength)
-    spectrum = _noise_spectrum(noise)
+def find_patterns(values: Array, level: Level, parallel_map: ParallelMap) -> Array | None:
+    """Give the patterns in noisy values (colours, ..., Y, X), or None if they show no peak."""
+    has_peaks = [peak_heights(tile_spectra(as_planes(x)))[1].max() > 1 for x in values]
+    if not any(has_peaks):
+        return None
     # The pilot holds a part of a wave, the more the longer its period. That part is made up for.
     in_pilot = frequency_response(PILOT_STEPS, *FREQUENCIES)
     boost = 1 / (1 - np.where(in_pilot < _MAX_IN_PILOT, in_pilot, 0).astype(np.float32))
-    patterns = _patterns_in(planes - pilot, variance_at, spectrum, everywhere, parallel_map, boost)
-    return patterns.reshape(noisy.shape)
+    patterns = np.zeros_like(values)
+    for k in np.flatnonzero(has_peaks):
+        planes, noise = as_planes(values[k]), level.noise[k]
+        pilot, everywhere = smooth(planes, PILOT_STEPS), np.ones((len(planes), 1, 1), bool)
+        slope, spectrum = noise.vst.tangents(pilot)[0], _noise_spectrum(noise, level.strength)
+        out = as_planes(patterns[k])
+        _add_patterns(planes - pilot, slope, spectrum, everywhere, out, parallel_map, boost)
+    return patterns
 
 
-def lost_patterns(
-    result: Array,
-    noisy: Array,
-    noise: ColourNoise,
-    variance_map: Array | None,
-    strength: float,
-    parallel_map: ParallelMap,
-) -> Array | None:
-    """Give the patterns that one colour's result (..., Y, X) lacks, or None if it lacks none.
+def restore_patterns(result: Array, noisy: Noisy) -> None:
+    """Give a result the patterns that it lacks.
 
     A screen transforms tiles of the residual that do not overlap, and marks those with a peak or
     with far too much power. In most images it marks none or few, and only those cost more time.
     """
-    rows, columns = (n // SIDE for n in result.shape[-2:])
-    if not rows * columns:
-        return None
-    planes = as_planes(result)
-    variance_at = _variance_at(noise, planes, variance_map, strength)
-    spectrum = _noise_spectrum(noise)
-    # The variance of a tile is the mean at 8 x 8 of its pixels.
-    sparse = variance_at(np.s_[:, 2 : rows * SIDE : SIDE // 8, 2 : columns * SIDE : SIDE // 8])
-    of_tiles = sparse.reshape(-1, rows, 8, columns, 8).mean(axis=(2, 4))
-    is_marked = _screen(as_planes(noisy), planes, of_tiles, spectrum, parallel_map)
-    if not is_marked.any():
-        return None
-    residual = as_planes(noisy) - planes
-    patterns = _patterns_in(residual, variance_at, spectrum, is_marked, parallel_map)
-    return patterns.reshape(result.shape)
+    if min(result.shape[-2:]) < SIDE:
+        return
+    for noise, *arrays in zip(noisy.level.noise, result, noisy.values, noisy.slope, strict=True):
+        out, values, slope = map(as_planes, arrays)
+        spectrum = _noise_spectrum(noise, noisy.level.strength)
+        is_marked = _screen(values, out, slope, spectrum, noisy.parallel_map)
+        if is_marked.any():
+            _add_patterns(values - out, slope, spectrum, is_marked, out, noisy.parallel_map)
