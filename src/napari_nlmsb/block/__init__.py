@@ -1,1 +1,1 @@
-"""What happens to one block: preprocess, filter, correct, refit and restore."""
+"""What happens to one block, from its raw pixels to its result. Start with `_denoise.py`."""

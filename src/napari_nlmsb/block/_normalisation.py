@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_nlmsb.block._specimen import specimen_of
 from napari_nlmsb.filters._level import ColourNoise
 from napari_nlmsb.noise._measured import HEAVY_TAIL
 from napari_nlmsb.noise._model import NoiseModel, correlation_of, findings_of
@@ -26,6 +25,9 @@ _OUTLIER_REACH = 8.0
 #: Tuned (benchmark `cameras`): the variance is never taken to be below that of so many photons in
 #: a pixel. Where it is dark, the smoothed intensity rests on a photon or two, and may well be 0.
 _FEWEST_PHOTONS = 0.05
+#: Tuned (benchmark `cameras`): photons that are added in quadrature to the sigma of the spike test.
+#: Where it is dark, photon noise has a longer tail than its sigma says.
+_SPIKE_PHOTONS = 1.5
 #: Limit: the transform's table starts at most so many noise levels below the block's centre. A
 #: nearly constant variance reaches 0 so far down that the table would resolve nothing of the data.
 #: It is multiplied by `Normalisation.base`, which is near 1 in that case, and smaller only where
@@ -78,7 +80,7 @@ class Normalisation:
         out += self.centre
 
 
-def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> StabilisingTransform:
+def stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> StabilisingTransform:
     """Tabulate the transform that brings a model's noise to variance 1, for normalised values.
 
     It is for the size at which the image is filtered, which has a little less variance if the image
@@ -90,8 +92,8 @@ def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> S
     """
     centre, divisor = normalisation.centre, normalisation.divisor
     kept = findings_of(model).kept_variance
-    statistics, photon, direction = findings_of(model), model.gain, 1
-    curve = statistics.curve
+    found, photon, direction = findings_of(model), model.gain, 1
+    curve = found.curve
     if curve and not model.gain:  # The variance may fall with intensity, as in an inverted image.
         direction = 1 if curve[0][1] <= curve[-1][1] else -1
         start = curve[0][0] if direction == 1 else curve[-1][0]
@@ -101,7 +103,7 @@ def _stabilising_transform(model: NoiseModel, normalisation: Normalisation) -> S
         photon = max(end_variance - start_variance, 0) / (end - start or 1)
     elif model.gain:
         lowest = centre - _LOWEST_START * divisor * normalisation.base
-        start = max(statistics.darkest, -model.base / model.gain, lowest)
+        start = max(found.darkest, -model.base / model.gain, lowest)
     else:
         return StabilisingTransform.for_constant_noise(model.sigma * kept**0.5 / divisor)
 
@@ -119,17 +121,16 @@ def colour_noise(
 ) -> ColourNoise:
     """Describe one colour's noise to the methods, for a plane or for a volume.
 
-    Outliers are limited before filtering, with three exceptions. Noise of constant variance and
-    with no heavy tail has none. Under a doubtful model they may be detail. And the crests of a fine
-    pattern look like outliers, so with one only a heavy tail is limited.
+    Outliers are limited before filtering, with two exceptions. Noise of constant variance and with
+    no heavy tail has none. And under a doubtful model they may be detail.
     """
-    vst, statistics = _stabilising_transform(model, normalisation), findings_of(model)
-    is_even = vst.is_linear and not statistics.field
-    is_exempt = statistics.tail <= HEAVY_TAIL and (is_even or specimen_of(model).has_patterns)
+    vst, found = stabilising_transform(model, normalisation), findings_of(model)
+    is_even = vst.is_linear and not found.field
+    is_exempt = found.tail <= HEAVY_TAIL and is_even
     return ColourNoise(
         vst,
         correlation_of(model, has_depth),
-        0.0 if is_exempt or statistics.is_doubtful else _outlier_sigmas(model),
+        0.0 if is_exempt or found.is_doubtful else _outlier_sigmas(model),
     )
 
 
@@ -142,20 +143,20 @@ def _outlier_sigmas(model: NoiseModel) -> float:
     return _OUTLIER_REACH * findings_of(model).tail ** 3
 
 
-def spike_sigmas(model: NoiseModel) -> float:
-    """Give the threshold for hot pixels, in the sigmas that the spike test assumes.
+def spike_threshold(model: NoiseModel, normalisation: Normalisation) -> tuple[float, float]:
+    """Give a and b for the test gap² > a v + b of `find_spikes`, in normalised units.
 
-    That test takes the variance to be gain * v + base (`BadPixelRule.spike_threshold`), and so
-    misses two ways in which it can be higher. The reach of the noise's own outliers is therefore
-    multiplied by the square root of a factor, at least 1, for each:
+    A hot pixel lies beyond the reach of the noise's own outliers. That test takes the variance to
+    be a line, and so misses two ways in which it can be higher. Each gives a factor of at least 1:
 
     - With a variance curve and a gain of 0, the test's variance is constant. The factor is the
       curve's highest variance over `model.sigma` squared.
     - With a variance map, the factor is the map's upper limit.
     """
-    statistics, variance_factor = findings_of(model), 1.0
-    if statistics.curve and not model.gain:
-        variance_factor = max(1, max(variance for _, variance in statistics.curve) / model.sigma**2)
-    if statistics.field:
-        variance_factor *= max(1, statistics.field[1])
-    return _outlier_sigmas(model) * math.sqrt(variance_factor)
+    found, variance_factor = findings_of(model), 1.0
+    if found.curve and not model.gain:
+        variance_factor = max(1, max(variance for _, variance in found.curve) / model.sigma**2)
+    if found.field:
+        variance_factor *= max(1, found.field[1])
+    scale, gain = _outlier_sigmas(model) ** 2 * variance_factor, normalisation.gain
+    return scale * gain, scale * (normalisation.base + (_SPIKE_PHOTONS * gain) ** 2)

@@ -1,243 +1,237 @@
-"""Preprocessing: from the user's pixels to finite float32 values with only random noise left."""
+"""From the user's pixels to finite float32 values with only a scene and random noise, and back.
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
+Bad pixels (`noise/artifacts/_bad_pixels.py`) are replaced by plausible values, so that they spoil
+no neighbour's result. A result gets their raw values back, except those of spikes (hot and dead
+pixels) under `remove_hot_pixels`.
+
+An enlarged or demosaiced image is filtered at about the size at which it was recorded.
+Interpolation adds pixels, and neither detail nor noise. A patch of such pixels holds only one or
+two measurements, so that no two patches look alike. Halving alone would lose what the top octaves
+do hold: a label that was drawn after enlarging, or the sharpest detail of a bright specimen. So
+this *fine detail* is kept wherever it stands above its own noise.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from napari_nlmsb.block._block import Block
-from napari_nlmsb.block._inpainting import (
-    BadPixelRule,
-    copy_into_empty_planes,
-    normalise_and_inpaint,
-    normalise_and_screen,
-)
-from napari_nlmsb.block._normalisation import Normalisation, colour_noise, spike_sigmas
-from napari_nlmsb.block._recorded_size import FullSize, Resizing, significant_detail
-from napari_nlmsb.block._spec import FilterSpec
-from napari_nlmsb.block._specimen import specimen_of
+from napari_nlmsb.block._normalisation import Normalisation, colour_noise, spike_threshold
+from napari_nlmsb.block._spec import FilterSpec, Part
 from napari_nlmsb.corrections._patterns import find_patterns
-from napari_nlmsb.filters._level import ColourNoise
-from napari_nlmsb.noise._model import NoiseModel, findings_of
+from napari_nlmsb.filters._level import Level, Noisy
+from napari_nlmsb.filters._stacks import measure_depth_correlation
+from napari_nlmsb.noise._model import findings_of
+from napari_nlmsb.noise.artifacts._bad_pixels import fill_with_median, find_spikes, find_unmeasured
+from napari_nlmsb.noise.artifacts._polyphase import WHOLE_PLANE
 from napari_nlmsb.noise.artifacts._stripes import stripe_offsets
 from napari_nlmsb.noise.artifacts._variance_map import estimate_variance_map
-from napari_nlmsb.support._parallel import Runner
-from napari_nlmsb.support._types import Array, Region, Shape
+from napari_nlmsb.support._parallel import Runner, map_strips
+from napari_nlmsb.support._resample import halved_shape, resize
+from napari_nlmsb.support._smoothing import as_planes, smooth
+from napari_nlmsb.support._tiling import crop
+from napari_nlmsb.support._types import Array, Region
 
-#: Tuned (benchmark `speed`): small planes are handed to a thread in runs of so many pixels.
-_RUN_PIXELS = 2**17
+#: Limit: in noise levels. Larger values count as missing, which keeps sums of squares well within
+#: float32's range.
+_LARGEST = 1e12
+#: Tuned (benchmark `cameras`): with a larger fraction of holes they touch, and have too few good
+#: neighbours.
+_FEW_MISSING = 0.05
+#: Tuned (benchmark `spectra`): the steps of `smooth`, at the recorded size, that average the power
+#: of the fine detail, and that power, over the noise's, at which it begins to be kept.
+_POWER_STEPS, _DETAIL_THRESHOLD = (1, 2), 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A part of a block, as `preprocess` leaves it.
+
+    Arrays are (colours, ..., Y, X), and each sequence has an entry for each colour. With one axis
+    more than the spec's geometry has, the block is a batch of separate planes.
+    """
+
+    spec: FilterSpec
+    part: Part
+    runner: Runner
+    raw: Sequence[Array]  # The user's pixels, which are never written to.
+    normalisations: Sequence[Normalisation]
+    is_bad: Array  # At full size: the pixels that a result keeps as they were.
+    level: Level  # With the models in normalised units.
+    values: Array  # At the recorded size: normalised, finite, inpainted and without stripes.
+    stripes: Array | None = None  # Their offsets, if the user wants them in the result.
+    fine_detail: Array | None = None  # At full size: what a smaller recorded size lacks.
+
+    def for_each_plane(
+        self, work: Callable[[int, Array, Array | None], Array], values: Array, out: Array
+    ) -> Array:
+        """Fill `out` with `work(colour, some planes, their good pixels or None)`."""
+        bad = resize(self.is_bad, values.shape, is_map=True) if self.is_bad.any() else None
+
+        def in_bundle(k: int, some: slice) -> None:
+            self.runner.check_for_cancel()
+            good = None if bad is None else as_planes(bad[k])[some] < 0.5
+            as_planes(out[k])[some] = work(k, as_planes(values[k])[some], good)
+
+        for k, colour in enumerate(values):
+            map_strips(self.runner.map, partial(in_bundle, k), len(as_planes(colour)), colour.size)
+        return out
+
+    def patterns(self) -> Array | None:
+        """Give the fringes and lattices that are set aside while the rest is filtered, if any."""
+        if not self.spec.is_corrected:
+            return None
+        return find_patterns(self.values, self.level, self.runner.map)
+
+    def stabilised(self, patterns: Array | None = None, region: Region = ()) -> Noisy:
+        """Give a region of the values, less any patterns, with noise of variance 1.
+
+        The variance map and the correlation along Z are measured in the whole block, so that a
+        preview shows what a whole run gives.
+        """
+        values = self.values if patterns is None else self.values - patterns
+        level, threads, factors = self.level, self.runner.map, None
+        limits = [findings_of(model).field for model in self.part.models]
+
+        def map_variance(k: int, planes: Array, good: Array | None) -> Array:
+            if not limits[k]:
+                return np.ones_like(planes)
+            return estimate_variance_map(planes, good, level.noise[k].vst, limits[k], threads)
+
+        if any(limits) and "Y" in level.geometry.axes:
+            factors = self.for_each_plane(map_variance, values, np.empty_like(values))
+        if self.spec.adapts_to_depth:
+            correlation = measure_depth_correlation(values, level, factors)
+            level = replace(level, depth_correlation=correlation)
+        factors = None if factors is None else np.ascontiguousarray(crop(factors, region))
+        return level.stabilise(crop(values, region), factors, threads)
+
+    def restore(self, result: Array, noisy: Noisy, out: Array, region: Region = ()) -> None:
+        """Undo the preprocessing of a region's result, and write it into the block's `out`."""
+        if self.stripes is not None:
+            result = result + crop(self.stripes, region)
+        if self.fine_detail is not None:
+            result = resize(result, self.is_bad.shape, self.runner.map) + self._kept_detail(noisy)
+        component = self.part.component
+        for k, (colour, raw) in enumerate(zip(self.part.colours, self.raw, strict=True)):
+            target = out[colour] if component is WHOLE_PLANE else np.empty(raw.shape, out.dtype)
+            self.normalisations[k].restore(result[k], crop(target, region))
+            if self.is_bad[k].any():
+                np.copyto(target, raw, where=self.is_bad[k], casting="unsafe")
+            if component is not WHOLE_PLANE:
+                component.put(target, out[colour])
+
+    def _kept_detail(self, noisy: Noisy) -> Array:
+        """Give the fine detail that stands above its noise.
+
+        With P its local power over that noise's, the gain is Wiener's, 1 - 1 / P, and fades to 0
+        where P may be chance. The strength counts as so much more noise.
+        """
+        detail, threads = np.asarray(self.fine_detail), self.runner.map
+        power = smooth(resize(detail**2, noisy.z.shape, threads), _POWER_STEPS) * noisy.slope**2
+        for colour, model in zip(power, self.part.models, strict=True):
+            colour /= max(findings_of(model).detail_variance * self.spec.strength**2, 1e-12)
+        gain = (1 - 1 / np.maximum(power, 1)) * np.clip(power - _DETAIL_THRESHOLD, 0, 1)
+        return np.asarray(detail * resize(gain, detail.shape, threads, is_map=True))
 
 
 def preprocess(
     spec: FilterSpec,
-    raw: Sequence[Array],
-    models: Sequence[NoiseModel],
+    part: Part,
+    raw: Array,
     runner: Runner,
-    *,
-    crop: Region = (),
-    collage: tuple[int, int] = (1, 1),
     normalisations: Sequence[Normalisation] = (),
-    is_for_low_rank: bool = False,
 ) -> Block:
-    """Normalise a block, inpaint bad pixels, subtract stripes and patterns, and map the variance.
+    """Normalise a part of a block, inpaint it, bring it to its recorded size, and subtract stripes.
 
-    An enlarged image is brought to its recorded size after the inpainting, and cannot be cropped.
-
-    Parameters
-    ----------
-    spec, runner
-        The run's method and settings, and its threads.
-    raw, models
-        For each colour that is filtered together, its pixels (..., Y, X) and its noise model.
-    crop
-        The only region that is needed, and that the block holds. Stripes, the variance map and the
-        correlation along Z are still estimated from all of `raw`, so that a preview shows what a
-        whole run gives. If there is none of those, all is done on the crop, normalising too.
-    collage
-        The rows and columns of unrelated images that the planes are pieced together from. Stripes
-        and the variance map are estimated in each.
-    normalisations
-        Given where several blocks must share their units, as the frames of a movie must.
-    is_for_low_rank
-        Whether the block holds frames for a movie's low-rank model. Patterns then stay in them, as
-        the model finds those in all frames together. There is no variance map, which would flicker.
+    `normalisations` are given where several blocks must share their units, as a movie's frames do.
     """
-    crops_last = spec.adapts_to_depth or any(map(needs_whole_block, models))
-    if not crops_last:
-        raw = [pixels[crop] for pixels in raw]
-    normalisations = normalisations or list(map(Normalisation.of, models, raw))
-    noise = tuple(
-        map(partial(colour_noise, has_depth="Z" in spec.geometry.axes), models, normalisations)
-    )
-    rules = [
-        BadPixelRule(spike_sigmas(model), spec.settings["remove_hot_pixels"]) for model in models
-    ]
-    values, bad_pixels = _normalise_and_inpaint(spec, raw, normalisations, rules, runner)
-    halvings = findings_of(models[0]).halvings if "Y" in spec.geometry.axes else (0, 0)
-    resizing, full, full_bad_pixels = Resizing.of(values.shape, halvings), values, bad_pixels
-    if any(halvings):
-        values = resizing.reduce(full, runner.map)
-        bad_pixels = list(map(resizing.reduce_mask, full_bad_pixels))
-        reduced = values.copy()  # As it is before stripes are subtracted.
-    set_aside = variance_map = None
-    if "Y" in spec.geometry.axes:
-        keeps_stripes = spec.settings["keep_stripes"]
-        set_aside = _subtract_stripes(values, bad_pixels, models, collage, keeps_stripes, runner)
-        sets_patterns_aside = spec.sets_patterns_aside and not is_for_low_rank
-        for colour, model in enumerate(models):
-            if sets_patterns_aside and specimen_of(model).has_patterns:
-                patterns = find_patterns(values[colour], noise[colour], spec.strength, runner.map)
-                values[colour] -= patterns
-                set_aside = np.zeros_like(values) if set_aside is None else set_aside
-                set_aside[colour] += patterns
-        if not is_for_low_rank:
-            variance_map = _map_variance(values, bad_pixels, models, noise, collage, runner)
-    block = Block(
-        spec, models, raw, normalisations, noise, values, bad_pixels, variance_map, set_aside
-    )
-    if any(halvings):
-        # The strength counts as so much more noise. The floor only keeps a quotient finite.
-        fractions = [findings_of(model).detail_variance * spec.strength**2 for model in models]
-        variance = block.filter_input.variance()
-        variance.T[...] *= np.maximum(fractions, 1e-12)
-        detail = significant_detail(resizing, full, reduced, variance, runner.map)
-        return replace(block, full_size=FullSize(resizing, detail, full_bad_pixels))
-    return block.cropped(crop) if crop and crops_last else block
+    pixels, axes, models = part.take(raw), spec.geometry.axes, part.models
+    normalisations = normalisations or list(map(Normalisation.of, models, pixels))
+    noise = tuple(map(partial(colour_noise, has_depth="Z" in axes), models, normalisations))
+    level = Level(replace(spec.geometry, colours=len(noise)), noise, spec.strength)
+    if raw.ndim - 1 > len(axes):
+        level = level.batched(raw.shape[1])
+
+    values = np.empty((len(pixels), *pixels[0].shape), np.float32)
+    is_bad = np.zeros(values.shape, bool)
+    shape = (-1, values.shape[-2] if "Y" in axes else 1, values.shape[-1])  # A signal has one row.
+    by_plane = [[x[k].reshape(shape) for x in (pixels, values, is_bad)] for k in range(len(pixels))]
+
+    def clean(k: int, some: slice) -> None:
+        runner.check_for_cancel()
+        planes, out, marks = (x[some] for x in by_plane[k])
+        normalisations[k].normalise(planes, out)
+        marks[...] = _inpaint_unmeasured(planes, out)
+        spikes = find_spikes(out, *spike_threshold(models[k], normalisations[k]), runner.map)
+        _inpaint(out, spikes)
+        if not spec.settings["remove_hot_pixels"]:
+            marks |= spikes
+
+    for k, (_, planes, marks) in enumerate(by_plane):
+        map_strips(runner.map, partial(clean, k), len(planes), planes.size)
+        _copy_into_empty_planes(planes, marks)
+
+    block = Block(spec, part, runner, pixels, normalisations, is_bad, level, values)
+    if "Y" not in axes:
+        return block
+    if any(halvings := findings_of(models[0]).halvings):
+        reduced = resize(values, halved_shape(values.shape, halvings), runner.map)
+        detail = values - resize(reduced, values.shape, runner.map)
+        block = replace(block, values=reduced, fine_detail=detail)
+
+    def offsets(k: int, planes: Array, good: Array | None) -> Array:
+        return stripe_offsets(planes, good, findings_of(models[k]).stripes, runner.map)
+
+    if any(any(findings_of(model).stripes) for model in models):
+        stripes = block.for_each_plane(offsets, block.values, np.empty_like(block.values))
+        block.values[...] -= stripes
+        block = replace(block, stripes=stripes if spec.settings["keep_stripes"] else None)
+    return block
 
 
-def needs_whole_block(model: NoiseModel) -> bool:
-    """Tell whether stripes or a variance map are estimated, which takes all a block's pixels."""
-    return any(findings_of(model).stripes) or bool(findings_of(model).field)
+def _fill_by_mirroring(plane: Array) -> None:
+    """Fill each NaN as a border is filled: with its mirror image about the nearest good pixel.
 
-
-def _plane_runs(shape: Shape, plane_ndim: int = 2) -> list[Any]:
-    """Give an index into (colours, ..., Y, X) for each run of planes that one thread takes.
-
-    A large plane is a run by itself. Small ones go together, which spreads Python's overhead.
+    Unlike a smooth fill, that has the noise of the image, so patches at the edge stay comparable.
     """
-    colours, *stack = shape[:-plane_ndim]
-    if not stack:
-        return [(colour,) for colour in range(colours)]
-    length = max(1, _RUN_PIXELS // math.prod(shape[-plane_ndim:]))
-    return [
-        (*place, slice(start, start + length))
-        for place in np.ndindex(colours, *stack[:-1])
-        for start in range(0, stack[-1], length)
-    ]
+    holes = np.isnan(plane)
+    if holes.all():
+        plane[...] = 0
+        return
+    places = np.array(np.nonzero(holes))  # (2, holes), as are `nearest` and `mirrored`.
+    indices = ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)
+    nearest = indices[:, holes]
+    mirrored = np.clip(2 * nearest - places, 0, np.array(plane.shape)[:, None] - 1)
+    values = plane[tuple(mirrored)]
+    plane[holes] = np.where(np.isnan(values), plane[tuple(nearest)], values)
 
 
-def _normalise_and_inpaint(
-    spec: FilterSpec,
-    raw: Sequence[Array],
-    normalisations: Sequence[Normalisation],
-    rules: Sequence[BadPixelRule],
-    runner: Runner,
-) -> tuple[Array, list[Array | None]]:
-    """Give finite values (colours, ..., Y, X), and each colour's mask of the pixels to keep."""
-    values = np.empty((len(raw), *raw[0].shape), np.float32)
-    plane_ndim = 2 if "Y" in spec.geometry.axes else 1  # A signal is a plane of one row.
-
-    def screen(run: Any) -> list[tuple[int, ...]]:
-        """Normalise a run of small planes at once, and list those that may have bad pixels."""
-        colour, planes = run[0], run[-1]
-        suspects = normalise_and_screen(
-            raw[colour][run[1:]], normalisations[colour], rules[colour], values[run]
-        )
-        return [(*run[:-1], planes.start + k) for k in suspects.tolist()]
-
-    def inpaint(place: tuple[int, ...]) -> Array | None:
-        runner.check_for_cancel()
-        colour = place[0]
-        plane, out = np.atleast_2d(raw[colour][place[1:]], values[place])
-        return normalise_and_inpaint(plane, normalisations[colour], rules[colour], out, runner.map)
-
-    places = list(np.ndindex(values.shape[:-plane_ndim]))
-    runs = _plane_runs(values.shape, plane_ndim)
-    if plane_ndim == 2 and len(runs) < len(places):
-        places = [place for suspects in runner.map(screen, runs) for place in suspects]
-    bad_pixels: list[Array | None] = [None] * len(raw)
-    for (colour, *plane), plane_mask in zip(places, runner.map(inpaint, places), strict=True):
-        if plane_mask is not None:
-            if (mask := bad_pixels[colour]) is None:
-                mask = bad_pixels[colour] = np.zeros(raw[0].shape, bool)
-            mask[tuple(plane)] = plane_mask
-    plane_count = math.prod(values.shape[1:-plane_ndim])
-    for planes in values:
-        copy_into_empty_planes(planes.reshape(plane_count, -1, values.shape[-1]))
-    return values, bad_pixels
+def _inpaint(planes: Array, holes: Array) -> None:
+    """Fill scattered holes from their neighbours, and larger ones by mirroring, in place."""
+    for k in np.flatnonzero(holes.any(axis=(1, 2))):
+        if np.count_nonzero(holes[k]) > _FEW_MISSING * holes[k].size:
+            planes[k, holes[k]] = np.nan
+        elif fill_with_median(planes[k], holes[k]):
+            continue
+        _fill_by_mirroring(planes[k])
 
 
-def _as_images(planes: Array, collage: tuple[int, int]) -> Array:
-    """View planes (..., Y, X) as the images of a collage: (planes, rows, columns, y, x)."""
-    (rows, columns), (height, width) = collage, planes.shape[-2:]
-    return planes.reshape(-1, rows, height // rows, columns, width // columns).swapaxes(2, 3)
+def _inpaint_unmeasured(raw: Array, values: Array) -> Array:
+    """Fill and mark the pixels of normalised planes that are blank, missing or far too large."""
+    holes = find_unmeasured(raw)
+    holes = np.zeros(raw.shape, bool) if holes is None else holes
+    if not -_LARGEST < values.min() <= values.max() < _LARGEST:
+        holes |= ~(np.abs(values) < _LARGEST)  # Written so that NaN is missing.
+    _inpaint(values, holes)
+    return holes
 
 
-def _images_and_good_pixels(
-    values: Array, bad_pixels: Sequence[Array | None], run: Any, collage: tuple[int, int]
-) -> tuple[Array, Array | None]:
-    """Give the images of a run as contiguous (images, y, x), and their mask of good pixels."""
-
-    def stacked(planes: Array) -> Array:
-        images = _as_images(planes, collage)
-        return np.ascontiguousarray(images).reshape(-1, *images.shape[3:])
-
-    mask = bad_pixels[run[0]]
-    return stacked(values[run]), None if mask is None else stacked(~mask[run[1:]])
-
-
-def _subtract_stripes(
-    values: Array,
-    bad_pixels: Sequence[Array | None],
-    models: Sequence[NoiseModel],
-    collage: tuple[int, int],
-    keeps_stripes: bool,
-    runner: Runner,
-) -> Array | None:
-    """Subtract each row's and column's offset in place. Give them if they are to be kept."""
-    directions = [findings_of(model).stripes for model in models]
-    if not any(map(any, directions)):
-        return None
-    stripes = np.zeros_like(values) if keeps_stripes else None
-
-    def subtract(run: Any) -> None:
-        runner.check_for_cancel()
-        images, good = _images_and_good_pixels(values, bad_pixels, run, collage)
-        view = _as_images(values[run], collage)
-        offsets = stripe_offsets(images, good, directions[run[0]], runner.map).reshape(view.shape)
-        view -= offsets
-        if stripes is not None:
-            _as_images(stripes[run], collage)[...] = offsets
-
-    runner.map(subtract, [run for run in _plane_runs(values.shape) if any(directions[run[0]])])
-    return stripes
-
-
-def _map_variance(
-    values: Array,
-    bad_pixels: Sequence[Array | None],
-    models: Sequence[NoiseModel],
-    noise: Sequence[ColourNoise],
-    collage: tuple[int, int],
-    runner: Runner,
-) -> Array | None:
-    """Estimate the factor on each pixel's variance, plane by plane. None if no model has a map."""
-    parameters = [findings_of(model).field for model in models]
-    if not any(parameters):
-        return None
-    variance_map = np.ones_like(values)
-
-    def estimate(run: Any) -> None:
-        runner.check_for_cancel()
-        images, good = _images_and_good_pixels(values, bad_pixels, run, collage)
-        factors = estimate_variance_map(
-            images, good, noise[run[0]].vst, parameters[run[0]], runner.map
-        )
-        view = _as_images(variance_map[run], collage)
-        view[...] = factors.reshape(view.shape)
-
-    runner.map(estimate, [run for run in _plane_runs(values.shape) if parameters[run[0]]])
-    return variance_map
+def _copy_into_empty_planes(planes: Array, is_bad: Array) -> None:
+    """Fill each plane that has no good pixel with the nearest one that has some, if any has."""
+    is_empty = is_bad.all(axis=(1, 2))
+    if (filled := np.flatnonzero(~is_empty)).size:
+        for index in np.flatnonzero(is_empty):
+            planes[index] = planes[filled[np.abs(filled - index).argmin()]]

@@ -4,21 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
-from napari_nlmsb.block._specimen import specimen_of
-from napari_nlmsb.filters._level import ColourNoise, Geometry, Level
+from napari_nlmsb.filters._level import Geometry
 from napari_nlmsb.filters._resolve import resolve_settings
 from napari_nlmsb.filters._table import Method
 from napari_nlmsb.noise._model import NoiseModel, findings_of, is_noiseless
-from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent, polyphase_components
+from napari_nlmsb.noise.artifacts._polyphase import (
+    WHOLE_PLANE,
+    PolyphaseComponent,
+    polyphase_components,
+)
 from napari_nlmsb.support._types import Array
 
 #: Limit: below this strength nothing would change, and patch distances would overflow.
 _LEAST_STRENGTH = 1e-4
-#: Limit: a lower strength is meant to keep some fine grain, which half size does not have.
-_LEAST_HALVED_STRENGTH = 0.8
 #: Tuned (benchmark `cameras`): colours whose noise differs by more than this factor go apart.
 _SIMILAR_NOISE = 2.0
 
@@ -55,128 +55,93 @@ class FilterSpec:
         return cls(method, resolve_settings(method, chosen, geometry), strength, unit)
 
     @property
-    def _has_stack_algorithms(self) -> bool:
-        """Whether volumes and movies get algorithms of their own, and not just a 3-D window."""
+    def is_refined(self) -> bool:
+        """Whether it is Fast or Best on the windowed operator, and an image and not a signal."""
         is_windowed = self.settings.get("operator") == "windowed"
-        return self.method.handles_stacks and is_windowed and "Y" in self.unit.axes
+        return self.method.is_refined and is_windowed and "Y" in self.unit.axes
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether results get the corrections. With one scale, the filter is the paper's."""
+        return self.is_refined and self.settings["scales"] > 1
 
     @cached_property
     def geometry(self) -> Geometry:
         """The unit as the pyramid sees it. The algorithms for stacks seldom halve Z."""
-        return self.unit.with_z_unhalved() if self._has_stack_algorithms else self.unit
+        return self.unit.with_z_unhalved() if self.is_refined else self.unit
 
     @property
     def adapts_to_depth(self) -> bool:
         """Whether the correlation of a block's planes decides how far to filter along Z or T."""
-        return self._has_stack_algorithms and self.unit.axes.endswith(("ZYX", "TYX"))
+        return self.is_refined and self.unit.axes.endswith(("ZYX", "TYX"))
 
     @property
     def is_movie(self) -> bool:
-        """Whether frames are combined by a low-rank model, as `pipeline/movie` does it."""
-        return self._has_stack_algorithms and "T" in self.unit.axes
-
-    @property
-    def may_join_frames(self) -> bool:
-        """Whether runs of a movie's frames are filtered jointly, if its sample moves."""
-        return self.is_movie and self.unit.axes == "TYX" and len(self.method.stages) > 1
+        """Whether frames are combined by a low-rank model, as `movie/` does it."""
+        return self.is_refined and "T" in self.unit.axes
 
     @cached_property
     def per_frame(self) -> "FilterSpec":
         """For a movie, the same method on each frame by itself. Otherwise the spec itself."""
         return replace(self, unit=self.unit.without("T")) if self.is_movie else self
 
-    @property
-    def refits_objects(self) -> bool:
-        """Whether faint objects are fitted again, to give back light that the pyramid spreads."""
-        if "keep_flux" not in self.settings or "Y" not in self.unit.axes:
-            return False
-        return bool(self.settings["keep_flux"] or self.settings["scales"] > 1)
+    def colour_groups(self, models: Sequence[NoiseModel]) -> list[list[int]]:
+        """Group the indices of the colours that are to be filtered, which share patch distances.
+
+        A colour with no noise is in no group, and at a strength near 0 there are no groups. A much
+        cleaner colour is kept apart, since its faint detail would stop all averaging in the others.
+        Every colour is a group of its own if they are copies of one grey image, whose shared noise
+        would pass for detail, or if any two differ in being enlarged or a mosaic.
+        """
+        if self.strength < _LEAST_STRENGTH:
+            return []
+        # With the gain, a nearly dark colour still has the noise level of one photon.
+        levels = {
+            colour: math.hypot(model.sigma, model.gain)
+            for colour, model in enumerate(models)
+            if not is_noiseless(model)
+        }
+        findings = [findings_of(model) for model in models]
+        samplings = {
+            (findings[k].repeats, findings[k].is_mosaic, findings[k].halvings) for k in levels
+        }
+        all_apart = len(samplings) > 1 or any(found.is_grey for found in findings)
+        groups: list[list[int]] = []
+        for colour in sorted(levels, key=levels.__getitem__):
+            if all_apart or not groups or levels[colour] > _SIMILAR_NOISE * levels[groups[-1][0]]:
+                groups.append([])
+            groups[-1].append(colour)
+        return [sorted(group) for group in groups]
+
+
+@dataclass(frozen=True)
+class Part:
+    """Pixels of a block that are filtered together: some colours, in one polyphase component."""
+
+    colours: tuple[int, ...]
+    models: tuple[NoiseModel, ...]  # One for each of those colours.
+    component: PolyphaseComponent
 
     @property
-    def keeps_patterns(self) -> bool:
-        """Whether regular patterns are given back. With one scale, the filter is the paper's."""
-        return self.calibration_key is not None and self.settings["scales"] > 1
+    def name(self) -> str:
+        """What tells it from the other parts of its block."""
+        return repr((self.colours, self.component.target))
 
-    @property
-    def sets_patterns_aside(self) -> bool:
-        """Whether a pattern that the sample has shown is taken out while the image is filtered."""
-        return self.keeps_patterns and not self.method.learns_patterns
-
-    @property
-    def calibration_key(self) -> str | None:
-        """The name under which a noise model stores this method's band weights, if it has any."""
-        axes = self.per_frame.unit.axes
-        if self.method.is_calibrated and self.settings["operator"] == "windowed" and "Y" in axes:
-            return f"{self.method.name} {axes}"
-        return None
-
-    @property
-    def may_halve(self) -> bool:
-        """Whether a soft image is filtered from half size down: see `filters/_sharp_places.py`."""
-        return (
-            self.keeps_patterns
-            and not self.settings["full_size"]
-            and self.strength >= _LEAST_HALVED_STRENGTH
-            and self.settings["scales"] > 2
-            # Softness is measured within planes, so it says nothing of halving Z.
-            and list(compress(self.geometry.axes, self.geometry.halved_axes())) == ["Y", "X"]
-        )
-
-    @property
-    def at_full_size(self) -> "FilterSpec":
-        """The same spec, but that no image is filtered at half size."""
-        return replace(self, settings={**self.settings, "full_size": True})
-
-    def halves(self, models: Sequence[NoiseModel]) -> bool:
-        """Tell whether colours with these models are filtered from half size down."""
-        return self.may_halve and all(specimen_of(model).is_soft for model in models)
-
-    def weights_key(self, model: NoiseModel) -> str:
-        """Give the name of a model's band weights. They are fitted apart for half size."""
-        return f"{self.calibration_key}{' at half size' if self.halves([model]) else ''}"
-
-    def finest_level(self, noise: tuple[ColourNoise, ...], is_soft: bool = False) -> Level:
-        """Describe the pyramid's full-size level, for the colours that are filtered together."""
-        geometry = replace(self.geometry, colours=len(noise))
-        return Level(geometry, noise, self.strength, is_soft=is_soft)
+    def take(self, raw: Array) -> list[Array]:
+        """Give each of its colours' pixels (..., Y, X) in a block (colours, ..., Y, X)."""
+        return [self.component.take(raw[colour]) for colour in self.colours]
 
 
-def colour_groups(spec: FilterSpec, models: Sequence[NoiseModel]) -> list[list[int]]:
-    """Group the indices of the colours that are to be filtered, which share patch distances.
+def parts_of(spec: FilterSpec, models: Sequence[NoiseModel], raw: Array) -> list[Part]:
+    """Split a block (colours, ..., Y, X) into images whose pixels are separate measurements.
 
-    A colour with no noise is in no group, and at a strength near 0 there are no groups. A much
-    cleaner colour is kept apart from the others, since its faint detail would stop all averaging in
-    them. Every colour is a group of its own if they are copies of one grey image, whose shared
-    noise would pass for detail, or if any two differ in being enlarged or a mosaic.
-    """
-    if spec.strength < _LEAST_STRENGTH:
-        return []
-    # With the gain, a nearly dark colour still has the noise level of one photon.
-    levels = {
-        colour: math.hypot(model.sigma, model.gain)
-        for colour, model in enumerate(models)
-        if not is_noiseless(model)
-    }
-    artifacts = [findings_of(model) for model in models]
-    samplings = {
-        (artifacts[k].repeats, artifacts[k].is_mosaic, artifacts[k].halvings) for k in levels
-    }
-    all_apart = len(samplings) > 1 or any(found.is_grey for found in artifacts)
-    groups: list[list[int]] = []
-    for colour in sorted(levels, key=levels.__getitem__):
-        if all_apart or not groups or levels[colour] > _SIMILAR_NOISE * levels[groups[-1][0]]:
-            groups.append([])
-        groups[-1].append(colour)
-    return [sorted(group) for group in groups]
-
-
-def components_of(spec: FilterSpec, raw: Array, model: NoiseModel) -> list[PolyphaseComponent]:
-    """Split one colour's planes (..., Y, X) into images whose pixels are separate measurements.
-
-    That is the plane itself, unless it is a colour mosaic or has repeated pixels. All colours of
+    Most are a single one. A colour mosaic has four, and repeated pixels count once. All colours of
     a group are split as its first is.
     """
-    if "Y" not in spec.geometry.axes:
-        return polyphase_components(raw, (1, 1), False)
-    artifacts = findings_of(model)
-    return polyphase_components(raw, artifacts.repeats, artifacts.is_mosaic)
+    parts = []
+    for colours in spec.colour_groups(models):
+        found, components = findings_of(models[colours[0]]), [WHOLE_PLANE]
+        if "Y" in spec.unit.axes:
+            components = polyphase_components(raw[colours[0]], found.repeats, found.is_mosaic)
+        parts += [Part(tuple(colours), tuple(models[k] for k in colours), c) for c in components]
+    return parts
