@@ -10,7 +10,7 @@ squared error if the errors of m and g are uncorrelated. It is 0 where the sampl
 
 One frame has too few pixels to show a faint excess, so it is averaged over the whole window. What
 is strong and brief would be lost in that mean, and is looked for in each frame: within the outline
-of such an *event* (`_events.py`), g takes over in all octaves.
+of such an *event*, g takes over in all octaves.
 
 To *pool* is to average over a neighbourhood, by the steps of `smooth` in an octave's own pixels.
 """
@@ -18,11 +18,10 @@ To *pool* is to average over a neighbourhood, by the steps of `smooth` in an oct
 import numpy as np
 
 from napari_nlmsb.movie import _octaves
-from napari_nlmsb.movie._events import event_masks, lost_height
-from napari_nlmsb.movie._neighbours import improvement, neighbour_means, unshared_power
+from napari_nlmsb.movie._neighbours import improvement, neighbour_means
 from napari_nlmsb.movie._residual import Frames, Residual
-from napari_nlmsb.support._cells import add_weighted, plain_cell_means
-from napari_nlmsb.support._smoothing import as_planes, smooth
+from napari_nlmsb.support._resample import resize
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `live`): for octaves 1 to 4, the pools of the window's mean excess.
@@ -40,23 +39,18 @@ _VARIANCE_ERROR = 0.027
 #: Tuned (benchmark `movies`): what moves changes all octaves. So before its own excess is seen, an
 #: octave is expected to have the next coarser one's w, with this standard deviation.
 _PRIOR_SIGMA = 0.3
-#: Tuned (benchmark `movies`): times the squared leverage, the excess that is inferred from the
-#: power of a frame's own detail which its neighbours lack.
-_UNSHARED_FACTOR = 2.0
 
-#: Tuned (benchmark `live`): where g is faint in octave 0, that is mostly the noise which NLM leaves
-#: on spots. So much of it is removed,
-_FINEST_DAMPING = 0.35
-#: Tuned (benchmark `live`): and half as much where it has this power, over the noise's.
-_FINEST_POWER = 1.0
+#: Tuned (benchmark `live`): for octaves 1 to 4, the local power of g - m, over the noise's, at
+#: which half of it is taken. Where the two hardly differ, that is the noise which g has kept.
+_HALF_TAKEN = (0.02, 0.05, 0.1, 0.2)
 #: Tuned (benchmark `movies`): g takes over fully at this 1 - leverage, and begins to at twice that.
 _LEAST_FREEDOM = 0.11
 
-# The next two are for frames that were denoised one by one, and for those denoised jointly.
 #: Tuned (benchmark `live`): a factor on the excess, since the model has errors that the residual
-#: does not show, in the noise of its components. They matter the more, the better g is.
-_EXCESS_FACTORS = (1.3, 1.9)
-_IMPROVEMENT_FACTORS = (1.0, 0.45)  # Tuned (benchmark `live`): on what the neighbours add.
+#: does not show, in the noise of its components.
+_EXCESS_FACTOR = 1.3
+#: Tuned (benchmark `live`): a factor on what neighbours add to frames that were filtered jointly.
+_JOINT_FACTOR = 0.7
 
 
 def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: bool) -> None:
@@ -67,42 +61,34 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     """
     frames = residual.frames(times)
     own_half, model_half = _octaves.halved(own), _octaves.halved(model)
-    own_finest, model_finest = _octaves.detail(own, own_half), _octaves.detail(model, model_half)
 
     # g - m in each octave. The neighbours leave the last one, which is far above its noise.
     neighbours = neighbour_means(residual.half_size, times, residual.noise.independent_step)
     inputs = map(_octaves.split, (residual.half_size[times], own_half, neighbours))
-    changes, unshared = _octaves.split(own_half - model_half), []
+    changes = _octaves.split(own_half - model_half)
     for change, z, f, u, noise in zip(changes[:-1], *inputs, frames.noise, strict=False):
-        change += improvement(z, f, u, noise) * _IMPROVEMENT_FACTORS[is_joint]
-        unshared.append(unshared_power(f, u, noise))
+        change += improvement(z, f, u, noise) * (_JOINT_FACTOR if is_joint else 1)
 
-    weights = _weights(frames, changes, unshared, residual, _EXCESS_FACTORS[is_joint])
+    weights = _weights(frames, changes, residual)
     events, clear_events = event_masks(frames, residual, residual.variance[times])
     # A frame that the model mostly copies has no residual to check it by, and keeps its result.
     events = np.maximum(events, np.clip(2 - frames.freedom[1] / _LEAST_FREEDOM, 0, 1))
-    blended = _octaves.merge([w * change for w, change in zip(weights, changes, strict=True)])
-    blended += _octaves.enlarged(events, blended.shape) * (_octaves.merge(changes) - blended)
+    taken = []
+    for k, (w, change) in enumerate(zip(weights, changes, strict=True)):
+        power = smooth(frames.relative_power(k, change), (1,))
+        taken.append(w * change * power / (power + _HALF_TAKEN[k]))
+    blended = _octaves.merge(taken)
+    blended += resize(events, blended.shape, is_map=True) * (_octaves.merge(changes) - blended)
     # A frame's own result dims a faint event. In a still place, that can be measured and undone.
     lacking = residual.half_size[times] - model_half - blended
-    is_refitted = _octaves.enlarged(clear_events * (1 - weights[1]), blended.shape)
+    is_refitted = resize(clear_events * (1 - weights[1]), blended.shape, is_map=True)
     blended += is_refitted * lost_height(blended, lacking)
-    _octaves.add_to_finer(blended, model)
 
-    # Octave 0 is nearly all noise, and takes the weights of octave 1. What the frame has there
-    # beyond the model's share of that weight is damped where it is faint.
-    lasting = plain_cell_means(weights[0], 2)
-    _add_weighted(lasting - 1, model_finest, own_finest)
-    finest_noise = residual.finest_power * residual.variance[times]
-    power = smooth(_octaves.cell_powers(own_finest), (1,)) / finest_noise
-    kept, taken = 1 - _FINEST_DAMPING / (1 + power / _FINEST_POWER), np.maximum(lasting, events)
-    _add_weighted(taken * kept, own_finest, model)
-    _add_weighted(-taken * lasting, model_finest, model)
-
-
-def _add_weighted(cells: Array, frames: Array, out: Array) -> None:
-    """Add full-size frames to others, times a weight for each cell."""
-    add_weighted(as_planes(cells), as_planes(frames), as_planes(frames), 0.0, as_planes(out))
+    # Octave 0 is nearly all noise, and takes the weights of octave 1.
+    finest = own - model - resize(own_half - model_half, own.shape)
+    weight = np.maximum(resize(weights[0], events.shape, is_map=True), events)
+    model += resize(weight, own.shape, is_map=True) * finest
+    resize(blended, model.shape, add_to=model)
 
 
 def _standard_error(freedom: Array, count: float) -> Array:
@@ -121,14 +107,10 @@ def _window_pool(k: int, frame_count: int) -> tuple[int, ...]:
     return steps
 
 
-def _weights(
-    frames: Frames, changes: list[Array], unshared: list[Array], residual: Residual, factor: float
-) -> list[Array]:
+def _weights(frames: Frames, changes: list[Array], residual: Residual) -> list[Array]:
     """Give w for octaves 1 to 4, whose `changes` are g - m. They are found from coarse to fine.
 
-    `unshared` holds the `unshared_power` of octaves 1 to 3.
-
-    The excess times `factor`, x, measures w D with a standard error s. D is the power of g - m.
+    The raised excess, x, measures w D with a standard error s. D is the power of g - m.
     With a Gaussian prior of mean w0 and deviation t, the posterior mean is
 
         w = (x D + (s / t)^2 w0) / (D^2 + (s / t)^2).
@@ -141,7 +123,7 @@ def _weights(
     for k in reversed(range(len(changes))):
         change, freedom = changes[k], frames.freedom[k]
         # The last octave changes with the background, which says nothing of the detail.
-        prior = _octaves.enlarged(weights[0], change.shape) if len(weights) > 1 else 0
+        prior = resize(weights[0], change.shape, is_map=True) if len(weights) > 1 else 0
         window_pool, frame_pool = _window_pool(k, frame_count), _FRAME_POOLS[k]
         window_count = _octaves.sample_count(window_pool, change) * frame_count
         error = _standard_error(freedom, window_count)
@@ -151,11 +133,45 @@ def _weights(
             smooth(residual.mean_excess[k], window_pool) - _WINDOW_SIGMAS * error * (1 - prior),
             smooth(frames.excess(k), frame_pool) - _FRAME_SIGMAS * frame_error,
         )
-        if k < len(unshared):  # A few dim frames are too few to show an excess by its power.
-            inferred = _UNSHARED_FACTOR * np.square(1 - freedom) * smooth(unshared[k], window_pool)
-            excess = np.maximum(excess, inferred)
         power = smooth(frames.relative_power(k, change), window_pool)
         ridge = np.square(error / _PRIOR_SIGMA)
-        w = (factor * excess * power + ridge * prior) / (np.square(power) + ridge)
+        w = (_EXCESS_FACTOR * excess * power + ridge * prior) / (np.square(power) + ridge)
         weights.insert(0, np.clip(w, 0, 1))
     return weights
+
+
+#: Tuned (benchmark `movies`): the smoothings of the half-size residual that match spots and cells,
+_EVENT_STEPS = ((1,), (1, 2))
+#: Tuned (benchmark `movies`): the z-scores from which they show an event, and one that is clear
+#: enough to be refitted,
+_EVENT_SIGMAS = (2.9, 3.7)
+_EVENT_DILATION = 3.0  # Tuned (benchmark `movies`): and how far its outline is widened.
+_EVENT_RIDGE = 0.01  # Tuned (benchmark `movies`): a profile of less power is too faint to refit.
+#: Tuned (benchmark `movies`): the steps that average the excess of the last octave, in its pixels.
+_BACKGROUND_POOL = (1, 2)
+
+
+def event_masks(frames: Frames, residual: Residual, variance: Array) -> Array:
+    """Give 1 in and around the cells where the smoothed residual stands far out of its noise.
+
+    There is a mask for each of `_EVENT_SIGMAS`. If the background changes all the time, that would
+    make events everywhere, so the last octave is divided by its mean excess where that is over 1.
+    The frames' octaves are overwritten.
+    """
+    background = np.maximum(smooth(residual.mean_excess[-1], _BACKGROUND_POOL), 1)
+    values = _octaves.merge([*frames.octaves[:-1], frames.octaves[-1] / background])
+    events = np.zeros((len(_EVENT_SIGMAS), *variance.shape), np.float32)
+    for steps in _EVENT_STEPS:
+        power = np.square(smooth(values, steps)) / residual.smoothed_power(steps)
+        scores = np.sqrt(resize(power, variance.shape, is_map=True) / variance)
+        mask = np.clip(np.array([scores - sigmas for sigmas in _EVENT_SIGMAS]), 0, 1)
+        # Smoothing, amplifying and clipping widens the mask, and more so for the larger events.
+        dilated = _EVENT_DILATION * (len(steps) + 1) * smooth(mask, (1,) * len(steps))
+        np.maximum(events, np.minimum(dilated, 1), out=events)
+    return events
+
+
+def lost_height(profile: Array, lacking: Array) -> Array:
+    """Give a profile times the local least-squares coefficient on it of what a result lacks."""
+    product, power = smooth(np.array([profile * lacking, profile * profile]), (1,))
+    return np.asarray(np.clip(product / (power + _EVENT_RIDGE), 0, 1) * profile)

@@ -17,8 +17,9 @@ from napari_nlmsb.support._types import Array
 _MAX_EVEN_VARIANCE = 1.3
 #: Tuned (benchmark `movies`): correlated noise counts as weaker than 1 only if it measures less.
 _WEAK_VARIANCE = 0.45
-#: Tuned (benchmark `movies`): the range to which any measured variance is clipped.
-_VARIANCE_RANGE = (0.02, 50.0)
+#: Tuned (benchmark `movies`): the range to which any measured variance is clipped. Where photons
+#: are few it often measures next to 0, and the next photon would then pass for an event.
+_VARIANCE_RANGE = (0.8, 50.0)
 #: Tuned (benchmark `movies`): a floor on the variance of a binned pixel, which is a divisor.
 _MIN_BINNED_VARIANCE = 0.05
 _BINNING = (0.5**0.5,) * 2  # Derived: the taps of binning, along one axis.

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_nlmsb.movie._blas_threads import one_blas_thread
 from napari_nlmsb.movie._frame_noise import FrameNoise
 from napari_nlmsb.movie._patch_fit import PATCH_SIDE, PATCH_STRIDE, Patch, fit_patch
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._parallel import AddProgress, ParallelMap
+from napari_nlmsb.support._parallel import AddProgress, ParallelMap, one_blas_thread
 from napari_nlmsb.support._types import Array, Shape
 
 #: Denoises images (count, planes, Y, X). Their noise has the variance 1, or that of the map which

@@ -71,12 +71,3 @@ def improvement(z: Array, f: Array, u: Array, noise: Array) -> Array:
     return np.asarray(
         (p - overlap * f) * (_GREATEST_WEIGHT / (1 + disagreement / _HALVING_DISAGREEMENT))
     )
-
-
-def unshared_power(f: Array, u: Array, noise: Array) -> Array:
-    """Give f (f - u) over the noise's power, whose mean is the power of f that u does not have.
-
-    It needs no exact noise level, and so shows fainter changes than a residual's power does. It is
-    damped where f is strong, since f times the noise of u would swamp it there.
-    """
-    return np.asarray(f * (f - u) / (noise + smooth(f * f, (1,))))

@@ -16,17 +16,9 @@ from functools import lru_cache
 import numpy as np
 
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._cells import cell_means, plain_cell_means
-from napari_nlmsb.support._resample import (
-    HALVING_FILTER,
-    add_doubled,
-    double,
-    frequency_responses,
-    halve,
-    halved_shape,
-)
+from napari_nlmsb.support._resample import HALVING_FILTER, frequency_responses, halved_shape, resize
 from napari_nlmsb.support._smoothing import smooth
-from napari_nlmsb.support._types import Array, Shape
+from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `movies`): the last octave has the waves that are longer than some 40 pixels.
 HALVINGS = 4
@@ -38,55 +30,23 @@ _PROFILED_LENGTH = 256  # Limit: in pixels. The middle of such an axis is far fr
 
 def halved(frames: Array) -> Array:
     """Halve Y and X."""
-    shape = halved_shape(frames.shape[-2:], (True, True))
-    return halve(frames.reshape(-1, *frames.shape[-2:]), shape).reshape(*frames.shape[:-2], *shape)
-
-
-def detail(frames: Array, half_size: Array) -> Array:
-    """Give what frames have beyond their half-size form: their finest octave."""
-    doubled = np.empty(frames.shape, np.float32)
-    double(half_size.reshape(-1, *half_size.shape[-2:]), doubled.reshape(-1, *frames.shape[-2:]))
-    return np.asarray(np.subtract(frames, doubled, out=doubled))
-
-
-def cell_powers(frames: Array) -> Array:
-    """Give the mean square of full-size frames in cells of 4 x 4 pixels: octave 2's pixels."""
-    cells = cell_means(frames)
-    return cells.reshape(*frames.shape[:-2], *cells.shape[-2:])
+    return resize(frames, halved_shape(frames.shape))
 
 
 def split(half_size: Array) -> list[Array]:
     """Give octaves 1 to 4 of frames that have been halved once."""
-    octaves, level = [], half_size
+    octaves = [half_size]
     for _ in range(1, HALVINGS):
-        coarser = halved(level)
-        octaves.append(detail(level, coarser))
-        level = coarser
-    return [*octaves, level]
-
-
-def add_to_finer(coarse: Array, fine: Array) -> None:
-    """Add frames, doubled, to the contiguous frames of the next finer level."""
-    add_doubled(coarse.reshape(-1, *coarse.shape[-2:]), fine.reshape(-1, *fine.shape[-2:]))
+        coarser = halved(level := octaves.pop())
+        octaves += [level - resize(coarser, level.shape), coarser]
+    return octaves
 
 
 def merge(octaves: Sequence[Array]) -> Array:
     """Undo `split`. The octaves are overwritten."""
     for coarse, fine in zip(octaves[:0:-1], octaves[-2::-1], strict=True):
-        add_to_finer(coarse, fine)
+        resize(coarse, fine.shape, add_to=fine)
     return octaves[0]
-
-
-def enlarged(values: Array, shape: Shape) -> Array:
-    """Bring a smooth map to the next finer level, whose frames have a shape, with no overshoot."""
-    repeated = values.repeat(2, axis=-2).repeat(2, axis=-1)
-    return smooth(repeated[..., : shape[-2], : shape[-1]], (1,))
-
-
-def in_each_octave(cells: Array, half_size: Shape) -> list[Array]:
-    """Give a smooth map with a value for each cell at the sizes of octaves 1 to 4."""
-    coarser = (plain_cell_means(cells, 2**k) for k in range(1, HALVINGS - 1))
-    return [enlarged(cells, half_size), cells, *coarser]
 
 
 def sample_count(steps: Sequence[int], octave: Array | None = None) -> float:

@@ -38,8 +38,6 @@ PATCH_STRIDE = 36
 _TRACKED_COST = 0.8
 #: Tuned (benchmark `movies`): in pixels. A narrower patch leaves the search too little to compare.
 _MIN_TRACKED_SIDE = 24
-#: Tuned (benchmark `movies`): the z-score from which a place in one frame is an event, not noise.
-_EVENT_SIGMAS = 3.5
 
 #: Tuned (benchmark `movies`): the smoothing of binned pixels that matches a spot 10 pixels wide.
 _SPOT_STEPS = (1, 2)
@@ -226,9 +224,7 @@ def _project(pca: PatchPCA, basis: Array, fits_gains: bool) -> Patch:
     spatial = np.tensordot((basis / pca.sigmas).astype(np.float32), pca.centred, 1)
     spatial[0] += pca.mean * np.linalg.norm(1 / pca.sigmas)  # The projection of the mean.
 
-    residual = pca.residual(basis)
-    gains = _gains(pca, spatial[:1], residual) if fits_gains else None
-    _remove_events(spatial, pca, basis, residual)
+    gains = _gains(pca, spatial[:1], pca.residual(basis)) if fits_gains else None
 
     # Temporal autocorrelation raises the noise of a projection. Scale it back to variance 1.
     component_sigmas = np.sqrt(pca.noise.component_variances(basis))[:, None]
@@ -254,7 +250,7 @@ def _project(pca: PatchPCA, basis: Array, fits_gains: bool) -> Patch:
 
 
 def _gains(pca: PatchPCA, static: Array, residual: Array) -> Array:
-    """Fit each frame's residual with the static component's detail, and take that out of it.
+    """Fit each frame's residual with the static component's detail.
 
     A short series has no component to spare for bleaching or flicker, and needs none: that image
     is known, and costs each frame a single number. It is fitted in the finer part of the detail,
@@ -266,23 +262,7 @@ def _gains(pca: PatchPCA, static: Array, residual: Array) -> Array:
     by_chance = _GAIN_SIGMAS**2 * pca.noise.binned_correlation_area * np.vdot(fine, fine) + 1e-12
     amplitudes = products * (1 - by_chance / np.maximum(products**2, by_chance))
     amplitudes /= np.vdot(shape, fine) + 1e-12
-    residual -= np.multiply.outer(amplitudes, shape)
     return np.asarray(amplitudes * pca.sigmas)
-
-
-def _remove_events(spatial: Array, pca: PatchPCA, basis: Array, residual: Array) -> None:
-    """Take events of one frame out of the spatial components, which would spread them to others.
-
-    An event is the binned `residual` around the places where its z-scores are high.
-    """
-    mask = np.clip(np.abs(pca.z_scores(residual, (1,))) - _EVENT_SIGMAS, 0, 1)
-    frames = np.flatnonzero(mask.any(axis=(1, 2, 3)))
-    if len(frames):
-        # Smoothing, amplifying and clipping widens the mask to the event's surroundings.
-        dilated = np.minimum(4 * smooth(mask[frames], (1, 1)), 1)
-        projected = np.tensordot(basis[:, frames], dilated * residual[frames], 1)
-        binned_to_pixel = pca.noise.binned_variance**0.5 / 2
-        spatial -= _unbin(projected, pca.counts.shape) * binned_to_pixel
 
 
 def _spatial_variance_map(pca: PatchPCA, spatial: Array) -> Array | None:

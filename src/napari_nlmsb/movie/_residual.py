@@ -13,8 +13,8 @@ import numpy as np
 
 from napari_nlmsb.movie import _octaves
 from napari_nlmsb.movie._frame_noise import FrameNoise
-from napari_nlmsb.support._cells import cell_means, plain_cell_means
 from napari_nlmsb.support._parallel import ParallelMap
+from napari_nlmsb.support._resample import cell_means, resize
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
@@ -32,7 +32,7 @@ _PARTS = 8
 _MOTION_EXCESS = 0.1
 #: Tuned (benchmark `live`): and its covariance with the next frame's is this much of the noise's
 #: power and the excess together.
-_MOTION_PERSISTENCE = 0.07
+_MOTION_PERSISTENCE = 0.05
 _COMPARED_PAIRS = 16  # Limit: the pairs of frames on which that is measured.
 
 
@@ -81,7 +81,10 @@ class Residual:
     ) -> None:
         self.noise, (self.finest_power, *powers) = noise, _octaves.noise_powers(noise.spatial)
         profiles = zip(powers, *map(_octaves.border_profiles, z.shape[2:]), strict=True)
-        self._powers = [power * np.outer(along_y, along_x) for power, along_y, along_x in profiles]
+        self._powers = [
+            np.outer(power * along_y, along_x).astype(np.float32)
+            for power, along_y, along_x in profiles
+        ]
         self._frame_shape, half_size = z.shape[2:], _octaves.halved(z[:1])
         cells = _octaves.halved(half_size).shape[1:]
         self.half_size, self._values = np.empty((2, len(z), *half_size.shape[1:]), np.float32)
@@ -94,9 +97,9 @@ class Residual:
             self.half_size[frames] = _octaves.halved(z[frames])
             self._values[frames] = _octaves.halved(residual)
             # The variance is measured in octave 0, which is nearly all noise.
-            finest = _octaves.detail(residual, self._values[frames])
-            power = _octaves.cell_powers(finest) / self.finest_power
-            freedom = 1 - cell_means(leverage, is_squared=False)[:, None]
+            residual -= resize(self._values[frames], residual.shape)
+            power = cell_means(np.square(residual, out=residual)) / self.finest_power
+            freedom = 1 - cell_means(leverage)
             pooled, pooled_freedom = (smooth(x, _VARIANCE_POOL) for x in (power, freedom))
             # Where there is too little residual to measure, the variance is taken to be 1.
             lacking = np.maximum(_MIN_FREEDOM - pooled_freedom, 0)
@@ -118,20 +121,19 @@ class Residual:
     def frames(self, times: Array | slice) -> Frames:
         """Give some frames in octaves."""
         values = self._values[times]
-        variances = _octaves.in_each_octave(self.variance[times], values.shape)
         return Frames(
             _octaves.split(values),
-            [power * v for power, v in zip(self._powers, variances, strict=True)],
-            _octaves.in_each_octave(self._freedom[times], values.shape),
+            [p * resize(self.variance[times], p.shape, is_map=True) for p in self._powers],
+            [resize(self._freedom[times], p.shape, is_map=True) for p in self._powers],
         )
 
     def smoothed_power(self, steps: tuple[int, ...]) -> Array:
-        """Give the variance (rows, columns) that unit noise has after halving and `smooth`.
+        """Give the variance (y, x) that unit noise has after halving and `smooth`.
 
-        There is a value for each cell, since fewer pixels are averaged near a border.
+        There is a value for each pixel, since fewer pixels are averaged near a border.
         """
         profiles = (_octaves.border_profiles(n, steps)[0] for n in self._frame_shape)
-        return plain_cell_means(self.noise.halved_power(steps) * np.outer(*profiles), 2)
+        return np.asarray(self.noise.halved_power(steps) * np.outer(*profiles), np.float32)
 
     def shows_motion(self) -> bool:
         """Tell whether the model misses much that moves slowly enough to be in the next frame."""

@@ -21,30 +21,28 @@ camera's fixed pattern, which is noise and is not added back.
 A longer movie has several windows, which fade into one another: `_cross_fade.py`.
 """
 
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.block._denoise import BlockArrays, denoise_block, denoise_planes
-from napari_nlmsb.block._model_selection import match_channel_models
-from napari_nlmsb.block._spec import FilterSpec, colour_groups, components_of
-from napari_nlmsb.filters._wiener_stage import FRAMES_SEARCHED
-from napari_nlmsb.movie._refinement import RUN_VALUES, Refinement, frame_runs
-from napari_nlmsb.sampling._models import Models
+from napari_nlmsb.block._denoise import denoise_block
+from napari_nlmsb.block._preprocessing import Block
+from napari_nlmsb.block._spec import FilterSpec, parts_of
+from napari_nlmsb.filters._stacks import FRAMES_SEARCHED
+from napari_nlmsb.movie._prediction import RUN_VALUES, Prediction, frame_runs
+from napari_nlmsb.noise._model import Models, findings_of
 from napari_nlmsb.support._arrays import result_dtype
 from napari_nlmsb.support._parallel import AddProgress, Runner, scaled_progress
-from napari_nlmsb.support._tiling import Piece, whole_region
 from napari_nlmsb.support._types import Array, Region
 
-#: Tuned (benchmark `movies`): in frames with a shorter side, a temporal component cannot be told
-#: from noise, and there is no low-rank model.
+#: Limit: in frames with a shorter side, a temporal component cannot be told from noise, and there
+#: is no low-rank model.
 _SHORTEST_SIDE = 8
-_PER_FRAME_TIME = 0.7  # Tuned (no benchmark): step 2's part of the progress bar for a run.
 JOINT_FRAMES = 16  # Limit: the frames in a run that is denoised jointly.
 
 
 class MovieWindow:
-    """A window with its low-rank models. `raw` is (S, T, ..., Y, X), in the user's type."""
+    """A window with a prediction for each of its parts. `raw` is (S, T, ..., Y, X), as given."""
 
     def __init__(
         self,
@@ -55,28 +53,17 @@ class MovieWindow:
         add_progress: AddProgress,
     ) -> None:
         self._spec, self._models, self.raw = spec, models, raw
-        fitted = [
-            (colours, polyphase)
-            for colours in colour_groups(spec, models)
-            for polyphase in components_of(spec, raw[colours[0]], models[colours[0]])
-            if min(polyphase.take(raw[colours[0], 0]).shape[-2:]) >= _SHORTEST_SIDE
-        ]
-        #: One for each group of colours and each polyphase component, with those colours.
-        self._refinements: list[tuple[list[int], Refinement]] = []
-        for colours, polyphase in fitted:
-            refinement = Refinement(
-                spec.per_frame,
-                [raw[k] for k in colours],
-                [models[k] for k in colours],
-                polyphase,
-                runner,
-                scaled_progress(add_progress, 1 / len(fitted)),
-            )
-            self._refinements.append((colours, refinement))
-        if not fitted:
-            add_progress(1)
-        self._is_joint = spec.may_join_frames and any(
-            refinement.shows_motion() for _, refinement in self._refinements
+        parts = parts_of(spec, models, raw)
+        progress = scaled_progress(add_progress, 1 / max(1, len(parts)))
+        self._predictions = {
+            part.name: Prediction(spec.per_frame, part, raw, runner, progress)
+            for part in parts
+            if min(part.take(raw[:, 0])[0].shape[-2:]) >= _SHORTEST_SIDE
+        }
+        self._is_joint = (
+            spec.unit.axes == "TYX"
+            and not any(findings_of(model).planes_differ for model in models)
+            and any(prediction.shows_motion() for prediction in self._predictions.values())
         )
         #: Frames are denoised in runs on a fixed grid, so no result depends on what was asked for.
         self._run_length = max(RUN_VALUES // raw[:, 0].size, JOINT_FRAMES if self._is_joint else 1)
@@ -91,9 +78,7 @@ class MovieWindow:
         progress, leftover = scaled_progress(add_progress, 1 / len(runs)), self._leftover_run
 
         def write_run(frames: slice) -> None:
-            if (result := leftover.get(frames.start)) is not None:
-                progress(1)
-            else:
+            if (result := leftover.get(frames.start)) is None:
                 result = self._denoise_run(frames, runner, progress)
             if frames.stop > wanted.stop:
                 self._leftover_run = {frames.start: result}
@@ -105,32 +90,21 @@ class MovieWindow:
 
     def _denoise_run(self, frames: slice, runner: Runner, add_progress: AddProgress) -> Array:
         """Give the final result of a run of frames: steps 2 to 4."""
-        result = np.empty(self.raw[:, frames].shape, result_dtype(self.raw.dtype))
-        progress = scaled_progress(add_progress, _PER_FRAME_TIME)
-        is_joint = self._denoise_frames(frames, result, runner, progress)
+        margin = FRAMES_SEARCHED if self._is_joint else 0
+        first = max(0, frames.start - margin)
+        raw = self.raw[:, first : frames.stop + margin]
+        wanted = slice(frames.start - first, frames.stop - first)
 
-        def refine(colours: list[int], refinement: Refinement, part: slice) -> None:
-            in_run = slice(part.start - frames.start, part.stop - frames.start)
-            refinement.refine(part, [result[k, in_run] for k in colours], is_joint, runner)
+        def blend(result: Array, block: Block, planes: Any) -> None:
+            """`planes` says which of the run's frames the block holds, if they differ in noise."""
+            held = np.arange(raw.shape[1])[planes].reshape(-1)
+            prediction = self._predictions.get(block.part.name)
+            # A frame with a noise model of its own may be split, or sized, unlike the others.
+            if prediction and prediction.frame_shape[-2:] == result.shape[-2:]:
+                some = wanted if self._is_joint else slice(0, len(held))
+                prediction.blend(result, block, some, first + held[0], self._is_joint)
 
-        for colours, refinement in self._refinements:
-            parts = frame_runs(frames, refinement.run_length)
-            runner.map(partial(refine, colours, refinement), parts)
-        add_progress(1 - _PER_FRAME_TIME)
-        return result
-
-    def _denoise_frames(
-        self, frames: slice, out: Array, runner: Runner, add_progress: AddProgress
-    ) -> bool:
-        """Denoise frames without the low-rank model, and tell whether that was done jointly."""
-        first = max(0, frames.start - FRAMES_SEARCHED)
-        with_neighbours = self.raw[:, first : frames.stop + FRAMES_SEARCHED]
-        if self._is_joint and match_channel_models(self._models, with_neighbours).all():
-            padded = whole_region(with_neighbours.shape[1:])
-            core = (slice(frames.start - first, frames.stop - first), *padded[1:])
-            arrays = BlockArrays(with_neighbours, Piece(core, padded), [out])
-            denoise_block(self._spec, self._models, arrays, runner, add_progress)
-            return True
-        arrays = BlockArrays.whole(self.raw[:, frames], out)
-        denoise_planes(self._spec.per_frame, self._models, arrays, runner, add_progress)
-        return False
+        result = np.empty(raw.shape, result_dtype(raw.dtype))
+        spec = self._spec if self._is_joint else self._spec.per_frame
+        denoise_block(spec, self._models, raw, [result], runner, add_progress, blend=blend)
+        return result[:, wanted]
