@@ -10,15 +10,19 @@ from napari_nlmsb._version import __version__
 
 if TYPE_CHECKING:
     from napari_nlmsb._api import denoise, estimate_noise
+    from napari_nlmsb.analysis._scores import psnr
     from napari_nlmsb.analysis._spectrum import Spectrum, spectrum
     from napari_nlmsb.files._recipe import load_recipe, save_recipe
+    from napari_nlmsb.noise._describe import NoiseWarning
     from napari_nlmsb.noise._model import NoiseModel
-    from napari_nlmsb.noise._notes import NoiseWarning
     from napari_nlmsb.noise._simulate import add_noise
-    from napari_nlmsb.spectral._chebyshev import apply_filter
+    from napari_nlmsb.spectral._chebyshev import (
+        apply_filter,
+        butterworth,
+        hard_threshold,
+        slanted_butterworth,
+    )
     from napari_nlmsb.spectral._research import nlm_operator
-    from napari_nlmsb.spectral._responses import butterworth, hard_threshold, slanted_butterworth
-    from napari_nlmsb.support._quality import psnr
 
 __all__ = [
     "NoiseModel",
@@ -49,14 +53,14 @@ _MODULES = {
     "load_recipe": "files._recipe",
     "save_recipe": "files._recipe",
     "NoiseModel": "noise._model",
-    "NoiseWarning": "noise._notes",
+    "NoiseWarning": "noise._describe",
     "add_noise": "noise._simulate",
     "apply_filter": "spectral._chebyshev",
     "nlm_operator": "spectral._research",
-    "butterworth": "spectral._responses",
-    "hard_threshold": "spectral._responses",
-    "slanted_butterworth": "spectral._responses",
-    "psnr": "support._quality",
+    "butterworth": "spectral._chebyshev",
+    "hard_threshold": "spectral._chebyshev",
+    "slanted_butterworth": "spectral._chebyshev",
+    "psnr": "analysis._scores",
 }
 
 if not TYPE_CHECKING:  # A type checker is still to refuse a name that does not exist.

@@ -8,10 +8,10 @@ from typing import Any, Unpack
 from napari_nlmsb.filters._settings import SETTINGS, Setting, Settings
 from napari_nlmsb.filters._table import DEFAULT_METHOD
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.run._denoise import denoise_array, denoise_lazily
-from napari_nlmsb.run._preparation import (
+from napari_nlmsb.run._denoise import (
+    denoise_array,
+    denoise_lazily,
     measure_noise,
-    sample_channels,
     validate,
     warn_of_doubts,
 )
@@ -69,8 +69,7 @@ def denoise(
         planes of one channel.
     noise : float, NoiseModel, or a sequence with one for each channel, optional
         A number is a Gaussian sigma in the image's units. What you give is obeyed. By
-        default the noise is measured, stripes are taken out, and the result of ``nlm-sb``
-        and ``sb-wiener`` is checked against the image and corrected.
+        default the noise is measured, and stripes are taken out.
     strength : float
         A factor on the noise level that is filtered for. Raising it smooths more, and 0
         changes nothing.
@@ -197,6 +196,5 @@ def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
             f"{plan.layout.model_count}. Call it on each channel in turn."
         )
     with Runner(1) as runner:
-        (channel,) = measure_noise(plan, sample_channels(image, plan), runner)
-    (model,) = channel.group.models
+        (model,) = measure_noise(image, plan, runner).models
     return replace(model, notes=(*plan.axes_notes, *model.notes))

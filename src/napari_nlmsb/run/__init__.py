@@ -1,1 +1,1 @@
-"""A run from an array to its result. `_denoise.py` shows all its steps in order."""
+"""A run over a whole array: its request, its plan and its blocks. Start with `_denoise.py`."""

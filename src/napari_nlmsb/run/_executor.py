@@ -1,24 +1,23 @@
-"""The one way to carry out a plan: into memory, for a region, as a stream, or lazily."""
+"""The one way to carry out a plan. Lazy results, previews and files all come here."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.block._preprocessing import needs_whole_block
+from napari_nlmsb.block._denoise import denoise_block
+from napari_nlmsb.block._spec import FilterSpec
+from napari_nlmsb.movie._window import MovieWindow
 from napari_nlmsb.noise._model import findings_of
-from napari_nlmsb.run._cached_result import CachedResult
-from napari_nlmsb.run._cluster import stream_from_cluster
-from napari_nlmsb.run._lazy import lazy_result
-from napari_nlmsb.run._memory_check import check_run_memory
+from napari_nlmsb.noise.artifacts._bad_pixels import find_missing
 from napari_nlmsb.run._plan import Plan
-from napari_nlmsb.run._strategies import Strategy, strategy_for
+from napari_nlmsb.run._windows import cross_fade, fade_length
 from napari_nlmsb.support._arrays import result_dtype
 from napari_nlmsb.support._parallel import AddProgress, Runner, scaled_progress
-from napari_nlmsb.support._tiling import Piece, add_halo, region_shape
+from napari_nlmsb.support._tiling import Piece, add_halo, crop, region_shape, whole_region
 from napari_nlmsb.support._types import Array, Region
 
 #: Tuned (benchmark `speed`): units of up to so many pixels keep the threads busier if each thread
@@ -26,138 +25,226 @@ from napari_nlmsb.support._types import Array, Region
 _SMALL_UNIT = 600_000
 _FEWEST_UNITS_PER_THREAD = 4  # Tuned (benchmark `speed`): with fewer, threads would wait idle.
 _QUEUED_PER_THREAD = 16  # Limit: blocks that are listed at once. A stack may have millions.
+_BROWSED_BYTES = 6e8  # Limit: of the raw windows kept while browsing. Two are kept at any size.
 
 
 class Executor:
-    """Denoises an array by a calibrated plan. Every way of asking uses the same filtering.
+    """Denoises an array by a plan that has its noise models, unit by unit and block by block.
 
-    It goes through the units and their blocks, and leaves each block to a `Strategy`: that for
-    planes and volumes, or that for movies. A `strategy` that is given takes their place, as the
-    one that maps the noise level does.
+    `denoise` stands in for `denoise_block`, as the map of the noise level does.
     """
 
-    def __init__(self, plan: Plan, image: Any, strategy: Strategy | None = None) -> None:
-        self._plan, self._image, self._given_strategy = plan, image, strategy
-        self._dtype = result_dtype(image.dtype)
-        # It lasts from one region to the next, as it keeps the windows of a movie.
-        self._browsing_strategy = strategy or strategy_for(plan, image, is_browsed=True)
+    def __init__(
+        self, plan: Plan, image: Any, denoise: Callable[..., None] = denoise_block
+    ) -> None:
+        self.plan, self.dtype = plan, result_dtype(image.dtype)
+        self._image, self._denoise = image, denoise
+        #: Fitting a window of a movie takes long, so the last are kept: by place, the latest last.
+        self._windows: dict[str, MovieWindow] = {}
+        self._is_browsed = False
 
-    def run(self, runner: Runner, stages: int = 1) -> list[Array]:
-        """Denoise the whole array into memory, with the results of the last `stages` stages."""
-        plan, strategy = self._plan, self._sequential_strategy()
-        if plan.spec.is_movie and stages > 1:
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle without the windows."""
+        return Executor, (self.plan, self._image, self._denoise)
+
+    def run(
+        self,
+        runner: Runner,
+        region: Region | None = None,
+        stages: int = 1,
+        write: Callable[[Region, Array], None] | None = None,
+        share: float = 1,
+    ) -> list[Array]:
+        """Denoise the array, or give what that gives in a region, computing little beyond it.
+
+        Give the results of the last `stages` stages. Or else hand each block's result to
+        `write(its region, its values)`, perhaps from several threads. The work counts for a
+        `share` of the runner's progress.
+        """
+        plan, layout, spec = self.plan, self.plan.layout, self.plan.spec
+        if spec.is_movie and stages > 1:
             # In a movie only the last stage is blended, so the first is a run of its own.
-            first_stage = replace(plan.method, stages=plan.method.stages[:1], calibration_pixels=0)
-            final = self.run(runner)
-            return Executor(replace(plan, method=first_stage), self._image).run(runner) + final
-        results = [np.empty(plan.layout.shape, self._dtype) for _ in range(stages)]
+            first = replace(spec, method=replace(spec.method, stages=spec.method.stages[:1]))
+            both = Executor(replace(plan, spec=first), self._image), self
+            return [each.run(runner, region, share=1 / 2)[0] for each in both]
+        self._is_browsed, region = region is not None, region or whole_region(layout.shape)
+        pieces = list(self._pieces(tuple(region[layout.axes.index(a)] for a in layout.joint_axes)))
+        size = math.prod(shape := region_shape(region))
+        if self._is_browsed:
+            block = region_shape(pieces[0].padded)
+            plan.check_memory(size * self.dtype.itemsize, runner.threads, block)
+        results = [] if write else [np.empty(shape, self.dtype) for _ in range(stages)]
 
-        def denoise_into_results(unit: Region, block: Piece, add_progress: AddProgress) -> None:
-            place = plan.layout.within(unit, block.core)
-            strategy.write(unit, block, [result[place] for result in results], runner, add_progress)
+        def do(task: tuple[Region, Piece]) -> None:
+            place = layout.within(task[0], task[1].core)
+            outs = [result[Piece(place, region).inner] for result in results]
+            outs = outs or [np.empty(region_shape(place), self.dtype)]
+            progress = scaled_progress(runner.add_progress, share * outs[0].size / size)
+            self.run_piece(*task, outs, runner, progress)
+            if write:
+                write(place, outs[0])
 
-        self._for_each_block(denoise_into_results, runner)
-        return results
-
-    def stream(
-        self, runner: Runner, write: Callable[[Region, Array], None], client: Any = None
-    ) -> None:
-        """Denoise the whole array, and call `write(region, values)` with each block's result.
-
-        The calls may come from several threads. With a dask `client`, its workers do the blocks.
-        """
-        if client is not None:
-            stream_from_cluster(self._plan, self._image, write, runner, client)
-            return
-        strategy = self._sequential_strategy()
-
-        def denoise_and_write(unit: Region, block: Piece, add_progress: AddProgress) -> None:
-            place = self._plan.layout.within(unit, block.core)
-            values = np.empty(region_shape(place), self._dtype)
-            strategy.write(unit, block, [values], runner, add_progress)
-            write(place, values)
-
-        self._for_each_block(denoise_and_write, runner)
-
-    def region(self, region: Region, runner: Runner) -> Array:
-        """Give what `run` gives in a region of the array, and compute little beyond it.
-
-        It can differ slightly from `run` where the region is filtered with only a halo around it,
-        and not as a part of the run's own block: see `_pieces_for`.
-        """
-        layout = self._plan.layout
-        pieces = self._pieces_for(tuple(region[layout.axes.index(a)] for a in layout.joint_axes))
-        result = np.empty(region_shape(region), self._dtype)
-        check_run_memory(self._plan, result.nbytes, runner.threads, region_shape(pieces[0].padded))
-        tasks = list(itertools.product(layout.units(region), pieces))
-        add_progress = scaled_progress(runner.add_progress, 1 / len(tasks))
-        for unit, piece in tasks:
-            in_result = Piece(layout.within(unit, piece.core), region).inner
-            self._browsing_strategy.write(unit, piece, [result[in_result]], runner, add_progress)
-        return result
-
-    def lazy(self, threads: int) -> Any:
-        """Give the result as a dask array. `threads` is for each of its tasks."""
-        return lazy_result(self._plan, self._image, threads)
-
-    def cached(self) -> CachedResult:
-        """Give a result for a viewer, which is computed as it is looked at and then remembered."""
-        return CachedResult(self._plan, self._dtype, self._browsing_strategy)
-
-    def _sequential_strategy(self) -> Strategy:
-        return self._given_strategy or strategy_for(self._plan, self._image, is_browsed=False)
-
-    def _for_each_block(
-        self, work: Callable[[Region, Piece, AddProgress], None], runner: Runner
-    ) -> None:
-        """Call `work(unit, block, add_progress)` for every block, of every unit or batch."""
-        layout, spec, partition = self._plan.layout, self._plan.spec, self._plan.partition
-        blocks = partition.blocks.pieces()
-        if spec.is_movie:  # Do each area from its first frame to its last, as windows overlap.
-            blocks.sort(key=lambda block: [span.start for span in block.core[1:]])
-        total = layout.unit_count() * sum(math.prod(region_shape(b.padded)) for b in blocks)
-
-        def progress_of(unit: Region, block: Piece) -> AddProgress:
-            planes = 1 if layout.batch_axis is None else region_shape(unit)[layout.batch_axis]
-            pixels = planes * math.prod(region_shape(block.padded))
-            return scaled_progress(runner.add_progress, pixels / total)
-
-        tasks = (
-            (unit, block, progress_of(unit, block))
-            for unit in layout.units(batch_size=partition.batch_size)
-            for block in blocks
-        )
-        has_many_small_units = (
+        units = layout.units(region, plan.batch_size)
+        tasks = ((unit, piece) for unit in units for piece in pieces)
+        # A global operator fills the memory by itself, and a movie's blocks must go in order.
+        by_units = (
             layout.unit_count() >= _FEWEST_UNITS_PER_THREAD * runner.threads
             and spec.geometry.pixels <= _SMALL_UNIT
+            and not (spec.is_movie or plan.is_global)
         )
-        # A global operator fills the memory by itself, and a movie's blocks must go in order.
-        if has_many_small_units and not spec.is_movie and partition.halo is not None:
-            while queued := list(itertools.islice(tasks, _QUEUED_PER_THREAD * runner.threads)):
-                runner.map(lambda task: work(*task), queued)
-        else:
-            for task in tasks:
-                work(*task)
+        count = _QUEUED_PER_THREAD * runner.threads if by_units else 1
+        while some := list(itertools.islice(tasks, count)):
+            runner.map(do, some)
+        return results
 
-    def _pieces_for(self, core: Region) -> Sequence[Piece]:
-        """Give pieces that cover a region of a unit, each with all that its result depends on.
+    def _pieces(self, core: Region) -> Iterator[Piece]:
+        """Cut a region of a unit at the borders of the blocks, and give each piece what it needs.
 
-        Usually that is the region with a halo. If anything is estimated from a whole block, the
-        run's own blocks must be read, so the region is split at their borders.
+        Usually that is a halo, with which its result differs only slightly from the block's. If
+        anything is estimated from a whole block, it is all of the block.
         """
-        spec, partition = self._plan.spec, self._plan.partition
-        depends_on_block = (
-            spec.adapts_to_depth
-            or spec.is_movie
-            or any(needs_whole_block(m) or findings_of(m).signature for m in self._plan.models)
+        spec, blocks = self.plan.spec, self.plan.blocks
+        needs_block = spec.adapts_to_depth or spec.is_movie
+        needs_block |= any(
+            any(f.stripes) or f.field or f.signature for f in map(findings_of, self.plan.models)
         )
-        if not depends_on_block:
-            shape = spec.geometry.shape
-            return [add_halo(core, partition.halo or shape, partition.alignment, shape)]
-        pieces = []
-        for block in partition.blocks.pieces():
+        # Each area of a movie goes from its first frame to its last, as windows overlap.
+        for block in sorted(blocks.pieces(), key=lambda piece: piece.core[spec.is_movie :]):
             spans = zip(core, block.core, strict=True)
             overlap = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
             if min(region_shape(overlap)) > 0:
-                pieces.append(Piece(overlap, block.padded))
-        return pieces
+                with_halo = add_halo(overlap, blocks.halo, blocks.align, blocks.shape)
+                yield Piece(overlap, block.padded) if needs_block else with_halo
+
+    def run_piece(
+        self,
+        unit: Region,
+        piece: Piece,
+        outs: Sequence[Array],
+        runner: Runner,
+        add_progress: AddProgress,
+        fades: bool = True,
+    ) -> None:
+        """Read `piece.padded` of a unit or a batch, and write the result in `piece.core` to `outs`.
+
+        `unit` has a slice for each axis of the user's array, as `outs` have those axes. `piece` has
+        one for each joint axis. Unless it `fades`, a movie's piece comes from one window alone.
+        """
+        plan, layout, blocks = self.plan, self.plan.layout, self.plan.blocks
+        outs = [layout.view(out) for out in outs]
+        if plan.spec.is_movie:
+            self._run_frames(unit, piece, outs[0], runner, add_progress, fades)
+            return
+        raw = layout.view(np.asarray(self._image[layout.within(unit, piece.padded)]))
+        # A preview may have read a whole block, of which only the core with its halo is filtered.
+        needed = add_halo(piece.inner, blocks.halo, blocks.align, region_shape(piece.padded)).padded
+        has_halo = piece.core != piece.padded
+        padded = [np.empty(raw.shape, self.dtype) if has_halo else out for out in outs]
+        self._denoise(plan.spec, plan.models_of(unit), raw, padded, runner, add_progress, needed)
+        if has_halo:
+            for out, result in zip(outs, padded, strict=True):
+                out[...] = crop(result, piece.inner)
+        if self._denoise is denoise_block:
+            runner.notes.update(lost_light_notes(plan.spec, crop(raw, piece.inner), outs[-1]))
+
+    def _run_frames(
+        self,
+        unit: Region,
+        piece: Piece,
+        out: Array,
+        runner: Runner,
+        add_progress: AddProgress,
+        fades: bool,
+    ) -> None:
+        """Write some frames of a movie's block, from the one or two windows that hold them."""
+        plan, wanted, block = self.plan, piece.core[0], piece.padded[0]
+
+        def write_from(block: slice, target: Array, progress: AddProgress) -> Array:
+            """Fill `target` with the first of the wanted frames, and give their raw values."""
+            progress = scaled_progress(progress, 1 / 2)  # Fitting takes about as long as writing.
+            place = plan.window_of(block), *piece.padded[1:]
+            window = self._window(unit, place, runner, progress)
+            first = wanted.start - block.start
+            region = (slice(first, first + target.shape[1]), *piece.inner[1:])
+            window.write(region, target, runner, progress)
+            return window.raw[:, *region]
+
+        # The window before goes on into this block. It is asked first, while it is still kept.
+        fade, offset = fade_length(plan.layout), wanted.start - block.start
+        old = np.empty_like(out[:, : max(0, fade - offset) if fades and block.start else 0])
+        if old.size:
+            before = next(span for span in plan.blocks.spans(0) if span.stop == block.start)
+            write_from(before, old, runner.check_for_cancel)
+        raw = write_from(block, out, add_progress)
+        cross_fade(old, out, fade, offset)
+        if out.shape[1] >= block.stop - block.start:  # Only many frames conserve their light.
+            runner.notes.update(lost_light_notes(plan.spec, raw, out))
+
+    def _window(
+        self, unit: Region, region: Region, runner: Runner, add_progress: AddProgress
+    ) -> MovieWindow:
+        """Give the fitted window for a region of a unit, which may be one that was kept.
+
+        A run from start to end needs only the latest. While a movie is browsed, at least two are
+        kept, for the frames in which they overlap.
+        """
+        plan, place = self.plan, self.plan.layout.within(unit, region)
+        window = self._windows.pop(repr(place), None)  # Slices cannot be hashed before Python 3.12.
+        if window is None:
+            if not self._is_browsed:
+                self._windows.clear()
+            raw = plan.layout.view(np.asarray(self._image[place]))
+            window = MovieWindow(plan.spec, plan.models_of(unit), raw, runner, add_progress)
+        windows = {**self._windows, repr(place): window}
+        while len(windows) > 2 and sum(w.raw.nbytes for w in windows.values()) > _BROWSED_BYTES:
+            del windows[next(iter(windows))]
+        self._windows = windows
+        return window
+
+
+_MOST_LOST = 0.02  # Limit: the manual promises a warning from this fraction on.
+
+_LOST = f"More than {_MOST_LOST:.0%} of the light in some planes was taken out"
+_AS_HOT_PIXELS = (
+    f"{_LOST}, with their hot pixels. If such spikes are signal, turn remove_hot_pixels off."
+)
+_ON_ONE_SCALE = (
+    f"{_LOST}: on a single scale, nothing restores the mean. To keep it, set scales to 3."
+)
+_AS_NOISE = (
+    f"{_LOST} as noise. To keep it, lower the strength, or give a lower noise level yourself."
+)
+
+
+def _has_lost_light(raw: Array, result: Array, axes: tuple[int, ...]) -> bool:
+    """Tell whether sum(raw - result) > 2% of sum(raw - min(raw)), over `axes`, in any image.
+
+    Light is counted from the darkest pixel, so that a camera's offset does not hide a loss, and
+    data around zero does not feign one.
+    """
+    if (missing := find_missing(raw)) is not None:  # Such pixels are the same in both.
+        stand_in = 0 if missing.all() else raw[~missing].min()
+        raw, result = np.where(missing, stand_in, raw), np.where(missing, stand_in, result)
+    if raw.strides[-1] != raw.itemsize:  # Interleaved colours are summed faster from a copy.
+        raw, result = np.ascontiguousarray(raw), np.ascontiguousarray(result)
+    before, after = raw.sum(axes, np.float64), result.sum(axes, np.float64)
+    darkest, count = raw.min(axes).astype(float), raw.size // before.size
+    # The last term is what rounding to the result's type can take from a plane with no light.
+    allowed = _MOST_LOST * (before - count * darkest) + np.finfo(result.dtype).eps * np.abs(before)
+    return bool(np.any(before - after > allowed))
+
+
+def lost_light_notes(spec: FilterSpec, raw: Array, result: Array) -> list[str]:
+    """Compare a piece of an image with its result, and say what a user must know.
+
+    Both have the axes that `Layout.view` gives. Each plane of each colour is judged by itself.
+    In a volume or a movie, the planes of the piece are judged together, since they are meant to
+    even out each other's noise.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not _has_lost_light(raw, result, tuple(range(-len(spec.geometry.axes), 0))):
+            return []
+    if spec.settings["remove_hot_pixels"]:
+        return [_AS_HOT_PIXELS]
+    has_room = spec.geometry.max_scales() > 1
+    return [_ON_ONE_SCALE if spec.settings["scales"] == 1 and has_room else _AS_NOISE]
