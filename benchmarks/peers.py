@@ -18,7 +18,7 @@ from benchmarks.kinds import WIDTHS, blurs
 from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise
 from napari_nlmsb.block._preprocessing import preprocess
-from napari_nlmsb.run._preparation import prepare, validate
+from napari_nlmsb.run._denoise import prepare, validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 

@@ -11,7 +11,7 @@ from benchmarks.images import real_pairs
 from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise
 from napari_nlmsb.block._specimen import specimen_of
-from napari_nlmsb.run._preparation import request_for_region
+from napari_nlmsb.run._denoise import request_for_region
 from napari_nlmsb.run._request import Request
 
 _METHODS = ("nlm-sb", "sb-wiener")

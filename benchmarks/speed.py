@@ -25,7 +25,7 @@ from benchmarks.sharp import surveyed
 from napari_nlmsb import denoise, spectrum
 from napari_nlmsb.filters import _table
 from napari_nlmsb.run._executor import Executor
-from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._denoise import validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner, usable_cores
 

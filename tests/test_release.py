@@ -24,7 +24,7 @@ from napari_nlmsb.cli import main
 from napari_nlmsb.files.formats._table import open_dataset
 from napari_nlmsb.filters._resolve import setting_names
 from napari_nlmsb.filters._table import METHODS
-from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._denoise import validate
 from napari_nlmsb.run._request import Request
 
 FIRST = Path(__file__).with_name("released")

@@ -10,7 +10,7 @@ from napari_nlmsb.cli import main
 from napari_nlmsb.corrections import _blobs
 from napari_nlmsb.corrections._blob_search import _background
 from napari_nlmsb.corrections._blobs import EXCESS, WIDTH, find_blobs
-from napari_nlmsb.corrections._refit import refit
+from napari_nlmsb.corrections._objects import refit
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.support._smoothing import smooth
 

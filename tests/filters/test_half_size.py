@@ -16,7 +16,7 @@ from napari_nlmsb.block._specimen import with_specimen
 from napari_nlmsb.cli import main
 from napari_nlmsb.filters._pyramid import Pyramid
 from napari_nlmsb.run._executor import Executor
-from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._denoise import validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 

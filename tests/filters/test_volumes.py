@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 
 from napari_nlmsb import denoise
 from napari_nlmsb.filters._stacks import _filter_dct_along_z
-from napari_nlmsb.filters._tile_filter import TileFilter
+from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.noise._autocorrelation import WHITE
 from napari_nlmsb.support._parallel import ignore_progress
 

@@ -10,7 +10,7 @@ from napari_nlmsb import denoise, estimate_noise
 from napari_nlmsb.cli import main
 from napari_nlmsb.movie import _partition
 from napari_nlmsb.run._executor import Executor
-from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._denoise import validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 

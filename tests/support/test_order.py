@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_nlmsb.support._order import median, quantile
+from napari_nlmsb.support._arrays import median, quantile
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 1000])

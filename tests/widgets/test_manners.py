@@ -16,7 +16,7 @@ from scenes import noisy, scene
 from superqt import QCollapsible
 
 from napari_nlmsb import denoise
-from napari_nlmsb.run._cached_result import CachedResult
+from napari_nlmsb.run._lazy import CachedResult
 from napari_nlmsb.widgets.canvas import _lazy_planes
 
 

@@ -69,7 +69,7 @@ _Location = Mapping[int, int | slice]
 
 def suits_movies(method: str, operator: str | None) -> bool:
     """Tell whether a method is one that a movie should be given to with `along_time`."""
-    return METHODS[method].handles_stacks and operator == "windowed"
+    return METHODS[method].is_refined and operator == "windowed"
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,26 @@
-"""What denoising did to the mean intensity of objects that the user has outlined.
+"""The noise's sigma at each pixel, and what denoising did to objects that the user has outlined.
 
-Each change is compared with the standard error of the object's raw mean. For n pixels with a mean
+A change of an object's mean is compared with that mean's standard error. For n pixels with a mean
 noise variance v, that is sqrt(v A / n). A is the noise's *correlation area*: the number of pixels
 that count as one independent sample. It is 1 for white noise, and is taken as at most n.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.analysis._noise_level import noise_level_executor
-from napari_nlmsb.noise._model import findings_of
+from napari_nlmsb.block._denoise import split_block
+from napari_nlmsb.block._preprocessing import preprocess
+from napari_nlmsb.block._spec import FilterSpec
+from napari_nlmsb.noise._model import Models, findings_of
+from napari_nlmsb.run._executor import Executor
 from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.support._memory import check_memory
 from napari_nlmsb.support._parallel import Runner
+from napari_nlmsb.support._resample import resize
 from napari_nlmsb.support._tiling import region_shape
 from napari_nlmsb.support._types import Array, Region
 
@@ -29,6 +33,26 @@ _BYTES_PER_VALUE = 90
 #: Some objects: a box within the measured pixels, a label image of the box's shape (0 outside all
 #: objects), and the names of the labels 1, 2, and so on. An empty box stands for all the pixels.
 Outlines = tuple[Region, Array, list[Any]]
+
+
+def _write_sigmas(
+    spec: FilterSpec, models: Models, raw: Array, outs: Sequence[Array], runner: Runner, *_: Any
+) -> None:
+    """Stand in for `denoise_block`: give sigma in the image's units, and 0 at bad pixels."""
+    outs[0][...] = 0
+    for planes, part, _share in split_block(spec, models, raw, runner):
+        block = preprocess(spec, part, raw[:, planes], runner)
+        sigmas = resize(1 / block.stabilised().slope, block.is_bad.shape, is_map=True)
+        for k, sigma in enumerate(sigmas * ~block.is_bad):
+            unit = (
+                block.normalisations[k].divisor / findings_of(part.models[k]).kept_variance ** 0.5
+            )
+            part.component.put(unit * sigma.astype(outs[0].dtype), outs[0][part.colours[k], planes])
+
+
+def noise_level_executor(plan: Plan, image: Any) -> Executor:
+    """Give an executor whose result is each pixel's sigma, and not its denoised value."""
+    return Executor(plan.per_frame, image, _write_sigmas)
 
 
 @dataclass(frozen=True)
@@ -108,7 +132,7 @@ def measure_objects(
     plan = plan.per_frame  # The noise that matters is that of a single raw frame.
     samples = math.prod(region_shape(region))
     check_memory(samples * _BYTES_PER_VALUE, "Measuring objects", "Denoise a rectangle.")
-    sigma = noise_level_executor(plan, image).region(region, runner)
+    sigma = noise_level_executor(plan, image).run(runner, region)[0]
     values = np.stack([np.asarray(image[region]), np.asarray(denoised), sigma], -1, dtype=float)
     values[..., 2] **= 2
     axes = plan.layout.axes

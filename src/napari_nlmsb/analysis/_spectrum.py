@@ -8,27 +8,29 @@ methods of `Spectrum` are then fast enough to follow a slider.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_nlmsb.analysis._risk import Risk
-from napari_nlmsb.analysis._sweep import TERMS, Sweep
-from napari_nlmsb.block._block import Block
+from napari_nlmsb.analysis._scores import psnr, value_range
+from napari_nlmsb.analysis._sweep import TERMS, Risk, Sweep
 from napari_nlmsb.block._preprocessing import preprocess
-from napari_nlmsb.block._spec import colour_groups, components_of
+from napari_nlmsb.block._spec import parts_of
 from napari_nlmsb.filters._nlm import build_operator, operator_bytes, response_of, series_of
 from napari_nlmsb.filters._settings import Settings
 from napari_nlmsb.filters._table import DEFAULT_STRENGTH
 from napari_nlmsb.noise._model import model_as_fields
-from napari_nlmsb.noise.artifacts._polyphase import PolyphaseComponent
+from napari_nlmsb.run._denoise import measure_noise, validate, warn_of_doubts
 from napari_nlmsb.run._plan import Plan
-from napari_nlmsb.run._preparation import prepare, validate, warn_of_doubts
 from napari_nlmsb.run._request import STRENGTH_NOT_GIVEN, Noise, Request, as_studied
 from napari_nlmsb.spectral._chebyshev import coefficients
-from napari_nlmsb.spectral._density import histogram, spectral_moments
-from napari_nlmsb.spectral._eigen import eigen_bytes, leading_eigenpairs
+from napari_nlmsb.spectral._eigen import (
+    eigen_bytes,
+    histogram,
+    leading_eigenpairs,
+    spectral_moments,
+)
 from napari_nlmsb.support._arrays import check_image, result_dtype
 from napari_nlmsb.support._checks import check_number
 from napari_nlmsb.support._memory import check_memory
@@ -39,7 +41,7 @@ from napari_nlmsb.support._parallel import (
     check_threads,
     scaled_progress,
 )
-from napari_nlmsb.support._quality import psnr, value_range
+from napari_nlmsb.support._resample import resize
 from napari_nlmsb.support._types import Array
 
 #: Limit: the cutoffs that `best_cutoff` tries, in steps of 0.02. Each costs one result.
@@ -52,74 +54,36 @@ _METHOD = "nlm-sb"
 _BYTES_PER_TERM = 16
 _MIN_RELATIVE_ERROR = 1e-15  # Limit: on the squared error over peak^2. It caps a PSNR at 150 dB.
 
-# Tuned (no benchmark): the parts of the progress bar. Without a reference there are two sweeps and
-# one eigenanalysis. With a reference there is one sweep, and there are two eigenanalyses.
-_SWEEP_TIME = 0.15
-_ANALYSIS_TIME = 0.7
-_ANALYSIS_TIME_WITH_REFERENCE = 0.425
-# Tuned (no benchmark): the parts of one eigenanalysis.
-_OPERATOR_TIME = 0.05
-_MOMENTS_TIME = 0.25
-_EIGENPAIRS_TIME = 0.7
 
-
-class _Subimage(NamedTuple):
-    """A part of the image that has an operator of its own. Most images are a single one.
-
-    There are more if colours are filtered apart, or if the plane is split into polyphase
-    components, as a colour mosaic is.
-    """
-
-    colours: Sequence[int]
-    component: PolyphaseComponent
-    block: Block  # Its preprocessed pixels.
-
-
-def _subimages(image: Array, plan: Plan, runner: Runner) -> list[_Subimage]:
-    """Split an image as `denoise` would, and preprocess each part."""
-    pixels = plan.layout.view(image)
-    subimages = []
-    for colours in colour_groups(plan.spec, plan.models):
-        raw = [pixels[colour] for colour in colours]
-        models = [plan.models[colour] for colour in colours]
-        for component in components_of(plan.spec, raw[0], models[0]):
-            block = preprocess(plan.spec, list(map(component.take, raw)), models, runner)
-            subimages.append(_Subimage(colours, component, block))
-    return subimages
-
-
-def _normalised_reference(reference: Array, plan: Plan, subimage: _Subimage) -> Array:
-    """Give a subimage of the reference in its block's units, with noisy values where it has NaN."""
-    colours, component, block = subimage
-    pixels = plan.layout.view(reference)
-    clean = np.empty((len(colours), *block.raw[0].shape), np.float32)
-    for normalisation, colour, out in zip(block.normalisations, colours, clean, strict=True):
-        normalisation.normalise(component.take(pixels[colour]), out)
-    clean = np.where(np.isfinite(clean), clean, block.at_full_size(block.values))
-    return clean if block.full_size is None else block.full_size.resizing.reduce(clean)
+def _normalised_reference(reference: Array, sweep: Sweep) -> Array:
+    """Give the sweep's part of a reference (S, ...) as its noisy values are, and those for NaN."""
+    block, clean = sweep.block, np.empty(sweep.block.is_bad.shape, np.float32)
+    for units, own, out in zip(
+        block.normalisations, block.part.take(reference), clean, strict=True
+    ):
+        units.normalise(own, out)
+    clean = np.where(np.isfinite(clean), clean, resize(block.values, clean.shape))
+    return resize(clean, block.values.shape)
 
 
 def _eigenanalysis(
-    values: Array, plan: Plan, subimage: _Subimage, count: int, add_progress: AddProgress
+    values: Array, sweep: Sweep, count: int, add_progress: AddProgress
 ) -> tuple[Array, Array, Array]:
-    """Build the full-resolution operator of normalised `values`, with a subimage's noise.
+    """Build the full-resolution operator of normalised `values`, with the noise of a sweep's.
 
     Give its `count` leading eigenvalues, their eigenvectors as images of the whole plane, and the
     Chebyshev moments of the density of all its eigenvalues.
     """
-    level = subimage.block.level
-    z = level.stabilise(values, subimage.block.variance_map).z
-    building = scaled_progress(add_progress, _OPERATOR_TIME)
-    operator = build_operator(z, level, plan.settings, building)
-    moments = spectral_moments(operator, scaled_progress(add_progress, _MOMENTS_TIME))
-    pairs = leading_eigenpairs(operator, count, scaled_progress(add_progress, _EIGENPAIRS_TIME))
+    block, level, half = sweep.block, sweep.noisy.level, scaled_progress(add_progress, 1 / 2)
+    z = level.stabilise(values, sweep.noisy.variance_map).z
+    operator = build_operator(z, level, block.spec.settings, add_progress)
+    moments, pairs = spectral_moments(operator, half), leading_eigenpairs(operator, count, half)
     # The solver gives the eigenvectors of the symmetric form D^(1/2) A D^(-1/2). Those of A are
     # D^(-1/2) times them. Each is then scaled so that its entry of largest magnitude is +1.
     vectors = pairs.vectors / pairs.root
     vectors /= np.take_along_axis(vectors, np.abs(vectors).argmax(axis=1)[:, None], axis=1)
-    images = subimage.block.at_full_size(vectors.reshape(-1, *operator.shape))
-    images = subimage.component.enlarge(images)
-    return np.clip(pairs.values, 0, 1), images, moments
+    images = resize(vectors.reshape(-1, *operator.shape), block.is_bad.shape[1:], is_map=True)
+    return np.clip(pairs.values, 0, 1), block.part.component.enlarge(images), moments
 
 
 class Spectrum:
@@ -148,37 +112,31 @@ class Spectrum:
         count: int,
         runner: Runner,
     ) -> None:
-        self._image = image
-        self._reference = reference
-        self._plan = plan
-        self._request = request
+        self._image, self._reference, self._plan, self._request = image, reference, plan, request
         self.is_estimate = reference is None
-        self._subimages = _subimages(image, plan, runner)
 
-        # Each subimage has a sweep, for its results, and without a reference a SURE of their error.
-        sweeping = scaled_progress(runner.add_progress, _SWEEP_TIME / len(self._subimages))
-        self._sweeps: list[Sweep] = []
-        self._risks: list[Risk] = []
-        for _, _, block in self._subimages:
-            objects = block.filter_input.find_objects()
-            self._sweeps.append(Sweep(block.filter_input, objects, sweeping))
+        # There are several sweeps if colours are filtered apart, or if the plane is a mosaic.
+        pixels, self._sweeps, self._risks, self._patterns = plan.layout.view(image), [], [], []
+        parts = parts_of(plan.spec, plan.models, pixels)
+        third = scaled_progress(runner.add_progress, 1 / 3)
+        for part in parts:
+            # Results are asked for after the runner has ended, so the block gets an idle one.
+            block = preprocess(plan.spec, part, pixels, Runner(1))
+            self._patterns.append(patterns := block.patterns())
+            sweeping = scaled_progress(third, 1 / len(parts))
+            self._sweeps.append(sweep := Sweep(block, block.stabilised(patterns), sweeping))
             if reference is None:
-                self._risks.append(Risk(block, objects, sweeping))
+                self._risks.append(Risk(sweep, sweeping))
 
-        # The spectrum that is shown is that of the last subimage.
-        shown = self._subimages[-1]
-        fraction = _ANALYSIS_TIME if reference is None else _ANALYSIS_TIME_WITH_REFERENCE
-        analysing = scaled_progress(runner.add_progress, fraction)
-        self.eigenvalues, self.eigenvectors, self._moments = _eigenanalysis(
-            shown.block.values, plan, shown, count, analysing
-        )
+        # The spectrum that is shown is that of the last part.
+        found = _eigenanalysis(sweep.noisy.values, sweep, count, third)
+        self.eigenvalues, self.eigenvectors, self._moments = found
         self.density = histogram(self._moments)
         self.reference_eigenvalues: Array | None = None
         self.reference_density: Array | None = None
         if reference is not None:
-            clean = _normalised_reference(reference, plan, shown)
-            eigenvalues, _, moments = _eigenanalysis(clean, plan, shown, count, analysing)
-            self.reference_eigenvalues = eigenvalues
+            clean = _normalised_reference(plan.layout.view(reference), sweep)
+            self.reference_eigenvalues, _, moments = _eigenanalysis(clean, sweep, count, third)
             self.reference_density = histogram(moments)
 
     def settings(
@@ -195,34 +153,26 @@ class Spectrum:
         chosen.update({name: value for name, value in changes.items() if value is not None})
         request = Request(_METHOD, self._plan.layout.axes, self._plan.models, settings=chosen)
         _, plan = validate(self._image, request)
-        settings = {**plan.settings, "terms": min(plan.settings["terms"], TERMS)}
+        settings = {**plan.spec.settings, "terms": min(plan.spec.settings["terms"], TERMS)}
         studied_with: dict[str, Any] = {}
         if self._request.noise is not None:
             studied_with["noise"] = [model_as_fields(model) for model in self._plan.models]
-        if self._plan.strength != DEFAULT_STRENGTH:
-            studied_with["strength"] = self._plan.strength
+        if self._plan.spec.strength != DEFAULT_STRENGTH:
+            studied_with["strength"] = self._plan.spec.strength
         if studied_with:
             settings["studied_with"] = studied_with
         return settings
-
-    def _series(self, cutoff: float | None, order: int | None, response: str | None) -> Array:
-        """Give the Chebyshev coefficients of a response."""
-        return series_of(self.settings(cutoff, order, response))
-
-    def _restore(self, results: list[Array]) -> Array:
-        """Join the subimages' normalised results into one image, in the user's units and axes."""
-        out = self._image.astype(result_dtype(self._image.dtype))
-        pixels = self._plan.layout.view(out)
-        for (colours, component, block), result in zip(self._subimages, results, strict=True):
-            block.restore_component(result, component, [pixels[colour] for colour in colours])
-        return out
 
     def denoised(
         self, cutoff: float | None = None, order: int | None = None, response: str | None = None
     ) -> Array:
         """Give the result of ``nlm-sb`` for a response, without any new product."""
-        series = self._series(cutoff, order, response)
-        return self._restore([sweep.result(series) for sweep in self._sweeps])
+        series = series_of(self.settings(cutoff, order, response))
+        out = self._image.astype(result_dtype(self._image.dtype))
+        for sweep, patterns in zip(self._sweeps, self._patterns, strict=True):
+            result = sweep.result(series) + (0 if patterns is None else patterns)
+            sweep.block.restore(result, sweep.noisy, self._plan.layout.view(out))
+        return out
 
     def effective_rank(
         self, cutoff: float | None = None, order: int | None = None, response: str | None = None
@@ -253,9 +203,9 @@ class Spectrum:
         """Give the PSNR at each cutoff, with SURE in place of the mean squared error."""
         errors = np.zeros((len(cutoffs), 2))
         for row, cutoff in zip(errors, cutoffs, strict=True):
-            series = self._series(cutoff, order, response)
-            for sweep, risk in zip(self._sweeps, self._risks, strict=True):
-                row += risk.errors(series, sweep.result(series))
+            series = series_of(self.settings(cutoff, order, response))
+            for risk in self._risks:
+                row += risk.errors(series)
         sure, remaining_noise = errors.T / self._image.size
         # The true error is at least the noise that remains, but SURE is noisy and can be less. The
         # whole curve is then raised by one amount, which keeps its shape.
@@ -342,14 +292,14 @@ def spectrum(
             raise ValueError(f"reference has shape {reference.shape}, but image has {image.shape}.")
     geometry = plan.spec.geometry
     needed = (
-        operator_bytes(geometry, plan.settings)
+        operator_bytes(geometry, plan.spec.settings)
         + _BYTES_PER_TERM * TERMS * geometry.pixels * geometry.colours
         + eigen_bytes(geometry.pixels, count)
     )
     check_memory(needed, "This spectrum", "Use a smaller crop, such as 128 x 128.")
     with Runner(threads, progress) as runner:
-        plan = prepare(image, plan, runner)
-        if not colour_groups(plan.spec, plan.models):
+        plan = measure_noise(image, plan, runner)
+        if not plan.spec.colour_groups(plan.models):
             raise ValueError(
                 "The operator's width follows the noise, and there is none. Give a noise level."
             )

@@ -1,51 +1,87 @@
-"""The result of `nlm-sb` for any response, without another product with the operator.
+"""The result of `nlm-sb` for any response, and its error, without another product by the operator.
 
 The filter is f(A) y = sum_k c_k T_k(2A - I) y, where A is the NLM operator and the T_k are the
 Chebyshev polynomials. Only the coefficients c_k depend on the response f. So once the vectors
 T_k(2A - I) y are kept for each level of the pyramid, a level's result is one weighted sum.
+
+Without a reference, the squared error of a result x is estimated by Monte-Carlo SURE. Stein's
+unbiased risk estimate is, at each pixel,
+
+    (x - y)^2 - variance + 2 b (J b),    J b = (x(y + eps b) - x(y)) / eps,
+
+where b is a random probe with the covariance of the noise (Ramani, Blu and Unser, 2008). The
+operator is built again for y + eps b, since it depends on the image too.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from napari_nlmsb.block._filtering import FilterInput, filter_block
-from napari_nlmsb.corrections._objects import FaintObjects
+from napari_nlmsb.block._denoise import corrections
+from napari_nlmsb.block._preprocessing import Block
+from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.filters._nlm import build_operator
-from napari_nlmsb.support._parallel import AddProgress, scaled_progress
+from napari_nlmsb.filters._pyramid import Pyramid
+from napari_nlmsb.support._parallel import AddProgress, scaled_progress, serial_map
+from napari_nlmsb.support._resample import resize
 from napari_nlmsb.support._types import Array
 
 TERMS = 96  # Limit: each term is an image in memory. The default response needs far fewer.
-_BUILDING_TIME = 0.05  # Tuned (no benchmark): building the operator, as a part of the progress bar.
+_EPSILON = 0.02  # Limit: eps, in sigmas. Small enough to be linear, and large enough for float32.
 
 
 class Sweep:
-    """The Chebyshev vectors of one block, on each level."""
+    """The Chebyshev vectors of a block's noisy image, on each level."""
 
-    def __init__(
-        self, noisy: FilterInput, objects: FaintObjects, add_progress: AddProgress
-    ) -> None:
-        self._noisy, self._objects, pyramid = noisy, objects, noisy.pyramid
-        images = pyramid.downsample(noisy.values)
-        self._coarsest = images[-1]
-        self._levels = []
-        total_size = sum(image.size for image in images)
-        variance_maps = pyramid.variance_maps(noisy.variance_map)
-        for level, image, variance_map in zip(pyramid.levels, images, variance_maps, strict=True):
-            progress = scaled_progress(add_progress, image.size / total_size)
-            stabilised = level.stabilise(image, variance_map)
-            building = scaled_progress(progress, _BUILDING_TIME)
-            operator = build_operator(stabilised.z, level, noisy.spec.settings, building)
+    def __init__(self, block: Block, noisy: Noisy, add_progress: AddProgress) -> None:
+        self.block, self.noisy, spec = block, noisy, block.spec
+        self._pyramid = Pyramid(spec.method, spec.settings, noisy.level)
+        self._images, self._vectors = self._pyramid.downsample(noisy), []
+        for image in self._images:
+            operator = build_operator(image.z, image.level, spec.settings, add_progress)
             # The mean passes any response unchanged, so it is kept out of the truncated series.
-            mean = stabilised.z.mean(axis=tuple(range(1, image.ndim)), keepdims=True)
-            multiplying = scaled_progress(progress, 1 - _BUILDING_TIME)
-            vectors = operator.vectors(stabilised.z - mean, TERMS, multiplying)
-            self._levels.append((stabilised, mean, vectors))
+            mean = image.z.mean(axis=tuple(range(1, image.z.ndim)), keepdims=True)
+            share = image.z.size / sum(each.z.size for each in self._images)
+            vectors = operator.vectors(image.z - mean, TERMS, scaled_progress(add_progress, share))
+            self._vectors.append((mean, vectors))
 
-    def result(self, coefficients: Array) -> Array:
-        """Give the normalised result for a Chebyshev series of at most `TERMS` coefficients."""
-        weights = coefficients.astype(np.float32)
+    def result(self, series: Array, like: Noisy | None = None) -> Array:
+        """Give the normalised result for a Chebyshev series of at most `TERMS` coefficients.
+
+        Objects are searched for in the image `like`, if there is one.
+        """
         results = [
-            stabilised.inverse(np.einsum("k,k...->...", weights, vectors[: len(weights)]) + mean)
-            for stabilised, mean, vectors in self._levels
+            image.inverse(np.tensordot(series.astype("f4"), vectors[: len(series)], 1) + mean)
+            for image, (mean, vectors) in zip(self._images, self._vectors, strict=True)
         ]
-        self._noisy.pyramid.merge(0, results, self._coarsest)
-        return filter_block(self._noisy, stages=results[:1], objects=self._objects)[-1]
+        self._pyramid.merge(results, self._images[-1])
+        for correct in corrections(self.block.spec):
+            correct(results[0], replace(self.noisy, z=(like or self.noisy).z))
+        return results[0]
+
+
+class Risk:
+    """Estimates the summed squared error of a sweep's results, in the user's units."""
+
+    def __init__(self, sweep: Sweep, add_progress: AddProgress) -> None:
+        self._sweep, block, noisy = sweep, sweep.block, sweep.noisy
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), noisy.z.shape)
+        pairs = zip(noisy.level.noise, signs, strict=True)
+        unit_noise = [noise.correlation.correlate(np.atleast_2d(white)) for noise, white in pairs]
+        self._probe = np.reshape(unit_noise, signs.shape) / noisy.slope
+        values = noisy.values + _EPSILON * self._probe
+        perturbed = noisy.level.stabilise(values, noisy.variance_map, serial_map)
+        self._perturbed = Sweep(block, perturbed, add_progress)
+        # The weights convert to the user's units. Bad pixels are kept as they were, so they have
+        # no error that a response could change.
+        is_good = resize(block.is_bad, signs.shape, is_map=True) < 0.5
+        self._weights = (is_good.T * [units.divisor**2 for units in block.normalisations]).T
+
+    def errors(self, series: Array) -> tuple[float, float]:
+        """Give SURE for the result of a Chebyshev series, and |J b|^2: the noise that is left."""
+        noisy, result = self._sweep.noisy, self._sweep.result(series)
+        # Both have the same objects: one more or less would be a step in the result, which the
+        # division by so small an eps would magnify.
+        response = (self._perturbed.result(series, like=noisy) - result) / _EPSILON
+        risk = (result - noisy.values) ** 2 - noisy.slope**-2 + 2 * self._probe * response
+        return float((risk * self._weights).sum()), float((response**2 * self._weights).sum())

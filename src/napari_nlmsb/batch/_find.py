@@ -10,7 +10,7 @@ from pathlib import Path
 from napari_nlmsb.files.formats._bioio import NoReaderError
 from napari_nlmsb.files.formats._table import is_zarr, open_dataset
 from napari_nlmsb.files.image._stored import StoredImage
-from napari_nlmsb.support._errors import explain
+from napari_nlmsb.support._checks import explain
 
 #: The suffixes of files that are plainly not images. They are skipped without a message.
 _DOCUMENT = re.compile(

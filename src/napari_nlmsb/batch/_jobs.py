@@ -22,10 +22,9 @@ from napari_nlmsb.files.formats._table import is_zarr
 from napari_nlmsb.files.image._arrange import scan_axis
 from napari_nlmsb.files.image._cache import release
 from napari_nlmsb.noise._model import NoiseModel
-from napari_nlmsb.run._memory_check import check_run_memory
+from napari_nlmsb.run._denoise import measure_noise
 from napari_nlmsb.run._plan import Plan
-from napari_nlmsb.run._preparation import prepare
-from napari_nlmsb.support._errors import explain
+from napari_nlmsb.support._checks import explain
 from napari_nlmsb.support._memory import check_memory
 from napari_nlmsb.support._parallel import Progress, Runner
 
@@ -169,7 +168,7 @@ def _validated(job: Job) -> Plan | str:
         return check_finished(job.target, job.image.stored, plan)
     check_target(path, RESULT, options.overwrite, "Use --skip-existing or --overwrite.")
     check_destination(job.target, plan.layout.shape, job.image.stored.metadata)
-    check_run_memory(plan, 0, options.threads)
+    plan.check_memory(0, options.threads)
     return plan
 
 
@@ -177,7 +176,7 @@ def _denoised(job: Job, plan: Plan, progress: Progress, client: Any) -> Plan:
     image, stored = job.image, job.image.stored
     with Runner(job.options.threads, progress) as runner:
         source = source_record(stored, image.own_axes, image.number, plan, job.target.format_name)
-        plan = prepare(stored.data, plan, runner)
+        plan = measure_noise(stored.data, plan, runner)
         job.target.path.parent.mkdir(parents=True, exist_ok=True)
         denoise_to_file(plan, stored.data, stored.metadata, job.target, runner, client, source)
     return plan.with_run_notes(runner.notes)

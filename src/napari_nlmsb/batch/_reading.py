@@ -14,9 +14,9 @@ from napari_nlmsb.files.formats._table import bare_name
 from napari_nlmsb.files.image._arrange import scan_axis, writable
 from napari_nlmsb.files.image._limits import check_size
 from napari_nlmsb.files.image._stored import StoredImage, plain_axes
+from napari_nlmsb.run._denoise import validate
 from napari_nlmsb.run._plan import Plan
-from napari_nlmsb.run._preparation import validate
-from napari_nlmsb.support._errors import explain
+from napari_nlmsb.support._checks import explain
 
 #: Tuned (no benchmark): two numbered files are as likely a pair of channels as a series.
 _FEWEST_TO_HINT = 3

@@ -28,14 +28,14 @@ from napari_nlmsb.batch._jobs import (
 )
 from napari_nlmsb.batch._reading import BatchImage, join_hint, read_images, validate_image
 from napari_nlmsb.batch._report import COLUMNS, describe_image, rows, summary
-from napari_nlmsb.block._specimen import describe_channels
 from napari_nlmsb.cli._arguments import batch_options, build_parser, reading_from
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.files._overwrite import check_target, table_with
 from napari_nlmsb.files.image._cache import release
+from napari_nlmsb.noise._describe import describe_noise
 from napari_nlmsb.noise._model import model_as_fields
-from napari_nlmsb.run._preparation import prepare
-from napari_nlmsb.support._errors import explain
+from napari_nlmsb.run._denoise import measure_noise
+from napari_nlmsb.support._checks import explain
 from napari_nlmsb.support._parallel import Runner
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
@@ -77,14 +77,14 @@ def _print_noise(image: BatchImage, reading: ReadOptions, as_json: bool) -> None
     plan = validate_image(image, reading)
     check_readable(image)
     with Runner(1) as runner:
-        plan = prepare(image.stored.data, plan, runner)
+        plan = measure_noise(image.stored.data, plan, runner)
     if as_json:
         entry = {"file": str(image.path), "series": image.number, "axes": plan.layout.axes}
         lines = [json.dumps({**entry, "noise": [model_as_fields(model) for model in plan.models]})]
     else:
         lines = [f"{image.title}: axes {plan.layout.axes}, shape {plan.layout.shape}"]
         remarks = [
-            *describe_channels(plan.models, plan.spec.may_halve),
+            *describe_noise(plan.models),
             *reading_notes(image),
             *plan.notes(),
         ]
@@ -117,7 +117,7 @@ def _movie_hint(jobs: Sequence[Job]) -> str | None:
         with suppress(TypeError, ValueError):  # The job will say what is wrong.
             plan = validate_image(job.image, job.options.reading)
             is_open = "along_time" not in plan.chosen and plan.layout.size("T") > 1
-            if is_open and suits_movies(plan.method.name, plan.settings.get("operator")):
+            if is_open and suits_movies(plan.spec.method.name, plan.spec.settings.get("operator")):
                 return (
                     f"{job.image.path.name} is a movie. For less noise, add --set along_time=true"
                 )

@@ -12,9 +12,9 @@ from napari_nlmsb._version import __version__
 from napari_nlmsb.files._atomic import atomic_output
 from napari_nlmsb.files._overwrite import LARGEST_RECIPE, RECIPE, RECIPE_FORMAT
 from napari_nlmsb.files.formats._table import format_of, open_dataset
-from napari_nlmsb.filters._resolve import check_settings, find_method, setting_names
+from napari_nlmsb.filters._resolve import check_settings, setting_names
 from napari_nlmsb.filters._settings import SETTINGS, Settings
-from napari_nlmsb.filters._table import DEFAULT_METHOD
+from napari_nlmsb.filters._table import DEFAULT_METHOD, find_method
 from napari_nlmsb.noise._model import NoiseModel, model_as_fields
 from napari_nlmsb.run._request import (
     MAX_STRENGTH,

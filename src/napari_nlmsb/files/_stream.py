@@ -18,6 +18,7 @@ from napari_nlmsb.files.image._limits import check_room
 from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._stored import OutputSpec
 from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run._lazy import stream_from_cluster
 from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.support._parallel import Progress, Runner
 from napari_nlmsb.support._types import Array, Region, Shape
@@ -63,7 +64,7 @@ def denoise_to_file(
     client: Any = None,
     source: Mapping[str, Any] | None = None,
 ) -> None:
-    """Carry out a calibrated plan. The file has the axes of `metadata`, and appears only whole."""
+    """Carry out a measured plan. The file has the axes of `metadata`, and appears only whole."""
     shape, lock = plan.layout.shape, threading.Lock()
     check_destination(target, shape, metadata)
     output = OutputSpec(shape, target.dtype, metadata, recipe_text(plan.exact_request()), source)
@@ -77,7 +78,10 @@ def denoise_to_file(
             with lock:
                 store(region, converted)
 
-        Executor(plan, image).stream(runner, write, client)
+        if client is None:
+            Executor(plan, image).run(runner, write=write)
+        else:
+            stream_from_cluster(plan, image, write, runner, client)
 
 
 def regions_of(shape: Shape, axes: str) -> list[Region]:

@@ -13,7 +13,7 @@ from napari_nlmsb import NoiseModel, estimate_noise
 from napari_nlmsb.block._specimen import describe_channels
 from napari_nlmsb.noise._describe import describe_noise
 from napari_nlmsb.noise._model import findings_of
-from napari_nlmsb.run._preparation import prepare, validate
+from napari_nlmsb.run._denoise import prepare, validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 

@@ -45,8 +45,8 @@ def _as_movie(job: Job, progress: Progress) -> Job:
     settings = dict(reading.request.settings or {})
     try:
         plan = validate_image(job.image, reading)
-        operator = plan.settings.get("operator")
-        if "along_time" in settings or not suits_movies(plan.method.name, operator):
+        operator = plan.spec.settings.get("operator")
+        if "along_time" in settings or not suits_movies(plan.spec.method.name, operator):
             return job
         if plan.layout.size("T") == 1:
             is_named = reading.axes or reading.request.axes

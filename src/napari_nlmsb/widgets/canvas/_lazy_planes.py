@@ -8,7 +8,7 @@ from napari.utils.notifications import show_error
 from qtpy.QtWidgets import QProgressBar
 
 from napari_nlmsb.layers._channels import inserted
-from napari_nlmsb.run._cached_result import CachedResult
+from napari_nlmsb.run._lazy import CachedResult
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.support._types import Region
 from napari_nlmsb.widgets.common._worker import Worker

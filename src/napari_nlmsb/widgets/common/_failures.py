@@ -2,7 +2,7 @@
 
 import logging
 
-from napari_nlmsb.support._errors import explain, is_expected
+from napari_nlmsb.support._checks import explain, is_expected
 
 
 def without_threads_flag(message: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from napari_nlmsb.block._specimen import describe_channels, describe_size
+from napari_nlmsb.noise._describe import describe_noise
 from napari_nlmsb.noise._model import NoiseModel, findings_of
 from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.widgets.common._controls import Section, button, choice, group, say, text
@@ -54,7 +54,7 @@ class NoiseDetails(Section):
     def show_plan(self, plan: Plan | None, names: Sequence[str]) -> None:
         """Show a layer's models with the names of their channels, or none."""
         self._plan, self._names = plan, names if plan else ()
-        lines = describe_channels(plan.models, plan.spec.may_halve) if plan else []
+        lines = describe_noise(plan.models) if plan else []
         say(self._words, "\n".join(with_names(line, names) for line in lines))
         with self._channel.changed.blocked():
             self._channel.reset_choices()
@@ -65,9 +65,8 @@ class NoiseDetails(Section):
         self._picker.visible = len(self._models) > 1
         model = self._models[self._channel.value or 0] if self._models else NoiseModel()
         has_curve = bool(findings_of(model).points)
-        if has_curve and self._plan is not None:
-            size = describe_size(model, self._plan.spec.halves([model]))
-            say(self._note, f"{_CAPTION} {size}".strip())
+        if has_curve:
+            say(self._note, _CAPTION)
         else:
             say(self._note, _NOT_MEASURED if self._models else "")
         if self.plot is not None:

@@ -8,11 +8,10 @@ from typing import Any
 from napari.layers import Image
 from psygnal import Signal
 
-from napari_nlmsb.block._specimen import specimen_of
 from napari_nlmsb.layers._axes import is_corrected, read_axes, suggestion_task
 from napari_nlmsb.layers._records import is_output
+from napari_nlmsb.run._denoise import measure_noise, validate_for_noise
 from napari_nlmsb.run._plan import Plan
-from napari_nlmsb.run._preparation import may_halve, prepare, validate_for_noise
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.widgets.common._controls import say, text
@@ -89,7 +88,7 @@ class NoiseMeasurement:
 
         def task(progress: Progress) -> tuple[Plan, list[str]]:
             with Runner(usable_cores(), progress) as runner:
-                prepared, doubts = prepare(data, plan, runner), []
+                prepared, doubts = measure_noise(data, plan, runner), []
             if is_result or is_result_file(source.path):
                 doubts.append(IS_A_RESULT)
             elif is_from_file and depth_looks_like_time(source, data, plan.layout.axes, progress):
@@ -101,7 +100,7 @@ class NoiseMeasurement:
 
     def measure_if_outdated(self) -> None:
         """Measure again if a setting has changed that the last measurement depends on."""
-        if self._measured_with not in (None, self._dependencies()) or self._is_for_other_size():
+        if self._measured_with not in (None, self._dependencies()):
             self.measure()
 
     def plan_for_layer(self) -> Plan:
@@ -124,35 +123,15 @@ class NoiseMeasurement:
         return layers, replace(self._form.request(layers), noise=self.plan.models)
 
     def _dependencies(self) -> tuple[Any, ...]:
-        """Give the settings that a measurement depends on.
-
-        The method is among them because a measurement includes its SURE calibration.
-        """
+        """Give the settings that a measurement, or the plan that holds it, depends on."""
         form, layer = self._form, self._form.layer
         along_time = is_movie(self._viewer, layer) and form.frames.is_ticked()
         voxel_size = form.settings.chosen().get("voxel_size")
         channels = [] if layer is None else form.channels.chosen(layer)
         return form.method.name, along_time, voxel_size, [c.unique_id for c in channels]
 
-    def _is_for_other_size(self) -> bool:
-        """Tell whether a soft image was calibrated for half size and is now to be filtered at full.
-
-        Or the other way round. Settings that are wrong are left for a run to report.
-        """
-        plan, layer = self.plan, self._form.layer
-        if plan is None or layer is None or not any(specimen_of(m).is_soft for m in plan.models):
-            return False
-        try:
-            request = replace(self._form.request([layer]), noise=None)
-            return may_halve(Source.of(layer).data, request) != plan.spec.may_halve
-        except (TypeError, ValueError):
-            return False
-
     def _show(self, source: Source, plan: Plan, doubts: list[str]) -> None:
         self.plan = plan
-        if self._is_for_other_size():  # The settings have changed in the meantime.
-            self.measure()
-            return
         self.names = channel_names(source, len(plan.models))
         say(self.label, one_line(plan.models, self.names))
         notes = [with_names(note, self.names) for note in plan.notes()]

@@ -6,8 +6,8 @@ from typing import Any
 from magicgui.widgets import CheckBox, Container
 from napari.layers import Image
 
+from napari_nlmsb.run._denoise import validate
 from napari_nlmsb.run._executor import Executor
-from napari_nlmsb.run._preparation import validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.support._tiling import region_shape
@@ -133,7 +133,7 @@ class LivePreview(Container[Any]):
 
         def task(progress: Progress) -> Array:
             with Runner(usable_cores(), progress) as runner:
-                return executor.region(source_region, runner)
+                return executor.run(runner, source_region)[0]
 
         def show(values: Array) -> Iterator[None]:
             parts = source.moved(source_region).apart(values)

@@ -11,7 +11,7 @@ from napari.layers import Image
 from napari_nlmsb.files._overwrite import RESULT, check_target
 from napari_nlmsb.files.formats._table import bare_name
 from napari_nlmsb.filters._table import METHODS
-from napari_nlmsb.run._preparation import validate
+from napari_nlmsb.run._denoise import validate
 from napari_nlmsb.support._arrays import is_lazy
 from napari_nlmsb.support._parallel import Progress
 from napari_nlmsb.widgets.common._controls import ask_save_path, choice, group

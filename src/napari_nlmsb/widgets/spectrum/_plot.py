@@ -13,7 +13,7 @@ from napari_nlmsb.analysis._spectrum import CUTOFFS, Spectrum
 from napari_nlmsb.files._atomic import atomic_output
 from napari_nlmsb.files._overwrite import PLOT, PLOT_KEY, PLOT_VALUE
 from napari_nlmsb.filters._nlm import response_of, series_of
-from napari_nlmsb.spectral._density import BINS
+from napari_nlmsb.spectral._eigen import BINS
 from napari_nlmsb.support._types import Array
 from napari_nlmsb.widgets.common._plotting import BLUE, GREEN, ORANGE, PINK, RED, DockPlots
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from napari_nlmsb.analysis._noise_level import noise_level_executor
+from napari_nlmsb.analysis._object_table import noise_level_executor
 from napari_nlmsb.analysis._scores import Score, score
 from napari_nlmsb.batch._provenance import source_record
 from napari_nlmsb.files._recipe import recipe_text
@@ -24,12 +24,10 @@ from napari_nlmsb.files.image._metadata import Metadata
 from napari_nlmsb.files.image._stored import StoredImage
 from napari_nlmsb.filters._table import DEFAULT_METHOD, DEFAULT_STRENGTH
 from napari_nlmsb.layers._channels import without
-from napari_nlmsb.run._cached_result import CachedResult
-from napari_nlmsb.run._denoise import denoise_array
+from napari_nlmsb.run._denoise import denoise_array, measure_noise, request_for_region, validate
 from napari_nlmsb.run._executor import Executor
-from napari_nlmsb.run._memory_check import check_run_memory
+from napari_nlmsb.run._lazy import CachedResult
 from napari_nlmsb.run._plan import Plan
-from napari_nlmsb.run._preparation import prepare, request_for_region, validate
 from napari_nlmsb.run._request import Request, read_layout
 from napari_nlmsb.support._arrays import result_dtype, without_dask_callbacks
 from napari_nlmsb.support._axes import Layout
@@ -168,13 +166,13 @@ def run_in_sequence(runs: Sequence[Callable[[Progress], Any]], progress: Progres
 def _denoise_in_movie(task: DenoiseTask, region: Region, runner: Runner) -> tuple[Plan, Array]:
     """Give what a run of the whole layer gives in a region."""
     data, plan = _prepared(task.source.data, task.request, runner)
-    return plan, Executor(plan, data).region(region, runner)
+    return plan, Executor(plan, data).run(runner, region)[0]
 
 
 def _all_stages(task: DenoiseTask, progress: Progress) -> tuple[Plan, list[Array]]:
     """Denoise a task that has no region, keeping the stages that are shown or scored."""
     noisy, plan = validate(task.source.data, task.request)
-    count = len(plan.method.stages) if task.with_first_stage or task.reference else 1
+    count = len(plan.spec.method.stages) if task.with_first_stage or task.reference else 1
     size = math.prod(noisy.shape) * result_dtype(noisy.dtype).itemsize
     remedy = "Run on a plane or a rectangle, or under Reference and outputs write to OME-Zarr."
     check_memory(count * size, "The new layers", remedy)
@@ -189,7 +187,7 @@ def run_in_memory(task: DenoiseTask, progress: Progress) -> TaskResult:
         with Runner(usable_cores(), denoising) as runner:
             plan, frame = _denoise_in_movie(task, task.region, runner)
         task, stages = task.cropped(task.region), [frame]
-        if task.with_first_stage and len(plan.method.stages) > 1:
+        if task.with_first_stage and len(plan.spec.method.stages) > 1:
             remark = "For the first stage of a movie, run on the whole layer or a rectangle."
     else:
         task = task.narrowed()
@@ -214,8 +212,8 @@ def run_in_memory(task: DenoiseTask, progress: Progress) -> TaskResult:
 def _prepared(data: Any, request: Request, runner: Runner) -> tuple[Any, Plan]:
     """Validate a request, check that memory suffices, and measure the noise."""
     data, plan = validate(data, request)
-    check_run_memory(plan, 0, usable_cores())
-    return data, prepare(data, plan, runner)
+    plan.check_memory(0, usable_cores())
+    return data, measure_noise(data, plan, runner)
 
 
 def run_lazily(task: DenoiseTask, progress: Progress, plane: Region) -> TaskResult:
@@ -223,7 +221,7 @@ def run_lazily(task: DenoiseTask, progress: Progress, plane: Region) -> TaskResu
     started, source = time.perf_counter(), task.source
     with Runner(usable_cores(), progress) as runner:
         data, plan = _prepared(source.data, task.request, runner)
-        blocks = Executor(plan, data).cached()
+        blocks = CachedResult(Executor(plan, data))
         result = blocks.array()
         if (
             len(source.levels) > 1
@@ -233,7 +231,7 @@ def run_lazily(task: DenoiseTask, progress: Progress, plane: Region) -> TaskResu
             result = [result]
             for level in source.levels[1:]:
                 data, coarse = _prepared(level, replace(task.request, noise=None), runner)
-                result.append(Executor(coarse, data).cached().array())
+                result.append(CachedResult(Executor(coarse, data)).array())
                 runner.check_for_cancel()
         else:
             blocks.prepare(plane, runner)
@@ -296,8 +294,8 @@ def noise_level(
 ) -> Callable[[], Image]:
     """Find the noise's sigma at each pixel, lazily for a stack, and give what makes its layer."""
     data = read_layout(source.data, plan.layout.axes)[0]
-    check_run_memory(plan, 0, 1)
-    blocks = noise_level_executor(plan, data).cached()
+    plan.check_memory(0, 1)
+    blocks = CachedResult(noise_level_executor(plan, data))
     with Runner(usable_cores(), progress) as runner:
         first = tuple(
             slice(part.start, min(part.stop, part.start + _CONTRAST_SIDE)) for part in plane
