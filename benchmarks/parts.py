@@ -11,12 +11,14 @@ import numpy as np
 from benchmarks.images import TIMED, Case, mean_score, mosaic, needed, real_pairs, set12, volume
 from benchmarks.report import Report, race
 from napari_nlmsb import NoiseModel, denoise, estimate_noise
-from napari_nlmsb.block import _sure
-from napari_nlmsb.block._filtering import FilterInput
-from napari_nlmsb.block._specimen import with_specimen
-from napari_nlmsb.corrections._blob_search import BlobSearch
-from napari_nlmsb.filters._sharp_places import Boxes
+from napari_nlmsb.block import _denoise
+from napari_nlmsb.block._preprocessing import Block
+from napari_nlmsb.filters import _pyramid
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
+
+
+def _skip(*_: Any, **__: Any) -> None:
+    """Stand in for a step that is left out."""
 
 
 def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.ndarray:
@@ -27,24 +29,25 @@ def _run(method: str, model: str, settings: dict[str, Any], case: Case) -> np.nd
         noise = replace(noise, measured=None)
     elif model == "white":
         noise = replace(noise, correlation=((), ()))
-    if model != "checked" and noise.measured is not None:
-        noise = with_specimen(noise, band_weights=((f"{method} YX", ()),))
     if method in ("nlm-sb", "sb-wiener"):
         settings = {**settings, "full_size": True}
-    return denoise(case.noisy, method, noise=noise, **settings)
+    reweight = _denoise.reweight_bands if model == "reweighted" else _skip
+    with mock.patch.object(_denoise, "reweight_bands", reweight):
+        return denoise(case.noisy, method, noise=noise, **settings)
 
 
 #: For each stage of a default run, what is replaced to leave it out, and by what.
 _STAGES = {
-    "The check and its correction": (_sure, "_needs_calibration", lambda *_: False),
+    "Reweighting the bands": (_denoise, "reweight_bands", _skip),
     "Limiting outliers": (
         StabilisingTransform,
         "linearise",
         lambda *arguments, run=StabilisingTransform.linearise: run(*arguments[:-1], None),
     ),
-    "The search for lost patterns": (FilterInput, "lost_patterns", lambda *_: None),
-    "The search for objects and their refit": (BlobSearch, "_detect", lambda *_: np.empty((0, 7))),
-    "Sharp places": (Boxes, "sharpen", lambda *_: None),
+    "Setting patterns aside": (Block, "patterns", _skip),
+    "The search for lost patterns": (_denoise, "restore_patterns", _skip),
+    "The search for objects and their refit": (_denoise, "refit_objects", _skip),
+    "The finest level": (_pyramid, "boxes_with_detail", lambda *_: []),
 }
 
 
@@ -78,7 +81,7 @@ def run(data: Path, report: Report) -> None:
     ]
     variants = {
         "`nlm-sb`": [partial(_run, "nlm-sb", "full", {})],
-        "with the check": [partial(_run, "nlm-sb", "checked", {})],
+        "with reweighted bands": [partial(_run, "nlm-sb", "reweighted", {})],
         "with a line and a correlation for the whole noise model": [
             partial(_run, "nlm-sb", "line", {})
         ],
@@ -89,7 +92,9 @@ def run(data: Path, report: Report) -> None:
         "with the paper's second stage (`nlm-sb2`)": [partial(_run, "nlm-sb2", "full", {})],
         "with one Wiener pass": [partial(_run, "sb-wiener", "full", {"passes": 1})],
         "with three": [partial(_run, "sb-wiener", "full", {})],
-        "with three, and the check (`sb-wiener`)": [partial(_run, "sb-wiener", "checked", {})],
+        "with three, and reweighted bands (`sb-wiener`)": [
+            partial(_run, "sb-wiener", "reweighted", {})
+        ],
     }
     scores = np.array(
         [
@@ -99,7 +104,7 @@ def run(data: Path, report: Report) -> None:
     )
     changes = [[f"{value:+.2f}" for value in row] for row in scores[1:] - scores[0]]
     rows = [(name, *row) for name, row in zip(list(variants)[1:], changes, strict=True)]
-    report.table("parts", ["Change in PSNR from unchecked `nlm-sb` (dB)", *sets], rows)
+    report.table("parts", ["Change in PSNR from `nlm-sb` without reweighting (dB)", *sets], rows)
 
     rows = []
     for name, axes in (("golgi_3d", "ZYX"), ("mitocheck_timelapse", "TYX")):

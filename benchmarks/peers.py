@@ -18,7 +18,9 @@ from benchmarks.kinds import WIDTHS, blurs
 from benchmarks.report import Report
 from napari_nlmsb import NoiseModel, denoise
 from napari_nlmsb.block._preprocessing import preprocess
-from napari_nlmsb.run._denoise import prepare, validate
+from napari_nlmsb.block._spec import Part
+from napari_nlmsb.noise.artifacts._polyphase import WHOLE_PLANE
+from napari_nlmsb.run._denoise import measure_noise, validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 
@@ -36,14 +38,15 @@ def _sigma(case: Case) -> float:
 def _stabilised(run: Callable[[np.ndarray, NoiseModel], np.ndarray], case: Case) -> np.ndarray:
     """Run a peer on noise of variance 1, through this project's model and transform."""
     with Runner(1) as runner:
-        plan = prepare(*validate(case.noisy, Request("nlm", noise=case.sigma)), runner)
-        block = preprocess(plan.spec, [case.noisy], plan.models, runner)
-    line = block.level.stabilise(block.values, block.variance_map)
-    result = line.inverse(run(line.z[0], plan.models[0])[None].astype(np.float32))
-    if not case.sigma:  # As the pyramid does, restore the local mean that stabilising shifts.
-        result += ndimage.gaussian_filter(block.values - result, (0, 16, 16))
-    out = np.empty(case.noisy.shape)
-    block.restore(result, (), [out])
+        plan = measure_noise(*validate(case.noisy, Request("nlm", noise=case.sigma)), runner)
+        part = Part((0,), plan.models, WHOLE_PLANE)
+        block = preprocess(plan.spec, part, case.noisy[None], runner)
+        line = block.stabilised()
+        result = line.inverse(run(line.z[0], plan.models[0])[None].astype(np.float32))
+        if not case.sigma:  # As the pyramid does, restore the local mean that stabilising shifts.
+            result += ndimage.gaussian_filter(block.values - result, (0, 16, 16))
+        out = np.empty(case.noisy.shape)
+        block.restore(result, line, out[None])
     return out
 
 

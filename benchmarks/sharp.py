@@ -1,4 +1,4 @@
-"""What half size costs: sharp things in one corner of a soft image, and real frames."""
+"""What fading the finest level costs: sharp things in a soft image's corner, and real frames."""
 
 import itertools
 from pathlib import Path
@@ -9,10 +9,7 @@ from scipy import ndimage
 from benchmarks import kinds
 from benchmarks.images import real_pairs
 from benchmarks.report import Report
-from napari_nlmsb import NoiseModel, denoise
-from napari_nlmsb.block._specimen import specimen_of
-from napari_nlmsb.run._denoise import request_for_region
-from napari_nlmsb.run._request import Request
+from napari_nlmsb import denoise, estimate_noise
 
 _METHODS = ("nlm-sb", "sb-wiener")
 _SIDE, _CORNER = 1024, 200
@@ -21,19 +18,16 @@ _HEIGHTS = (3, 5, 10, 30)  # In sigmas of the background's noise.
 _GROUNDS = (4, 100)  # In photons.
 
 
-def surveyed(image: np.ndarray) -> NoiseModel:
-    """Give an image's noise model as a run holds it, with what it has found of the specimen."""
-    return request_for_region(image, Request(), ()).noise[0]
-
-
-def _spots(rng: kinds.Rng) -> np.ndarray:
+def spots(rng: kinds.Rng) -> np.ndarray:
+    """Give a grid of narrow spots."""
     places = np.indices((_CORNER, _CORNER))
     grid = np.array(list(itertools.product(range(15, _CORNER - 10, 34), repeat=2)))
-    squares = (np.square(places.T - c).sum(axis=2) for c in grid + rng.uniform(-4, 4, grid.shape))
-    return sum(np.exp(-square / (2 * _WIDTH**2)) for square in squares)
+    distances = (np.square(places.T - c).sum(axis=2) for c in grid + rng.uniform(-4, 4, grid.shape))
+    return sum(np.exp(-squared / (2 * _WIDTH**2)) for squared in distances)
 
 
-def _lines(rng: kinds.Rng) -> np.ndarray:
+def lines(rng: kinds.Rng) -> np.ndarray:
+    """Give two thin lines that cross."""
     y, x = np.indices((_CORNER, _CORNER)) - _CORNER / 2
     angles = rng.uniform(0, np.pi) + np.arange(2) * 1.1
     return np.max(
@@ -41,7 +35,8 @@ def _lines(rng: kinds.Rng) -> np.ndarray:
     )
 
 
-def _squares(rng: kinds.Rng) -> np.ndarray:
+def squares(rng: kinds.Rng) -> np.ndarray:
+    """Give a grid of small squares."""
     y, x = (np.indices((_CORNER, _CORNER)) + rng.integers(0, 50, (2, 1, 1))) % 50
     return 1.0 * ((y < 11) & (x < 11))
 
@@ -61,8 +56,7 @@ def kept(make, height: float, ground: float, seed: int) -> np.ndarray:
     photons = soft.copy()
     photons[corner] += objects
     noisy, detail = rng.poisson(photons), objects - ndimage.gaussian_filter(objects, 1)
-    model = surveyed(rng.poisson(soft))  # So the sample has not seen the objects.
-    assert specimen_of(model).is_soft
+    model = estimate_noise(rng.poisson(soft))
     results = [
         [denoise(noisy[:320, :320], method, noise=model, full_size=full) for full in (False, True)]
         for method in _METHODS
@@ -74,23 +68,22 @@ def kept(make, height: float, ground: float, seed: int) -> np.ndarray:
 def run(data: Path, report: Report) -> None:
     """Compare the default with `full_size=True`."""
     heads, rows = [f"`{method}`" for method in _METHODS], []
-    for name, make in {"Spots": _spots, "Lines": _lines, "Squares": _squares}.items():
+    for name, make in {"Spots": spots, "Lines": lines, "Squares": squares}.items():
         for height in _HEIGHTS:
             shares = np.array([kept(make, height, g, seed) for seed, g in enumerate(_GROUNDS)])
             worst = (max(own, key=lambda pair: pair[1] - pair[0]) for own in shares.swapaxes(0, 1))
-            rows.append((name, height, *(f"{half:.2f} ({full:.2f})" for half, full in worst)))
+            rows.append((name, height, *(f"{faded:.2f} ({full:.2f})" for faded, full in worst)))
     report.table("sharp", ["Objects", "Height (sigmas)", *heads], rows)
 
     rows = []
     for name, cases in real_pairs(data).items():
-        soft = [case for case in cases if specimen_of(surveyed(case.noisy)).is_soft]
         changes = (
             [
                 c.score(denoise(c.noisy, m)) - c.score(denoise(c.noisy, m, full_size=True))
-                for c in soft
+                for c in cases
             ]
             for m in _METHODS
         )
         cells = (f"{np.mean(own):+.2f} ({min(own):+.2f})" for own in changes)
-        rows.append((name, f"{len(soft)} of {len(cases)}", *cells))
-    report.table("half-size", ["Set", "Soft frames", *(f"{h}: mean (worst)" for h in heads)], rows)
+        rows.append((name, len(cases), *cells))
+    report.table("half-size", ["Set", "Frames", *(f"{h}: mean (worst)" for h in heads)], rows)

@@ -21,11 +21,10 @@ from benchmarks.images import TIMED, camera_stack, mosaic, volume
 from benchmarks.movie_peers import HEADS, METHODS
 from benchmarks.peers import bm3d, bm4d
 from benchmarks.report import Report, race
-from benchmarks.sharp import surveyed
-from napari_nlmsb import denoise, spectrum
+from napari_nlmsb import denoise, estimate_noise, spectrum
 from napari_nlmsb.filters import _table
-from napari_nlmsb.run._executor import Executor
 from napari_nlmsb.run._denoise import validate
+from napari_nlmsb.run._executor import Executor
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner, usable_cores
 
@@ -125,7 +124,7 @@ def _scaling(data: Path, report: Report) -> None:
 
 def _preview(image: np.ndarray, request: Request, view: tuple[slice, ...]) -> None:
     with Runner(usable_cores()) as runner:
-        Executor(validate(image, request)[1], image).region(view, runner)
+        Executor(validate(image, request)[1], image).run(runner, view)
 
 
 def _until_first_result(cache: str) -> float:
@@ -139,7 +138,7 @@ def _until_first_result(cache: str) -> float:
 
 def _waits(data: Path) -> Iterator[Row]:
     image, view = mosaic(data, 2048), (slice(700, 1212),) * 2
-    preview = partial(_preview, image, Request(noise=surveyed(image)), view)
+    preview = partial(_preview, image, Request(noise=estimate_noise(image)), view)
     yield "Live preview of 512 x 512", race({_FAST: preview} | _opencv(image[view]), 9)
     yield "Spectrum Viewer, 128 x 128", race({_FAST: partial(spectrum, image[:128, :128])}, 3)
     with tempfile.TemporaryDirectory() as cache:

@@ -12,9 +12,12 @@ _ORANGE, _BLUE = "#d55e00", "#0072b2"
 _STEPS = (
     ("Measure the noise", "once, on a sample of the raw image"),
     ("Prepare", "set bad pixels, stripes and patterns aside; even out the noise"),
-    ("NLM with the SB response", "at full, half and quarter size"),
+    (
+        "NLM with the SB response",
+        "at quarter and half size, and at full size where there is detail",
+    ),
     ("Wiener stage", "Best only: guided by that result"),
-    ("Check", "correct each band of detail for the least estimated error"),
+    ("Reweight the bands", "damp weak detail, and lift what the residual repeats"),
     ("Give back", "patterns, and the light of faint objects"),
     ("Use other frames", "movies only: neighbours and a low-rank model"),
 )

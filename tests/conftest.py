@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_nlmsb.run import _partition
+from napari_nlmsb.run import _plan
 
 WIDGETS = Path(__file__).with_name("widgets")
 
@@ -19,4 +19,4 @@ def pytest_collection_modifyitems(items):
 def shrink(monkeypatch):
     """Give a function that makes "blocks" or "batches" as small as they get, from then on."""
     limits = {"blocks": "_BLOCK_VALUES", "batches": "_BATCH_VALUES"}
-    return lambda what: monkeypatch.setattr(_partition, limits[what], 1)
+    return lambda what: monkeypatch.setattr(_plan, limits[what], 1)

@@ -47,3 +47,31 @@ def filtered(image, size, h, gains, radius=None):
     return (function_of(weights(image, size, h, radius), gains) @ image.ravel()).reshape(
         image.shape
     )
+
+
+def along_axes(matrices, image):
+    """Apply a matrix to each of an image's last axes."""
+    for axis, matrix in enumerate(matrices, image.ndim - len(matrices)):
+        image = np.moveaxis(np.tensordot(matrix, image, (1, axis)), 0, axis)
+    return image
+
+
+def resampling(source, target, is_map):
+    """The matrix that halves or doubles an axis, as often as it takes. Borders are mirrored."""
+    if source == target:
+        return np.eye(source)
+    short, long = sorted((source, target))
+    if (middle := (long + 1) // 2) != short:
+        return resampling(middle, target, is_map) @ resampling(source, middle, is_map)
+    pixels, (spacing, cutoff) = np.eye(source), (2, 0.5) if target < source else (0.5, 0.8)
+    if target < source and source % 2:
+        pixels = np.vstack([pixels, pixels[-6:].mean(axis=0)])
+    offsets = np.arange(-6, len(pixels) + 6) - ((np.arange(target)[:, None] + 0.5) * spacing - 0.5)
+    lanczos = np.sinc(cutoff * offsets) * np.sinc(offsets / 6) * (np.abs(offsets) < 6)
+    taps = (1 - np.abs(offsets)).clip(0) if is_map else lanczos
+    return operator(taps) @ np.pad(pixels, ((6, 6), (0, 0)), "symmetric")
+
+
+def resized(image, shape, is_map=False):
+    lengths = zip(image.shape[-len(shape) :], shape, strict=True)
+    return along_axes([resampling(*pair, is_map) for pair in lengths], image)

@@ -9,9 +9,8 @@ import napari_nlmsb
 
 PACKAGE = Path(napari_nlmsb.__file__).parent
 LAYERS = """
-    support  spectral  noise  noise/artifacts  noise/estimation  methods
-    pipeline/block  pipeline/calibration  pipeline/planes  pipeline/movie
-    pipeline/planning  pipeline/execution  pipeline  analysis
+    support  spectral  noise  noise/artifacts  noise/estimation  filters  corrections
+    block  movie  run  analysis
     files/image  files/formats/tiff  files/formats/zarr  files/formats  files  batch  layers  cli
     widgets  widgets/viewer  widgets/common  widgets/tasks  widgets/canvas  widgets/inspection
     widgets/denoise  widgets/spectrum  widgets/batch  widgets/add_noise  .

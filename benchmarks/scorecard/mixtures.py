@@ -133,7 +133,7 @@ def _scene(rng: Rng, axis: str, data: Path | None) -> tuple[str, np.ndarray]:
     is_real = rng.random() < 0.5 and data is not None
     choices = scenes.real(data) if is_real else scenes.GENERATED
     name = str(rng.choice(list(choices)))
-    if not axis:  # Only the largest planes can be filtered at half size.
+    if not axis:
         return name, choices[name](rng, rng.choice([128, 192, 256, 400], p=[0.4, 0.3, 0.23, 0.07]))[
             None
         ]

@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_nlmsb import NoiseModel, add_noise, denoise, psnr, spectrum
-from napari_nlmsb.corrections import _blob_search
+from napari_nlmsb.corrections import _blobs
 
 
 @pytest.mark.parametrize("radius", [None, 3])
@@ -96,12 +96,12 @@ def test_the_estimate_keeps_to_the_blobs_of_the_image_itself(monkeypatch):
     image[8::16, 8::16] = 900
     image = add_noise(ndimage.gaussian_filter(image, 1.5), sigma=8, seed=0)
     expected = spectrum(image, noise=8, count=1).psnr([0.2, 0.8])
-    find, searches = _blob_search.find_blobs, []
+    find, searches = _blobs.find_blobs, []
 
     def find_only_once(*arguments):
         searches.append(find(*arguments))
         return searches[-1] if len(searches) == 1 else searches[-1][:0]
 
-    monkeypatch.setattr(_blob_search, "find_blobs", find_only_once)
+    monkeypatch.setattr(_blobs, "find_blobs", find_only_once)
     np.testing.assert_array_equal(spectrum(image, noise=8, count=1).psnr([0.2, 0.8]), expected)
     assert len(searches[0]) >= 9

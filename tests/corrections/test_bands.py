@@ -1,27 +1,16 @@
-from dataclasses import replace
-
 import numpy as np
+import plain
 import pytest
 from scenes import gaussian, rms, scene
-from scipy import ndimage, optimize
+from scipy import ndimage
 
-from napari_nlmsb import denoise, estimate_noise
-from napari_nlmsb.block import _sure
-from napari_nlmsb.block._sure import _BOUNDS, _minimise, unit_probes
-from napari_nlmsb.corrections._bands import correct_bands
-from napari_nlmsb.filters._level import ColourNoise
-from napari_nlmsb.noise._autocorrelation import Autocorrelation
+from napari_nlmsb import denoise
+from napari_nlmsb.corrections._bands import reweight_bands
+from napari_nlmsb.filters._level import ColourNoise, Geometry, Level
+from napari_nlmsb.noise._autocorrelation import WHITE
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
-from napari_nlmsb.support._parallel import serial_map
-from napari_nlmsb.support._smoothing import border_factors
 
-WEIGHTS = ((-1, 0.1, 0.64), (0.5, 0.2, 0.075), (-0.7, 0.6, 0.014), (0.3, 1, 0.0034))
-
-
-def white(sigma, lags=((), ())):
-    return ColourNoise(
-        StabilisingTransform.for_constant_noise(sigma), Autocorrelation.separable(*lags)
-    )
+WEIGHTS = (0.5, 0.2, 0.1), (1.5, 0.1, 0.3), (0.9, 0.3, 0.05)
 
 
 def smoothed(image, *steps):
@@ -32,62 +21,38 @@ def smoothed(image, *steps):
     return image
 
 
-def band(image, k):
-    steps = (1, 2, 4, 8)
-    return smoothed(image, *steps[:k]) - smoothed(image, *steps[: k + 1])
+def bands(image):
+    return -np.diff([smoothed(image, *(1, 2, 4, 8)[:k]) for k in (0, 1, 2, 4)], axis=0)
 
 
-@pytest.mark.parametrize("shape", [(40, 50), (700, 400), (3, 300, 200)])
-def test_the_band_correction_matches_its_formula(shape):
-    result = (scene(shape) - 100 + gaussian(shape, 2)).astype("f4")
-    image, variance_map = (
-        (result + gaussian(shape, 8, 2)).astype("f4"),
-        (scene(shape, 3) / 100).astype("f4"),
-    )
+@pytest.mark.parametrize(
+    ("shape", "strength"), [((40, 51), 1), ((700, 400), 1), ((3, 100, 90), 1.5)]
+)
+def test_the_bands_are_reweighted_by_their_formula(shape, strength):
+    result = np.float32(scene(shape) - 100 + gaussian(shape, 2))
+    image, variance_map = np.float32([result + gaussian(shape, 8, 2), scene(shape, 3) / 100])
+    impulse, cells = np.pad([[1.0]], 32), [-(-n // 4) for n in shape[-2:]]
     expected = result.astype(float)
-    for k, (detail_weight, residual_weight, _) in enumerate(WEIGHTS):
-        source, threshold = (3, 0.3) if k else (0, 0.8)
-        power = band(result, source) ** 2 / (64 * variance_map * WEIGHTS[source][2])
-        cells = sum(power[..., y::2, x::2] for y in (0, 1) for x in (0, 1)) / 4
-        borders = border_factors(shape, (1, 2, 4)[:source], [2**source], 2)  # Has its own test.
-        power = smoothed(cells / borders, 1, 2).repeat(2, axis=-1).repeat(2, axis=-2)
-        expected += detail_weight * band(result, k) / (
-            1 + (power / threshold) ** 4
-        ) + residual_weight * band(image - result, k)
-    corrected = np.empty_like(result)
-    correct_bands(result, image, white(8), variance_map, WEIGHTS, corrected, serial_map)
-    np.testing.assert_allclose(corrected, expected, atol=1e-3)
+    for (lift, damping, giving), detail, residual, response in zip(
+        WEIGHTS, bands(expected), bands(image - expected), bands(impulse), strict=True
+    ):
+        noise = (8 * strength) ** 2 * variance_map * np.sum(response**2)
+        power = smoothed(plain.resized(detail**2 / noise, cells, True), 1, 1)
+        repeat = smoothed(plain.resized(detail * residual / noise, cells, True), 1, 2, 4)
+        gains = np.clip([lift * repeat - damping, giving * power] / (power + 0.15), -1, 1)
+        gains = plain.resized(gains, (shape[-2] // 2, shape[-1]), True).repeat(2, axis=-2)
+        expected += gains[0] * detail + gains[1] * residual
+
+    noise = ColourNoise(StabilisingTransform.for_constant_noise(8), WHITE)
+    level = Level(Geometry("QYX"[-len(shape) :], shape), (noise,), strength)
+    reweight_bands(result[None], level.stabilise(image[None], variance_map[None]), WEIGHTS)
+    np.testing.assert_allclose(result, expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_weights_are_the_bounded_least_squares(seed):
-    rng = np.random.default_rng(seed)
-    terms, target = rng.normal(size=(30, 8)), rng.normal(0, 4, 30)
-    expected = optimize.lsq_linear(terms, target, np.transpose(_BOUNDS)).x
-    gram, gain = terms.T @ terms, terms.T @ target
-    np.testing.assert_allclose(_minimise(gram, gain, np.zeros(8)), expected, atol=2e-3)
-    assert not _minimise(gram, gain, np.abs(gain)).any()
-
-
-def test_a_probe_has_the_noises_correlation():
-    (probe,) = unit_probes((300, 400), [white(1, ((), (0.6, 0.36, 0.2, 0.1)))])
-    measured = [np.mean(probe[:, k:] * probe[:, : 400 - k]) for k in range(4)]
-    assert measured == pytest.approx([1, 0.6, 0.36, 0.2], abs=0.03)
-    assert abs(np.mean(probe[1:] * probe[:-1])) < 0.02
-
-
-def test_the_calibration_lowers_the_error():
+@pytest.mark.parametrize(("method", "share"), [("nlm-sb", 0.95), ("sb-wiener", 0.99)])
+def test_reweighting_lowers_the_error(method, share, monkeypatch):
     clean = scene((192, 192))
     image = clean + gaussian(clean.shape, 10)
-    uncalibrated = denoise(image, noise=replace(estimate_noise(image), measured=None))
-    assert rms(denoise(image), clean) < 0.95 * rms(uncalibrated, clean)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_margin_keeps_out_noise_that_the_model_missed(seed, monkeypatch):
-    noise = gaussian((192, 192), 10, seed)
-    uncalibrated = estimate_noise(noise)
-    noise *= 1.02 * uncalibrated.sigma / noise.std()
-    with_margin = denoise(noise, noise=uncalibrated).std()
-    monkeypatch.setattr(_sure, "_model_error", lambda *_: 0)
-    assert with_margin < 0.9 * denoise(noise, noise=uncalibrated).std()
+    error = rms(denoise(image, method), clean)
+    monkeypatch.setattr("napari_nlmsb.block._denoise.reweight_bands", lambda *_, **__: None)
+    assert error < share * rms(denoise(image, method), clean)

@@ -8,7 +8,6 @@ from scipy import ndimage
 from napari_nlmsb import denoise, load_recipe
 from napari_nlmsb.cli import main
 from napari_nlmsb.corrections import _blobs
-from napari_nlmsb.corrections._blob_search import _background
 from napari_nlmsb.corrections._blobs import EXCESS, WIDTH, find_blobs
 from napari_nlmsb.corrections._objects import refit
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
@@ -124,9 +123,7 @@ def test_correlated_noise_gives_no_more_blobs_than_white():
 @pytest.mark.parametrize("blob", [(3.2, 14.5, 20.1, 1.3, 0.9), (0, 1.2, 37.0, 3.0, 0)])
 def test_a_fit_is_dense_least_squares(blob):
     noisy, result = np.float32(gaussian((7, 30, 40))), np.zeros((7, 30, 40), np.float32)
-    added = refit(result, noisy, np.array([blob]), np.ones(1), np.zeros(1))
-    cells = np.pad(result, ((0, 0), (0, 2), (0, 0))).reshape(7, 8, 4, 10, 4).mean(axis=(2, 4))
-    np.testing.assert_allclose(added, cells, atol=1e-6)
+    refit(result, noisy, np.array([blob]), np.ones(1), np.zeros(1))
     sigmas = np.array([max(blob[4], 0.1), blob[3], blob[3]])
     far = (np.moveaxis(np.indices(noisy.shape), 0, -1) - blob[:3]) / sigmas
     wide = (np.exp(-(far**2) / 8) - np.exp(-(2.8**2) / 2)).clip(0).prod(axis=-1)
@@ -163,13 +160,6 @@ def test_what_cannot_keep_flux_says_so():
         denoise(gaussian(500), keep_flux=True)
     with pytest.raises(TypeError, match="nlm has no setting 'keep_flux'"):
         denoise(gaussian((40, 40)), "nlm", keep_flux=True)
-
-
-@pytest.mark.parametrize("shape", [(2, 40, 31), (1, 5, 20)])
-def test_the_background_is_scipys_opening(shape):
-    planes = np.random.default_rng(0).normal(size=shape)
-    for sign, scipys in ((1, ndimage.grey_opening), (-1, ndimage.grey_closing)):
-        np.testing.assert_array_equal(_background(planes, sign), scipys(planes, (1, 13, 13)))
 
 
 def test_a_mirrored_border_adds_few_blobs():

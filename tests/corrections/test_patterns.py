@@ -5,9 +5,7 @@ import pytest
 from scenes import gaussian, rms, scene
 from scipy import ndimage
 
-from benchmarks.sharp import surveyed
 from napari_nlmsb import NoiseWarning, denoise, estimate_noise
-from napari_nlmsb.block._specimen import describe_channels
 
 METHODS = ["nlm-sb", "sb-wiener"]
 
@@ -32,18 +30,11 @@ def test_fringes_are_kept_and_not_measured_as_noise(method, period, angle):
     assert estimate_noise(image).sigma == pytest.approx(10, rel=0.15)
 
 
-def test_the_dock_names_a_pattern_only_where_there_is_one():
-    image = scene((160, 160)) + gaussian((160, 160), 10)
-    plain, striped = (surveyed(image + a * wave(image.shape, 3.3)) for a in (0, 15))
-    assert "pattern" not in str(describe_channels([plain]))
-    assert "regular pattern" in str(describe_channels([striped]))
-
-
 def test_a_pattern_outside_the_measurement_is_given_back():
     ground, fringes = scene((160, 160)), np.zeros((160, 160))
     fringes[40:104, 70:134] = 15 * wave((64, 64), 3.3)
     noise = gaussian(ground.shape, 10)
-    result = denoise(ground + fringes + noise, noise=surveyed(ground + noise))
+    result = denoise(ground + fringes + noise, noise=estimate_noise(ground + noise))
     assert kept(result, ground, fringes) > 0.85
 
 
@@ -72,10 +63,10 @@ def test_bright_texture_and_displaced_lines_are_not_harmed(light, shift):
 
 @pytest.mark.filterwarnings("ignore", category=NoiseWarning)
 @pytest.mark.parametrize("shape", [(1, 300), (300, 1), (7, 90), (31, 33), (33, 200)])
-def test_a_stored_pattern_suits_any_shape(shape):
+def test_a_pattern_suits_any_shape(shape):
     whole = scene((300, 300)) + 15 * wave((300, 300), 3.3) + gaussian((300, 300), 10)
     image = whole[: shape[0], : shape[1]].copy()
     image.flat[5] = np.nan
-    result = denoise(image, noise=surveyed(whole[:128, :128]))
+    result = denoise(image, noise=estimate_noise(whole[:128, :128]))
     np.testing.assert_array_equal(np.isnan(result), np.isnan(image))
     assert np.nanstd(result - image) < 20

@@ -1,4 +1,4 @@
-"""The grouped Wiener filter against a NumPy reference, and the pyramid's resampling."""
+"""The grouped Wiener filter against a NumPy reference."""
 
 import itertools
 
@@ -10,7 +10,6 @@ from skimage import data
 from napari_nlmsb import NoiseModel, add_noise, denoise, psnr
 from napari_nlmsb.filters._wiener import Grouping, noise_covariance, wiener_filter
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._resample import add_doubled, halve
 
 
 def reference_wiener(y, guide, matched, grouping, noise):
@@ -87,27 +86,3 @@ def test_a_huge_dynamic_range_stays_finite():
     image = noisy(sigma=1)
     image[30:60, 30:60] *= 1e6
     assert np.abs(denoise(image, "sb-wiener", noise=1) - image).max() < 1e-4 * image.max()
-
-
-@pytest.mark.parametrize("shape", [(301,), (64, 70), (65, 301), (41, 40, 43)])
-def test_resampling_keeps_slow_waves_in_place(shape):
-    def wave(places):
-        return np.cos(sum(x / (7 + k) for k, x in enumerate(places)))[None].astype(np.float32)
-
-    small = tuple((n + 1) // 2 for n in shape)
-    fine, coarse = wave(np.indices(shape)), wave(2 * np.indices(small) + 0.5)
-    enlarged, inner = np.ones_like(fine), (0, *[slice(8, -8)] * len(shape))
-    add_doubled(coarse, enlarged)
-    np.testing.assert_allclose(halve(fine, small)[inner], coarse[inner], atol=0.02)
-    np.testing.assert_allclose(enlarged[inner] - 1, fine[inner], atol=0.02)
-
-
-@pytest.mark.parametrize("shape", [(1, 30, 31), (1, 30, 3), (1, 3, 30)])
-def test_both_axes_of_a_plane_are_resampled_alike(shape):
-    image = gaussian(shape).astype(np.float32)
-    small = tuple(n if n < 9 else (n + 1) // 2 for n in shape[1:])
-    transposed = np.ascontiguousarray(image.swapaxes(1, 2))
-    halves = halve(image, small), halve(transposed, small[::-1])
-    add_doubled(halves[0], image)
-    add_doubled(halves[1], transposed)
-    np.testing.assert_allclose(image, transposed.swapaxes(1, 2), atol=1e-5)

@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 
 from napari_nlmsb import denoise, estimate_noise
 from napari_nlmsb.cli import main
-from napari_nlmsb.movie import _partition
-from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run import _windows
 from napari_nlmsb.run._denoise import validate
+from napari_nlmsb.run._executor import Executor
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 
@@ -169,6 +169,15 @@ def test_an_event_of_one_frame_keeps_its_time_and_its_height(background):
     assert np.abs(ours[[12, 14]] - np.median(ours)).max() < 0.05 * raw[13]
 
 
+@pytest.mark.parametrize("method", ["nlm-sb", "sb-wiener"])
+def test_single_photons_on_no_background_do_not_flicker(method):
+    truth = np.tile(0.3 * (scene(SHAPE) - 110).clip(0) / (scene(SHAPE).max() - 110), (40, 1, 1))
+    result = clean(np.random.default_rng(0).poisson(truth), method)
+    flicker = result - np.median(result, axis=0)
+    assert np.abs(flicker).max() < 0.1  # In photons.
+    assert rms(flicker) < 0.05 * truth.mean() ** 0.5
+
+
 @pytest.mark.parametrize("resting", [0.5, 10])
 def test_a_dim_cell_keeps_its_resting_level_and_its_rise(resting):
     activity = lfilter([1], [1, -0.85], np.arange(90) % 30 == 10)
@@ -229,12 +238,12 @@ def test_any_size_is_denoised_and_left_unwritten(shape):
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(_partition, "_WINDOW_FRAMES", (18, 18))
+    monkeypatch.setattr(_windows, "_WINDOW_FRAMES", (18, 18))
 
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(_partition, "_WINDOW_VALUES", 1)
+    monkeypatch.setattr(_windows, "_WINDOW_VALUES", 1)
 
 
 @pytest.mark.usefixtures("small_windows")
@@ -248,7 +257,7 @@ def test_windows_leave_no_step_in_time():
 def test_blocks_leave_no_seam_in_space(monkeypatch):
     movie = gaussian((8, 40, 700), 10) + scene((40, 700))
     whole = clean(movie, noise=10)
-    monkeypatch.setattr(_partition, "_WINDOW_VALUES", 1)
+    monkeypatch.setattr(_windows, "_WINDOW_VALUES", 1)
     assert 0 < np.abs(clean(movie, noise=10) - whole).max() < 0.05 * 10
 
 
@@ -272,7 +281,7 @@ def test_lazy_runs_previews_and_threads_change_no_value(shape, axes, chunks):
             for a, n in zip(axes, shape, strict=True)
         )
         with Runner(1) as runner:
-            np.testing.assert_array_equal(executor.region(view, runner), result[view])
+            np.testing.assert_array_equal(executor.run(runner, view)[0], result[view])
 
 
 @pytest.mark.usefixtures("small_windows")

@@ -10,6 +10,7 @@ from napari_nlmsb.movie._neighbours import improvement, neighbour_means
 from napari_nlmsb.movie._residual import Residual
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.support._parallel import serial_map
+from napari_nlmsb.support._resample import resize
 from napari_nlmsb.support._smoothing import smooth
 
 
@@ -27,7 +28,7 @@ def test_octaves_add_up_to_their_frames(shape):
 def test_the_power_of_noise_in_each_octave_is_the_simulated_one(correlation):
     noise = correlation.correlate(frames((8, 384, 384)))
     half_size = _octaves.halved(noise)
-    octaves = [_octaves.detail(noise, half_size), *_octaves.split(half_size)]
+    octaves = [noise - resize(half_size, noise.shape), *_octaves.split(half_size)]
     simulated = [octave[..., 2:-2, 2:-2].var() for octave in octaves]
     np.testing.assert_allclose(_octaves.noise_powers(correlation), simulated, rtol=0.06)
 

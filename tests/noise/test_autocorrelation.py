@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from napari_nlmsb.filters._level import ColourNoise
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
 from napari_nlmsb.noise._stabilisation import StabilisingTransform
-from napari_nlmsb.support._resample import halve
+from napari_nlmsb.support._resample import resize
 from napari_nlmsb.support._smoothing import smooth
 
 FILTERS = {
@@ -38,7 +38,7 @@ def test_each_level_has_its_sigma(measured):
     noise, correlation = measured
     level = ColourNoise(StabilisingTransform.for_constant_noise(1), correlation)
     for side, tolerance in ((384, 0.05), (192, 0.15)):
-        noise, level = halve(noise[None], (side, side))[0], level.halved("YX")
+        noise, level = resize(noise, (side, side)), level.halved("YX")
         assert level.variance_fraction**0.5 == pytest.approx(noise.std(), rel=tolerance)
 
 

@@ -42,13 +42,12 @@ def test_noise_becomes_uniform_and_the_inverse_is_exact(name, fraction, with_map
     )
     variance = CURVES[name](clean) * fraction * (1 if variance_map is None else variance_map)
     image = np.random.default_rng(0).normal(clean, variance**0.5).astype("f4")
-    linearisation = StabilisingTransform.from_variance(CURVES[name], 0).linearise(
+    z, slope, offset = StabilisingTransform.from_variance(CURVES[name], 0).linearise(
         image, fraction, variance_map, None
     )
-    steps = np.diff(linearisation.z, axis=0, prepend=linearisation.z[1:2]).reshape(3, 100, 4, 100)
+    steps = np.diff(z, axis=0, prepend=z[1:2]).reshape(3, 100, 4, 100)
     np.testing.assert_allclose(steps.std(axis=(1, 3)), 2**0.5, rtol=0.04)
-    np.testing.assert_allclose(linearisation.inverse(linearisation.z), image, atol=1e-3)
-    np.testing.assert_allclose(linearisation.forward(image), linearisation.z, atol=1e-3)
+    np.testing.assert_allclose((z - offset) / slope, image, atol=1e-3)
 
 
 def test_outliers_are_limited_as_the_plain_version_does():
@@ -59,11 +58,8 @@ def test_outliers_are_limited_as_the_plain_version_does():
     gap, rise = residual - (low + high) / 2, np.maximum(np.abs(low + high), high - low) / 2
     beyond = np.abs(gap) - OUTLIER_THRESHOLD - 3 * np.maximum(rise - 1, 0)
     cut = np.sign(gap) * np.interp(beyond, [0, 8, 16], [0, 8, 0])
-    z = (
-        StabilisingTransform.for_constant_noise(1)
-        .linearise(image, 1, None, (OUTLIER_THRESHOLD, 8.0))
-        .z
-    )
+    vst = StabilisingTransform.for_constant_noise(1)
+    z, _, _ = vst.linearise(image, 1, None, (OUTLIER_THRESHOLD, 8.0))
     assert np.count_nonzero(cut) > 100
     np.testing.assert_allclose(z, image - cut + smooth(cut, PILOT_STEPS), atol=1e-4)
     assert z.sum() == pytest.approx(image.sum(), abs=0.01)
@@ -73,9 +69,6 @@ def test_outliers_are_limited_as_the_plain_version_does():
 @pytest.mark.parametrize("peak", [5, 50, 5000])
 def test_a_spot_is_no_outlier(width, peak):
     spot = peak * np.exp(-((np.indices((31, 31)) - 15) ** 2).sum(axis=0) / (2 * width**2))
-    z = (
-        StabilisingTransform.for_constant_noise(1)
-        .linearise(spot.astype("f4"), 1, None, (OUTLIER_THRESHOLD, 8.0))
-        .z
-    )
+    vst = StabilisingTransform.for_constant_noise(1)
+    z, _, _ = vst.linearise(spot.astype("f4"), 1, None, (OUTLIER_THRESHOLD, 8.0))
     assert z.max() > 0.85 * peak

@@ -1,7 +1,5 @@
 """One button on every kind of noise."""
 
-from dataclasses import replace
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from scenes import gaussian, noisy, rms, scene
 from scipy import ndimage
 
 from benchmarks import kinds
-from benchmarks.sharp import surveyed
 from napari_nlmsb import (
     NoiseModel,
     NoiseWarning,
@@ -18,7 +15,6 @@ from napari_nlmsb import (
     load_recipe,
     spectrum,
 )
-from napari_nlmsb.block._specimen import with_specimen
 from napari_nlmsb.files._recipe import parse_recipe, recipe_text, write_request
 from napari_nlmsb.noise._model import with_findings
 from napari_nlmsb.run._denoise import denoise_array
@@ -94,7 +90,7 @@ def test_a_preview_is_what_the_run_gives(kind, in_blocks, shrink):
         for axis, n in zip(axes, image.shape, strict=True)
     )
     with Runner(2) as runner:
-        preview = Executor(plan, image).region(region, runner)
+        (preview,) = Executor(plan, image).run(runner, region)
     assert np.abs(preview - result[region]).max() < 0.1 * rms(image, truth)
     assert rms(result, truth) < 1.05 * rms(whole, truth)
     if in_blocks:
@@ -108,30 +104,6 @@ def test_the_spectrum_shows_what_the_run_gives(kind):
     found = spectrum(image, count=2)
     assert found.eigenvectors.shape == (2, 160, 160)
     np.testing.assert_allclose(found.denoised(), denoise(image, **found.settings()), atol=0.05)
-
-
-@pytest.mark.parametrize(("method", "share"), [("nlm-sb", 0.98), ("sb-wiener", 0.99)])
-@pytest.mark.slow
-def test_the_check_corrects_and_the_users_strength_still_counts(method, share):
-    truth, image, _ = made(kinds.resonant_scanner)
-    model = denoise_array(image, Request(method), 2)[0].models[0]
-    ((name, weights),) = model.specimen.band_weights
-    idle = with_specimen(model, band_weights=((name, tuple((0, 0, row[2]) for row in weights)),))
-    assert rms(denoise(image, method), truth) < share * rms(
-        denoise(image, method, noise=idle), truth
-    )
-    removed = [rms(denoise(image, method, strength=s), image) for s in (0.01, 0.5, 1, 2)]
-    assert removed[0] < 0.05 * removed[2]
-    assert sorted(removed) == removed
-
-
-def test_weights_from_an_empty_field_spare_an_object():
-    model = surveyed(gaussian((256, 256)))
-    spot = 12 * np.exp(-((np.indices((128, 128)) - 64) ** 2).sum(axis=0) / 4.5)
-    image = spot + gaussian(spot.shape, seed=2)
-    checked, plain = (denoise(image, noise=n) for n in (model, replace(model, measured=None)))
-    assert checked[60:69, 60:69].sum() == pytest.approx(plain[60:69, 60:69].sum(), rel=0.03)
-    assert checked.max() > 0.9 * plain.max()
 
 
 def test_given_noise_is_obeyed():

@@ -3,8 +3,7 @@ import pytest
 import xarray
 from scenes import gaussian, noisy, rms, scene
 
-from benchmarks.sharp import surveyed
-from napari_nlmsb import denoise
+from napari_nlmsb import denoise, estimate_noise
 from napari_nlmsb.filters._level import Geometry
 from napari_nlmsb.support._axes import axes_from_names
 
@@ -32,7 +31,7 @@ def test_axes_of_length_one(method, axes):
 @pytest.mark.parametrize("axes", [None, "TYX"])
 def test_planes_share_a_model_and_nothing_else(axes):
     stack = noisy((9, 48, 48))
-    model = surveyed(stack)
+    model = estimate_noise(stack)
     np.testing.assert_array_equal(
         denoise(stack, axes=axes), [denoise(plane, noise=model) for plane in stack]
     )

@@ -69,8 +69,9 @@ def test_a_result_that_cannot_fit_is_refused():
 @pytest.mark.parametrize("method", ["nlm-sb", "sb-wiener"])
 def test_strength_runs_from_nothing_upwards(method):
     image = noisy()
-    removed = [rms(denoise(image, method, strength=s), image) for s in (0, 0.5, 1, 2)]
+    removed = [rms(denoise(image, method, strength=s), image) for s in (0, 0.01, 0.5, 1, 2)]
     assert removed[0] == 0
+    assert removed[1] < 0.05 * removed[3]
     assert (np.diff(removed) > 0).all()
 
 

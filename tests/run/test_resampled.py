@@ -9,7 +9,7 @@ from scenes import gaussian, rms, scene
 from scipy import ndimage
 
 from napari_nlmsb import denoise, estimate_noise, load_recipe, save_recipe
-from napari_nlmsb.block._specimen import describe_channels
+from napari_nlmsb.noise._describe import describe_noise
 
 
 def enlarged(factor, shape=(96, 96), order=1):
@@ -32,7 +32,7 @@ def test_an_enlarged_image_is_denoised_at_its_recorded_size(factor, order, halvi
     model = estimate_noise(image)
     assert model.measured.halvings == halvings
     assert model.sigma == pytest.approx(rms(image, truth), rel=0.15)  # It is that at full size.
-    assert ("interpolated" in str(describe_channels([model]))) == any(halvings)
+    assert ("interpolated" in str(describe_noise([model]))) == any(halvings)
     assert rms(denoise(image, method), truth) < 1.1 * best_blur(truth, image)
 
 

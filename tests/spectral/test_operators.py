@@ -7,8 +7,8 @@ from scenes import gaussian, noisy
 
 from napari_nlmsb import nlm_operator
 from napari_nlmsb.spectral._chebyshev import coefficients
-from napari_nlmsb.spectral._operator import GlobalOperator
 from napari_nlmsb.spectral._eigen import leading_eigenpairs
+from napari_nlmsb.spectral._operator import GlobalOperator
 from napari_nlmsb.spectral._window import WindowedOperator, filter_in_window
 
 

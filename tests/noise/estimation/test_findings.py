@@ -4,16 +4,15 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
-from scenes import gaussian, noisy, scene
+from scenes import gaussian, noisy, scene, soft_frame
 from scipy import ndimage, signal
 from skimage import data
 
 from benchmarks import kinds
 from napari_nlmsb import NoiseModel, estimate_noise
-from napari_nlmsb.block._specimen import describe_channels
 from napari_nlmsb.noise._describe import describe_noise
 from napari_nlmsb.noise._model import findings_of
-from napari_nlmsb.run._denoise import prepare, validate
+from napari_nlmsb.run._denoise import measure_noise, validate
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 
@@ -23,8 +22,8 @@ seeds = pytest.mark.parametrize("seed", range(3))
 
 def description(image, axes=None):
     with Runner(1) as runner:
-        plan = prepare(*validate(image, Request(axes=axes)), runner)
-    return " ".join(describe_channels(plan.models))
+        plan = measure_noise(*validate(image, Request(axes=axes)), runner)
+    return " ".join(describe_noise(plan.models))
 
 
 @seeds
@@ -124,3 +123,9 @@ def test_other_numbers_drop_what_was_measured():
     assert hash(NoiseModel(**asdict(model))) == hash(model)
     assert replace(model, notes=("a",)).measured == model.measured
     assert replace(model, base=4).variance([0, 200, 300]).tolist() == [4, 4, 4]
+
+
+@pytest.mark.parametrize("fields", [2, 16])
+def test_a_mosaic_of_like_fields_has_their_gain(fields):
+    model = estimate_noise(np.tile(soft_frame((512, 512))[1].astype("u1"), (fields, fields)))
+    assert model.gain == pytest.approx(1, rel=0.1)

@@ -1,6 +1,5 @@
 import errno
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,9 +11,7 @@ from scenes import noisy, rms, scene
 from skimage.metrics import structural_similarity
 
 import napari_nlmsb
-from benchmarks.sharp import surveyed
 from napari_nlmsb import NoiseModel, denoise, psnr
-from napari_nlmsb.block._spec import FilterSpec
 from napari_nlmsb.files.formats._table import open_dataset
 from napari_nlmsb.widgets.common import _dock
 from napari_nlmsb.widgets.tasks import _denoise_task
@@ -177,12 +174,11 @@ def test_two_stages_are_scored_and_can_both_be_shown(viewer, open_dock, monkeypa
     dock = open_dock("Two-Stage Denoise").set(reference=reference, first_stage=True)
     assert list(dock["method"].choices) == ["sb-wiener", "nlm-sb2", "sb-meyer", "meyer"]
     message = dock.press()
-    model = napari_nlmsb.estimate_noise(noisy())
-    with monkeypatch.context() as patch:  # Only the last stage is checked and refitted.
-        patch.setattr(FilterSpec, "refits_objects", False)
-        unchecked = denoise(noisy(), noise=replace(model, measured=None))
+    with monkeypatch.context() as patch:  # Only the last stage is corrected.
+        patch.setattr("napari_nlmsb.block._denoise.corrections", lambda _: [])
+        uncorrected = denoise(noisy())
     for name, expected in (
-        ("Best first stage: a", unchecked),
+        ("Best first stage: a", uncorrected),
         ("Best denoised: a", denoise(noisy(), "sb-wiener")),
     ):
         np.testing.assert_array_equal(viewer.layers[name].data, expected)
@@ -282,7 +278,7 @@ def test_a_rectangle(viewer, open_dock):
     )
     dock.press()
     result = viewer.layers["Fast denoised: a"]
-    expected = denoise(noisy()[10:50, 20:80], noise=surveyed(noisy()))
+    expected = denoise(noisy()[10:50, 20:80], noise=napari_nlmsb.estimate_noise(noisy()))
     np.testing.assert_array_equal(result.data, expected)
     np.testing.assert_allclose(result.data_to_world((1, 2)), source.data_to_world((11, 22)))
 

@@ -1,7 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
-from scenes import gaussian, noisy, scene, soft_frame
+from scenes import gaussian, scene, soft_frame
 from scipy import ndimage
 from superqt import QCollapsible
 
@@ -65,21 +65,17 @@ def test_a_smoothed_image_is_said_to_have_next_to_no_noise(viewer, open_dock):
     assert "next to no noise" in dock.noise_text()
 
 
-def test_the_size_that_is_filtered_at_is_named_and_can_be_forced(viewer, open_dock):
-    viewer.add_image(image := soft_frame((384, 384))[1], name="a")
+def test_full_size_can_be_forced_and_follows_a_changed_filter(viewer, open_dock):
+    viewer.add_image(image := soft_frame((128, 128))[1], name="a")
     dock = open_dock()
-    assert "half size" in dock.noise_text()
-    assert "half size" in dock["noise_note"].value
-    assert "half size" not in dock.set(full_size=True).noise_text()
-    assert "at full size, as its method or its settings ask" in dock["noise_note"].value
+    dock.set(full_size=True)
     dock.press()
     np.testing.assert_array_equal(
         viewer.layers["Fast denoised: a"].data, denoise(image, full_size=True)
     )
     dock.click("reset")
-    assert "half size" in dock.noise_text()
-    assert "half size" not in dock.set(cutoff=0.6).noise_text()
-    assert dock["full_size"].value
+    assert not dock["full_size"].value
+    assert dock.set(cutoff=0.6)["full_size"].value
 
 
 def test_an_open_dock_compiles_fast_and_best(viewer, open_dock, monkeypatch):
@@ -95,17 +91,6 @@ def test_stripes_can_be_kept(viewer, open_dock):
     np.testing.assert_array_equal(
         viewer.layers["Fast denoised: a"].data, denoise(image, keep_stripes=True)
     )
-
-
-def test_the_noise_is_measured_again_so_that_the_method_is_calibrated(viewer, open_dock):
-    viewer.add_image(noisy())
-    dock = open_dock("Two-Stage Denoise").set(method="nlm-sb2")
-    dock.noise_text()
-    measurement = dock.dock._noise  # No control shows which method was calibrated.
-    assert measurement.plan.models[0].specimen.band_weights == ()
-    assert "Measuring" in dock.set(method="sb-wiener")["noise"].value
-    dock.noise_text()
-    assert measurement.plan.models[0].specimen.band_weights[0][0] == "sb-wiener YX"
 
 
 def test_a_section_opens_by_a_click_and_grows_with_its_contents(viewer, open_dock, qtbot):
