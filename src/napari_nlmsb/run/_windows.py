@@ -57,7 +57,9 @@ def movie_tiling(layout: Layout, frame: Tiling, steps: Sequence[int]) -> Tiling:
     in_plane = np.multiply([axis in "YX" for axis in layout.joint_axes[1:]], steps)
     halo = np.maximum(frame.halo, in_plane * (PATCH_SIDE + MAX_DRIFT)).tolist()
     align = np.lcm(frame.align, np.maximum(in_plane * PATCH_STRIDE, 1)).tolist()
-    grid = split_until(frame.shape, halo, align, lambda s: math.prod(s) <= most_pixels, CORE_HALOS)
+    # A lazy run takes a halo, and what aligning adds to it, from the next block's core alone.
+    halos = max(CORE_HALOS, 1 + align[-1] / halo[-1], 1 + align[-2] / halo[-2])
+    grid = split_until(frame.shape, halo, align, lambda s: math.prod(s) <= most_pixels, halos)
     return Tiling(
         (frame_count, *frame.shape), (0, *halo), (1, *align), (window_count, *grid.counts)
     )
