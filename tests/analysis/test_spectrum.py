@@ -13,9 +13,8 @@ from napari_nlmsb.corrections import _blobs
 @pytest.mark.slow
 def test_the_spectrum_matches_a_dense_solver(radius):
     image, clean = noisy((36, 36)), scene((36, 36))
-    study = spectrum(
-        image, noise=10, reference=clean, patch_size=3, kernel_width=1, search_radius=radius
-    )
+    settings = {"patch_size": 3, "kernel_width": 1, "search_radius": radius}
+    study = spectrum(image, noise=10, reference=clean, scales=1, **settings)  # Sets nothing aside.
     pairs = [
         (image, study.eigenvalues, study.density),
         (clean, study.reference_eigenvalues, study.reference_density),
@@ -95,13 +94,8 @@ def test_the_estimate_keeps_to_the_blobs_of_the_image_itself(monkeypatch):
     image = np.full((48, 48), 20.0)
     image[8::16, 8::16] = 900
     image = add_noise(ndimage.gaussian_filter(image, 1.5), sigma=8, seed=0)
-    expected = spectrum(image, noise=8, count=1).psnr([0.2, 0.8])
     find, searches = _blobs.find_blobs, []
-
-    def find_only_once(*arguments):
-        searches.append(find(*arguments))
-        return searches[-1] if len(searches) == 1 else searches[-1][:0]
-
-    monkeypatch.setattr(_blobs, "find_blobs", find_only_once)
-    np.testing.assert_array_equal(spectrum(image, noise=8, count=1).psnr([0.2, 0.8]), expected)
+    monkeypatch.setattr(_blobs, "find_blobs", lambda *a: searches.append(find(*a)) or find(*a))
+    spectrum(image, noise=8, count=1).psnr([0.2, 0.8])
     assert len(searches[0]) >= 9
+    assert all(np.array_equal(blobs, searches[0]) for blobs in searches)

@@ -87,7 +87,7 @@ def test_the_python_call_keeps_a_name_as_text():
     "damage",
     [
         {"line": [1]}, {"curve": [[1, -2]]}, {"field": [1, 2]}, {"repeats": [0, 1]},
-        {"stripes": "no"}, {"mixing": [["nlm-sb YX", [[0, 0, 0]] * 4]]}, {"tail": None},
+        {"stripes": "no"}, {"mixing": [["nlm-sb YX", [[0, 0]] * 4]]}, {"tail": None},
         {"others": [3]}, {"colour": 1}, {"spectrum": [1, 2]}, {"spectrum": [0] * 64},
         {"halvings": [9, 0]}, {"kept_variance": 0}, {"lags": [[2], []]}, {"confidence": 2},
         {"released": "[]"},
