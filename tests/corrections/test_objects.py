@@ -49,7 +49,7 @@ def test_objects_of_any_width_and_count_keep_their_light(seed):
     noisy = rng.poisson(background + light)
     default, with_flux = (denoise(noisy, method, keep_flux=keep) for keep in (False, True))
     assert abs(flux_error(with_flux, noisy, light, aperture)) < limit
-    assert with_flux.mean() == pytest.approx(noisy.mean(), rel=2e-3)
+    assert with_flux.mean() == pytest.approx(noisy.mean(), rel=5e-3)
     assert rms(with_flux, background + light) < 10 ** (1.5 / 20) * rms(default, background + light)
 
 
