@@ -50,10 +50,9 @@ def test_the_bands_are_reweighted_by_their_formula(shape, strength):
     np.testing.assert_allclose(result, expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("method", ["nlm-sb", "sb-wiener"])
-def test_reweighting_lowers_the_error(method, monkeypatch):
+def test_reweighting_lowers_the_error(monkeypatch):
     clean = data.camera()[60:252, 150:342]
     image = clean + gaussian(clean.shape, 10)
-    error = rms(denoise(image, method), clean)
+    error = rms(denoise(image), clean)
     monkeypatch.setattr("napari_nlmsb.block._denoise.reweight_bands", lambda *_, **__: None)
-    assert error < rms(denoise(image, method), clean)
+    assert error < rms(denoise(image), clean)

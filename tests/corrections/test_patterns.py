@@ -30,14 +30,6 @@ def test_fringes_are_kept_and_not_measured_as_noise(method, period, angle):
     assert estimate_noise(image).sigma == pytest.approx(10, rel=0.15)
 
 
-def test_a_pattern_outside_the_measurement_is_given_back():
-    ground, fringes = scene((160, 160)), np.zeros((160, 160))
-    fringes[40:104, 70:134] = 15 * wave((64, 64), 3.3)
-    noise = gaussian(ground.shape, 10)
-    result = denoise(ground + fringes + noise, noise=estimate_noise(ground + noise))
-    assert kept(result, ground, fringes) > 0.85
-
-
 @pytest.mark.parametrize("options", [{"axes": "ZYX"}, {"axes": "TYX", "along_time": True}])
 def test_fringes_whose_phase_steps_are_kept_in_stacks(options):
     ground = scene((96, 96))

@@ -140,22 +140,17 @@ def with_sharp_places(shape):
     return rng.poisson(photons + 150 * spots(shape, rng.uniform(0, shape, (25, 2))))
 
 
-def test_threads_and_chunks_change_nothing_and_blocks_leave_no_seam(shrink):
+def test_threads_and_chunks_change_nothing_and_previews_and_blocks_next_to_nothing(shrink):
     image = with_sharp_places((420, 700))
     whole = denoise(image, noise=soft_model())
     np.testing.assert_array_equal(denoise(image, noise=soft_model(), threads=1), whole)
     np.testing.assert_array_equal(denoise(da.from_array(image, 77), noise=soft_model()), whole)
+    plan, region = validate(image, Request(noise=soft_model()))[1], np.s_[203:330, 171:400]
+    with Runner(1) as runner:
+        (preview,) = Executor(plan, image).run(runner, region)
+    assert np.abs(preview - whole[region]).max() < 0.1 * soft_model().sigma
     shrink("blocks")
     assert np.abs(denoise(image, noise=soft_model()) - whole).max() < 0.1 * soft_model().sigma
-
-
-def test_a_preview_shows_what_the_run_gives():
-    image, region = with_sharp_places((420, 500)), np.s_[203:330, 171:400]
-    with Runner(1) as runner:
-        plan = validate(image, Request(noise=soft_model()))[1]
-        (preview,) = Executor(plan, image).run(runner, region)
-    whole = denoise(image, noise=soft_model())
-    assert np.abs(preview - whole[region]).max() < 0.1 * soft_model().sigma
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

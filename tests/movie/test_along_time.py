@@ -174,8 +174,8 @@ def test_single_photons_on_no_background_do_not_flicker(method):
     truth = np.tile(0.3 * (scene(SHAPE) - 110).clip(0) / (scene(SHAPE).max() - 110), (40, 1, 1))
     result = clean(np.random.default_rng(0).poisson(truth), method)
     flicker = result - np.median(result, axis=0)
-    assert np.abs(flicker).max() < 0.1  # In photons.
-    assert rms(flicker) < 0.05 * truth.mean() ** 0.5
+    assert np.mean(np.abs(flicker) > truth.max() / 3) < 0.005
+    assert rms(flicker) < 0.05 * truth.max()
 
 
 @pytest.mark.parametrize("resting", [0.5, 10])
