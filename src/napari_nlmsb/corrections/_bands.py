@@ -5,10 +5,11 @@ undecimated ("a trous") wavelet transform. Relative to the noise's power in that
 local mean of (B x)², and R a wider mean of B x · B r, which is high where the residual repeats the
 result's detail. Each band then adds
 
-    (lift R - damping) / (P + P0) · B x  +  giving P / (P + P0) · B r.
+    ((lift R - damping) / (P + P0) - clearing P / (P + 1)²) · B x  +  giving P / (P + P0) · B r.
 
 So weak detail is damped unless the residual repeats it, and a part of the residual is given back
-where there is detail. The means are taken on cells of 4 x 4 pixels. Taken pixel by pixel, they
+where there is detail. The clearing acts where P is near 1: on a bright object few patches match, so
+that its noise stays. The means are taken on cells of 4 x 4 pixels. Taken pixel by pixel, they
 would keep a spot's peak and remove its foot.
 """
 
@@ -27,11 +28,12 @@ from napari_nlmsb.support._types import Array
 
 #: Derived: the steps of `smooth` from each band's upper end to its lower end.
 _BANDS = ((1,), (2,), (4, 8))
-#: Tuned (scorecard): for each method and band, the lift, the damping and the giving. They are a
-#: least-squares fit to the truths of real frames, photographs and generated scenes.
+#: Tuned (scorecard): for each method and band, the lift, damping, giving and clearing. They are a
+#: least-squares fit to the truths of real frames, photographs and generated scenes, with a term
+#: that rewards the height of thin lines.
 WEIGHTS = {
-    "nlm-sb": ((0.45, 0.13, 0.08), (1.55, 0.14, 0.15), (0.95, 0.22, 0.0)),
-    "sb-wiener": ((0.73, 0.05, 0.05), (0.48, 0.02, 0.14), (0.52, 0.15, 0.0)),
+    "nlm-sb": ((2.8, 0.19, 0.0, 0.9), (0.95, 0.11, 0.14, -0.75), (1.1, 0.27, 0.12, 0.3)),
+    "sb-wiener": ((0.73, 0.0, 0.0, 0.3), (0.35, 0.04, 0.1, 0.15), (0.7, 0.21, 0.0, 0.15)),
 }
 _HALF_POWER = 0.15  # Tuned (scorecard): P0, the power up to which detail counts as weak.
 _POWER_POOL, _REPEAT_POOL = (1, 1), (1, 2, 4)  # Tuned (scorecard): the steps, in cells, of P and R.
@@ -74,13 +76,14 @@ def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float
         x, y, slope = (image[tile.padded] for image in arrays)
         fine, slope, out = np.array([x, y - x]), np.ascontiguousarray(slope), x.copy()
         cells = halved_shape(fine.shape, 2)
-        for k, (lift, damping, giving) in enumerate(weights):
+        for k, (lift, damping, giving, clearing) in enumerate(weights):
             coarse, products = smooth(fine, _BANDS[k]), np.zeros((*cells[:-1], x.shape[2]), "f4")
             _add_products(fine, coarse, slope, products)
             noise = correlation.band_statistics(sum(_BANDS[:k], ()), _BANDS[k])[0]
             products = resize(products, cells, is_map=True) / (noise * noisy.level.strength**2)
             power, repeat = smooth(products[0], _POWER_POOL), smooth(products[1], _REPEAT_POOL)
             gains = np.array([lift * repeat - damping, giving * power]) / (power + _HALF_POWER)
+            gains[0] -= clearing * power / (power + 1) ** 2
             gains = resize(gains.clip(-1, 1), halved_shape(fine.shape, (1, 0)), is_map=True)
             _add_band(fine, coarse, gains, out)
             fine = coarse

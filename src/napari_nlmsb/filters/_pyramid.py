@@ -34,10 +34,10 @@ _RESAMPLING_REACH = 6  # Derived: half the taps of `_resample.py`'s filters, in 
 #: Tuned (benchmark `flux`): the steps of the smoothing that defines a local mean. Together they
 #: have a sigma of 3.9 pixels of the coarsest level.
 _LOCAL_MEAN_STEPS = (1, 2, 3, 4)
-#: Tuned (scorecard): two correlations between neighbours' noise, and at each the weight of the next
-#: coarser result in a level's low band. The two have different errors, so a blend beats either. But
-#: a fine level takes correlated noise for detail.
-_COARSE_WEIGHT = (0.0, 0.5), (0.6, 1.0)
+#: Tuned (scorecard): for a first and a second stage, the weight of the next coarser result in a
+#: level's low band. The two have different errors, so a blend beats either. A fine level takes
+#: correlated noise for detail, so the weight rises to 1 between these correlations of neighbours.
+_COARSE_WEIGHTS, _CORRELATIONS = (0.6, 0.3), (0.0, 0.5)
 #: Limit: a lower strength is meant to keep some fine grain, which only the finest level has.
 _LEAST_FADING_STRENGTH = 0.8
 
@@ -108,7 +108,7 @@ class Pyramid:
                 tile_map(partial(run_tile, weights=weights), [(0, box) for box in boxes])
                 skipped = own[0].size - sum(own[0][:, *box.core].size for box in boxes)
                 progress(stage[0].cost * skipped)
-            self.merge(own, images[-1])
+            self.merge(own, images[-1], len(results) - 1)
             results.append(own)
         return [own[0] for own in results[1:]]
 
@@ -121,7 +121,7 @@ class Pyramid:
             images.append(level.stabilise(values, factors, threads))
         return images
 
-    def merge(self, results: list[Array], coarsest: Noisy) -> None:
+    def merge(self, results: list[Array], coarsest: Noisy, stage: int = 0) -> None:
         """Merge a stage's results at all levels, in place, so that results[0] is the final one.
 
         `coarsest` is the noisy image at the last level. A result's *low band* is that result,
@@ -136,7 +136,9 @@ class Pyramid:
         low_bands, threads = [], coarsest.parallel_map
         for k, level in enumerate(self.levels[:-1]):
             low_bands.append(resize(results[k], results[k + 1].shape, threads))
-            weight = float(np.interp(level.correlation(), *_COARSE_WEIGHT))
+            weight = float(
+                np.interp(level.correlation(), _CORRELATIONS, (_COARSE_WEIGHTS[stage], 1))
+            )
             results[k + 1] += (1 - weight) * (low_bands[k] - results[k + 1])
 
         is_nonlinear = not all(noise.vst.is_linear for noise in coarsest.level.noise)
