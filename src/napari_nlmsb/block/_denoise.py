@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_nlmsb.block._preprocessing import Block, preprocess
 from napari_nlmsb.block._spec import FilterSpec, Part, parts_of
-from napari_nlmsb.corrections._bands import WEIGHTS, reweight_bands
+from napari_nlmsb.corrections._bands import WEIGHTS, restore_means, reweight_bands
 from napari_nlmsb.corrections._objects import refit_objects
 from napari_nlmsb.corrections._patterns import restore_patterns
 from napari_nlmsb.filters._level import Noisy
@@ -22,16 +22,17 @@ from napari_nlmsb.support._types import Array, Region
 Correction = Callable[[Array, Noisy], None]
 
 
-def corrections(spec: FilterSpec, signs: Sequence[int] = ()) -> list[Correction]:
+def corrections(spec: FilterSpec) -> list[Correction]:
     """List what puts back the signal that the filter has lost, in order."""
     if spec.is_corrected:
         return [
             partial(reweight_bands, weights=WEIGHTS[spec.method.name]),
             restore_patterns,
-            partial(refit_objects, keep_flux=spec.settings["keep_flux"], signs=signs),
+            partial(refit_objects, keep_flux=spec.settings["keep_flux"]),
+            restore_means,
         ]
     if spec.settings.get("keep_flux"):
-        return [partial(refit_objects, keep_flux=True, signs=signs)]
+        return [partial(refit_objects, keep_flux=True)]
     return []
 
 

@@ -10,19 +10,17 @@ result's detail. Each band then adds
 So weak detail is damped unless the residual repeats it, and a part of the residual is given back
 where there is detail. The clearing acts where P is near 1: on a bright object few patches match, so
 that its noise stays. The means are taken on cells of 4 x 4 pixels. Taken pixel by pixel, they
-would keep a spot's peak and remove its foot.
+would keep a spot's peak and remove its foot. Colours share them, so that hues do not change.
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from napari_nlmsb.filters._level import Noisy
-from napari_nlmsb.noise._autocorrelation import Autocorrelation
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._resample import CELL, halved_shape, resize
-from napari_nlmsb.support._smoothing import as_planes, smooth
+from napari_nlmsb.support._resample import CELL, cell_means, halved_shape, resize
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._tiling import Piece, plane_tiles
 from napari_nlmsb.support._types import Array
 
@@ -37,61 +35,71 @@ WEIGHTS = {
 }
 _HALF_POWER = 0.15  # Tuned (scorecard): P0, the power up to which detail counts as weak.
 _POWER_POOL, _REPEAT_POOL = (1, 1), (1, 2, 4)  # Tuned (scorecard): the steps, in cells, of P and R.
+#: Tuned (benchmark `movies`): the steps, in cells, of a wide area's mean: a sigma of 35 pixels.
+_MEAN_STEPS = (1, 2, 4, 8, 8)
 _REACH = sum(map(sum, _BANDS)) + CELL * (sum(_REPEAT_POOL) + 1)  # Derived: in pixels.
 
 
 @kernel
-def _add_products(fine: Array, coarse: Array, slope: Array, out: Array) -> None:
+def _add_products(fine: Array, coarse: Array, slope: Array, scales: Array, out: Array) -> None:
     """Add the means of (B x)² and B x · B r over each cell's rows to `out` (2, planes, rows, X).
 
-    B x and B r are `fine` - `coarse`, both (2, planes, Y, X), and `slope` stabilises them.
+    B x and B r are `fine` - `coarse`, both (2, colours, planes, Y, X). `slope` stabilises them, and
+    the colours are summed with their `scales`.
     """
-    height = slope.shape[1]
-    for k in range(len(slope)):
-        for y in range(height):
-            share = np.float32(1 / min(CELL, height - y // CELL * CELL))
-            powers, repeats = out[0, k, y // CELL], out[1, k, y // CELL]
-            for x in range(len(powers)):
-                detail = fine[0, k, y, x] - coarse[0, k, y, x]
-                weighted = detail * slope[k, y, x] * slope[k, y, x] * share
-                powers[x] += weighted * detail
-                repeats[x] += weighted * (fine[1, k, y, x] - coarse[1, k, y, x])
+    height = slope.shape[2]
+    for c, k, y in np.ndindex(slope.shape[:3]):
+        share = np.float32(scales[c] / min(CELL, height - y // CELL * CELL))
+        powers, repeats = out[0, k, y // CELL], out[1, k, y // CELL]
+        for x in range(len(powers)):
+            detail = fine[0, c, k, y, x] - coarse[0, c, k, y, x]
+            weighted = detail * slope[c, k, y, x] * slope[c, k, y, x] * share
+            powers[x] += weighted * detail
+            repeats[x] += weighted * (fine[1, c, k, y, x] - coarse[1, c, k, y, x])
 
 
 @kernel
 def _add_band(fine: Array, coarse: Array, gains: Array, out: Array) -> None:
     """Add B x and B r to `out`, times `gains`, which have one row for every two."""
-    for k in range(len(out)):
-        for y in range(out.shape[1]):
-            for x in range(out.shape[2]):
-                detail = fine[0, k, y, x] - coarse[0, k, y, x]
-                residual = fine[1, k, y, x] - coarse[1, k, y, x]
-                out[k, y, x] += gains[0, k, y // 2, x] * detail + gains[1, k, y // 2, x] * residual
+    for c, k, y in np.ndindex(out.shape[:3]):
+        target, on_detail, on_residual = out[c, k, y], gains[0, k, y // 2], gains[1, k, y // 2]
+        for x in range(len(target)):
+            detail = on_detail[x] * (fine[0, c, k, y, x] - coarse[0, c, k, y, x])
+            target[x] += detail + on_residual[x] * (fine[1, c, k, y, x] - coarse[1, c, k, y, x])
 
 
 def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float]]) -> None:
     """Correct each plane of a result by the formula above, with one method's `WEIGHTS`."""
+    level, arrays = noisy.level, (result, noisy.values, noisy.slope)
+    images = [image.reshape(len(image), -1, *image.shape[-2:]) for image in arrays]
 
-    def corrected(arrays: list[Array], correlation: Autocorrelation, tile: Piece) -> Array:
-        x, y, slope = (image[tile.padded] for image in arrays)
-        fine, slope, out = np.array([x, y - x]), np.ascontiguousarray(slope), x.copy()
-        cells = halved_shape(fine.shape, 2)
+    def corrected(tile: Piece) -> Array:
+        x, y, slope = (np.ascontiguousarray(image[:, *tile.padded]) for image in images)
+        fine, out, cells = np.array([x, y - x]), x.copy(), halved_shape(x.shape[1:], 2)
         for k, (lift, damping, giving, clearing) in enumerate(weights):
-            coarse, products = smooth(fine, _BANDS[k]), np.zeros((*cells[:-1], x.shape[2]), "f4")
-            _add_products(fine, coarse, slope, products)
-            noise = correlation.band_statistics(sum(_BANDS[:k], ()), _BANDS[k])[0]
-            products = resize(products, cells, is_map=True) / (noise * noisy.level.strength**2)
-            power, repeat = smooth(products[0], _POWER_POOL), smooth(products[1], _REPEAT_POOL)
+            coarse, sums = smooth(fine, _BANDS[k]), np.zeros((2, *cells[:2], x.shape[3]), "f4")
+            band = sum(_BANDS[:k], ()), _BANDS[k]
+            variances = np.array([n.correlation.band_statistics(*band)[0] for n in level.noise])
+            _add_products(fine, coarse, slope, 1 / (variances * level.strength**2 * len(x)), sums)
+            power, repeat = resize(sums, cells, is_map=True)
+            power, repeat = smooth(power, _POWER_POOL), smooth(repeat, _REPEAT_POOL)
             gains = np.array([lift * repeat - damping, giving * power]) / (power + _HALF_POWER)
             gains[0] -= clearing * power / (power + 1) ** 2
-            gains = resize(gains.clip(-1, 1), halved_shape(fine.shape, (1, 0)), is_map=True)
+            gains = resize(gains.clip(-1, 1), halved_shape(x.shape[1:], (1, 0)), is_map=True)
             _add_band(fine, coarse, gains, out)
             fine = coarse
-        return out[tile.inner]
+        return out[:, *tile.inner]
 
-    for colour, noise in enumerate(noisy.level.noise):
-        arrays = [as_planes(image[colour]) for image in (result, noisy.values, noisy.slope)]
-        tiles = plane_tiles(arrays[0].shape, _REACH, CELL)
-        parts = noisy.parallel_map(partial(corrected, arrays, noise.correlation), tiles)
-        for tile, part in zip(tiles, parts, strict=True):
-            arrays[0][tile.core] = part
+    tiles = plane_tiles(images[0].shape[1:], _REACH, CELL)
+    for tile, part in zip(tiles, noisy.parallel_map(corrected, tiles), strict=True):
+        images[0][:, *tile.core] = part
+
+
+def restore_means(result: Array, noisy: Noisy) -> None:
+    """Give a result the noisy image's means over wide areas.
+
+    Any gain that changes from place to place moves light, and so does stabilising where photons
+    are few.
+    """
+    deficit = smooth(cell_means(noisy.values - result, noisy.parallel_map), _MEAN_STEPS)
+    resize(deficit, result.shape, noisy.parallel_map, is_map=True, add_to=result)

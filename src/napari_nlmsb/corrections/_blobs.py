@@ -79,8 +79,8 @@ def _list_maxima(space: Array, shape: Shape, gains: Array, floors: Array, out: A
 
     `space` is the flat scale space, and `shape` is (pixels of all planes, X). `out` gets flat
     indices into it, among which are some on the planes' borders. For each scale, `gains` turns the
-    response into a score (of dark blobs, if it is negative), and `floors` is the lowest score of
-    interest. Of equal neighbours in a plane, only the first in reading order is a maximum.
+    response into a score, and `floors` is the lowest score of interest.
+    Of equal neighbours in a plane, only the first in reading order is a maximum.
     """
     size, width = shape
     count, far = 0, _TO_BACKGROUND * size
@@ -147,7 +147,7 @@ def _peaks(space: Array, shape: Shape, gains: Array, floors: Array) -> Array:
     beside[1, 2, is_last] -= size
     background = space[beside + far]
     background[0, 2, is_first] = space[index[is_first] + far]
-    all_gains = np.r_[np.sign(gains[0]) * _SINGLE_PIXEL_FACTOR, gains, gains[-1]].astype("f4")
+    all_gains = np.r_[_SINGLE_PIXEL_FACTOR, gains, gains[-1]].astype("f4")
     scale_beside = 1 + scale + np.multiply.outer((-1, 1), (0, 0, 1))[..., None]
     before, after = (space[beside] - background) * all_gains[scale_beside]
 
@@ -177,10 +177,8 @@ def _threshold(width: Array, searches: float) -> Array:
     return np.asarray(_THRESHOLD - _THRESHOLD_SLOPE * np.log(width) + for_searches)
 
 
-def find_blobs(
-    z: Array, correlation: Autocorrelation, signs: Sequence[int], min_excess: float, searches: float
-) -> Array:
-    """List the blobs in each of some planes. Their DEPTH is left at 0.
+def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, searches: float) -> Array:
+    """List the bright blobs in each of some planes. Their DEPTH is left at 0.
 
     Parameters
     ----------
@@ -188,13 +186,11 @@ def find_blobs(
         Planes (planes, Y, X), whose noise has variance 1.
     correlation : Autocorrelation
         That of the noise.
-    signs : sequence of int
-        1 to look for bright blobs, and -1 for dark ones.
     min_excess : float
         By how much a blob's score must exceed the threshold.
     searches : float
-        How often the caller searches each pixel, over all signs and depths. More searches would
-        give more false blobs, so they raise the threshold.
+        How often the caller searches each pixel, at several depths. More searches would give more
+        false blobs, so they raise the threshold.
     """
     if min(z.shape[1:]) < 3:  # No pixel has all its neighbours.
         return np.empty((0, VARIANCE_FACTOR + 1))
@@ -203,9 +199,7 @@ def find_blobs(
     white_variances = _response_variances(WHITE)
     floors = (_SAMPLED_FRACTION * (_threshold(_WIDTHS, searches) + min_excess)).astype("f4")
     gains = (variances**-0.5).astype("f4")
-    plane, y, x, scale, score = np.hstack(
-        [_peaks(space, z.shape, s * gains, floors) for s in signs]
-    )
+    plane, y, x, scale, score = _peaks(space, z.shape, gains, floors)
     width = np.asarray(np.interp(scale, range(len(_WIDTHS)), _WIDTHS))
     variance_factor = np.interp(scale, range(len(_WIDTHS)), variances / white_variances)
     # Borders are mirrored, so a filter at a distance d from one sees some noise twice. That raises
@@ -237,7 +231,6 @@ def suppress_duplicates(blobs: Array, is_volume: bool) -> Array:
 def search(
     z: Array,
     correlation: Autocorrelation,
-    signs: Sequence[int],
     min_excess: float,
     depths: Sequence[float],
     parallel_map: ParallelMap,
@@ -249,8 +242,7 @@ def search(
     found, tiles = [], plane_tiles(z.shape, BLOB_REACH)
 
     def find_in_tile(smoothed: Array, depth: float, tile: Piece) -> Array:
-        searches = len(signs) * len(depths)
-        blobs = find_blobs(smoothed[tile.padded], correlation, signs, min_excess, searches)
+        blobs = find_blobs(smoothed[tile.padded], correlation, min_excess, len(depths))
         blobs[:, :3] += [span.start for span in tile.padded]
         blobs[:, DEPTH] = depth
         starts, stops = np.transpose([(span.start, span.stop) for span in tile.core]) - 0.5

@@ -18,7 +18,6 @@ and are held as one profile for each axis.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `flux`): with `keep_flux`, objects are also looked for above the result's grey
 #: opening by a square of this side. A bright neighbour does not raise that background.
-_OPENING_SIDE = 13
+_OPENING = 13
 
 
 class _Sensitivity(NamedTuple):
@@ -70,13 +69,10 @@ _WIDTH_FACTOR_BY_EXCESS = ((2.5, 6.0), (1.05, 0.8))
 _SIGNIFICANT_DROP = 7.0
 
 
-def refit_objects(
-    result: Array, noisy: Noisy, keep_flux: bool = False, signs: Sequence[int] = ()
-) -> None:
+def refit_objects(result: Array, noisy: Noisy, keep_flux: bool = False) -> None:
     """Give spots and small cells the light that filtering has spread around them.
 
-    `signs` holds 1 to look for bright blobs, and -1 for dark ones. If it is empty, blobs are taken
-    to lie on the side of the stronger noise, as more photons bring more noise.
+    They are taken to lie on the side of the stronger noise, as more photons bring more noise.
     """
     sensitivity, level = _KEEP_FLUX if keep_flux else _DEFAULT, noisy.level
     z_length = result.shape[-3] if level.geometry.axes.endswith("ZYX") else 1
@@ -86,12 +82,12 @@ def refit_objects(
     stacks = [x.reshape(shape) for x in (result, noisy.values, noisy.z, noisy.slope, noisy.offset)]
     for index in np.ndindex(stacks[0].shape[:2]):
         (out, values, z, slope, offset), noise = (x[index] for x in stacks), level.noise[index[0]]
-        sides = signs or (1 if noise.vst.divisor > 0 else -1,)
-        criteria = noise.correlation, sides, sensitivity.min_excess, depths, noisy.parallel_map
+        sign = 1 if noise.vst.divisor > 0 else -1
+        z = z if sign == 1 else -z
+        criteria = noise.correlation, sensitivity.min_excess, depths, noisy.parallel_map
         blobs = search(z, *criteria)
-        if keep_flux and len(sides) == 1:
-            stabilised = sides[0] * (out * slope + offset)
-            top_hat = z - sides[0] * ndimage.grey_opening(stabilised, _OPENING_SIDE, axes=(1, 2))
+        if keep_flux:
+            top_hat = z - ndimage.grey_opening(sign * (out * slope + offset), _OPENING, axes=(1, 2))
             blobs = suppress_duplicates(np.vstack([blobs, search(top_hat, *criteria)]), any(depths))
         if not len(blobs):
             continue

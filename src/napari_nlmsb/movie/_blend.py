@@ -84,9 +84,10 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     is_refitted = resize(clear_events * (1 - weights[1]), blended.shape, is_map=True)
     blended += is_refitted * lost_height(blended, lacking)
 
-    # Octave 0 is nearly all noise, and takes the weights of octave 1.
+    # Octave 0 is nearly all noise, and takes the weights of octave 1. In an event both count alike:
+    # g lacks the sharp edges of what was there before, and m those of the event.
     finest = own - model - resize(own_half - model_half, own.shape)
-    weight = np.maximum(resize(weights[0], events.shape, is_map=True), events)
+    weight = np.maximum(resize(weights[0], events.shape, is_map=True), events / 2)
     model += resize(weight, own.shape, is_map=True) * finest
     resize(blended, model.shape, add_to=model)
 

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_nlmsb.block._denoise import corrections, denoise_block
+from napari_nlmsb.block._denoise import denoise_block
 from napari_nlmsb.block._normalisation import Normalisation
 from napari_nlmsb.block._preprocessing import Block, preprocess
 from napari_nlmsb.block._spec import FilterSpec, Part
+from napari_nlmsb.corrections._bands import WEIGHTS, restore_means, reweight_bands
 from napari_nlmsb.corrections._patterns import restore_patterns
 from napari_nlmsb.filters._level import Geometry
 from napari_nlmsb.filters._pyramid import Pyramid
@@ -27,14 +28,9 @@ from napari_nlmsb.noise.estimation._crops import Sampler
 from napari_nlmsb.noise.estimation._estimate import estimate_from_planes
 from napari_nlmsb.support._axes import Layout
 from napari_nlmsb.support._parallel import AddProgress, Runner
-from napari_nlmsb.support._resample import cell_means, resize
-from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
 RUN_VALUES = 2**18  # Tuned (benchmark `speed`): frames are worked on in runs of about this size.
-#: Tuned (benchmark `movies`): the smoothing, in cells, over which local means are restored after
-#: the blend, since stabilising biases them. It amounts to a sigma of 35 pixels.
-_MEAN_STEPS = (1, 2, 4, 8, 8)
 #: Tuned (benchmark `movies`): a factor on the strength at which spatial components are denoised.
 _COMPONENT_STRENGTH = 1.12
 #: Tuned (benchmark `movies`): the mean of n frames has a fixed pattern if its noise variance is so
@@ -135,7 +131,7 @@ class Prediction:
     def _denoise_components(self, images: Array, variance_map: Array | None) -> Array:
         """Denoise the model's spatial components (components, planes, y, x) as a batch of frames.
 
-        They are already stabilised, and their objects can have either sign.
+        They are already stabilised.
         """
         spec, level, shape = self._spec, self._level, (*self.frame_shape[:-2], *images.shape[-2:])
         unit_noise = StabilisingTransform.for_constant_noise(1)
@@ -150,8 +146,9 @@ class Prediction:
         # With the light of all frames, they have finer detail than any one of them.
         pyramid = Pyramid(spec.method, {**spec.settings, "full_size": True}, level)
         result = pyramid.run(noisy, lambda _: None)[-1]
-        for correct in corrections(spec, signs=(1, -1)):
-            correct(result, noisy)
+        if spec.is_corrected:
+            reweight_bands(result, noisy, WEIGHTS[spec.method.name])
+            restore_patterns(result, noisy)
         return _by_frame(result)
 
     def shows_motion(self) -> bool:
@@ -179,11 +176,13 @@ class Prediction:
             times, own_z = self._times[first:][run], _by_frame(noisy.forward(own))
             blended_z = model.predict(times, own_z)[0]
             blend(blended_z, own_z, residual, times, is_joint)
-            blended = noisy.inverse(_by_colour(blended_z, self.frame_shape))
+            blended = noisy.inverse(blended_z := _by_colour(blended_z, self.frame_shape))
+            # Those tangents touch F at the frame's noisy pilot, and so lie above it at the model's
+            # intensity: a lone photon would leave a dark hole. The second ones touch at the result.
+            blended = self._level.stabilise(blended).inverse(blended_z)
             # Moving fringes are in no other frame, and too fine for the blend to notice their loss.
             restore_patterns(blended, replace(noisy, values=own))
-            deficit = smooth(cell_means(noisy.values - blended), _MEAN_STEPS)
-            resize(deficit, blended.shape, is_map=True, add_to=blended)
+            restore_means(blended, noisy)
             # The model has no strength of its own, so a low one fades it out.
             results[:, run] += (blended - own) * (min(1, self._spec.strength) ** 2 / scale)
 

@@ -67,9 +67,9 @@ OUTLIER_THRESHOLD = 2.5
 #: do above the pilot. So a pixel is allowed so many sigmas more for each sigma, after the first,
 #: by which its neighbours stand out, up or down.
 _SPOT_ALLOWANCE = 3.0
-#: Tuned (scorecard): where the neighbours stand out by so many sigmas, the pixel is on an object,
+#: Tuned (scorecard): where a neighbour stands out by so many sigmas, the pixel is on an object,
 #: and nothing is cut. The cut fades out from half of that.
-_OBJECT_RISE = 8.0
+_OBJECT_RISE = 20.0
 
 
 @kernel
@@ -121,7 +121,8 @@ def _outlier_excess(residual: Array, threshold: float, max_cut: float, out: Arra
                 deviation = row[x] - median
                 excess = abs(deviation) - allowed
                 cut = max(min(excess, f32(2 * max_cut) - excess), f32(0))
-                cut *= min(max(f32(2) - rise * f32(2 / _OBJECT_RISE), f32(0)), f32(1))
+                highest = max(abs(above[x]), abs(below[x]), abs(padded[x]), abs(right[x]))
+                cut *= min(max(f32(2) - highest * f32(2 / _OBJECT_RISE), f32(0)), f32(1))
                 target[x] = cut if deviation > 0 else -cut
 
 

@@ -29,9 +29,6 @@ _NO_DATA = {4: 1e38, 8: 1e300}
 #: Tuned (benchmark `cameras`): the side of a seed, the constant square that marks a blank area. A
 #: whole row or column is one too, if it is at least as long as four of them.
 _SEED_SIDE = 8
-#: Tuned (benchmark `cameras`): among sparse photons, a blank square must be wider than this, since
-#: smaller ones are empty by chance.
-_SPARSE_SEED_SIDE = 48
 #: Tuned (scorecard): with more lone pixels than so many plus this fraction, a constant area is
 #: empty background on which photons fall singly, or in small spots. Padding has no such pixels.
 _LONE_ALLOWANCE, _LONE_FRACTION = 8, 5e-4
@@ -185,7 +182,8 @@ def _blank_areas(plane: Array, ys: Array, xs: Array) -> Array:
     Only the few values with the most seeds are traced, and 0, which is the usual fill of a mask.
 
     - If a value stands apart from all others, all its pixels count, even in slivers with no seed.
-    - If it has many small holes, as 0 has among sparse photons, only its large areas count.
+    - If it has many small holes, as 0 has among sparse photons, it is measured. Even a wide gap
+      there can be empty by chance, and its edge would cut through what is faint.
     """
     values, counts = np.unique(plane[ys, xs], return_counts=True)
     traced = values[np.argsort(-counts, kind="stable")[:_MAX_BLANK_VALUES]].tolist()
@@ -196,13 +194,7 @@ def _blank_areas(plane: Array, ys: Array, xs: Array) -> Array:
         has_value = plane == value
         if _is_fill(plane, value):
             blank |= has_value
-        elif _has_lone_pixels(has_value):
-            # Among sparse photons most zeros are measurements. A morphological opening keeps only
-            # the areas that are too large to be empty by chance.
-            cores = ndimage.minimum_filter(has_value, _SPARSE_SEED_SIDE + 1)
-            if cores.any():
-                blank |= ndimage.maximum_filter(cores, _SPARSE_SEED_SIDE + 1)
-        else:
+        elif not _has_lone_pixels(has_value):
             labels, count = ndimage.label(has_value)
             has_seed = np.zeros(count + 1, bool)
             has_seed[labels[ys, xs]] = True
