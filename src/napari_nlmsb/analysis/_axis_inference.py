@@ -27,6 +27,7 @@ from napari_nlmsb.filters._table import METHODS
 from napari_nlmsb.run._request import read_layout
 from napari_nlmsb.support._arrays import read_together
 from napari_nlmsb.support._axes import SEPARATE_PLANES, Layout
+from napari_nlmsb.support._smoothing import tukey_window
 from napari_nlmsb.support._types import Array, Shape
 
 _AREA_SIDE = 256  # Limit: the side of the area that is read from each plane, in pixels.
@@ -92,7 +93,8 @@ class _Structure:
         # Nor must the offsets of rows and columns, or the edges of the area.
         plane = plane - plane.mean(axis=0)
         plane -= plane.mean(axis=1, keepdims=True)
-        spectrum = fft.rfft2(plane * np.outer(*map(_tukey_window, plane.shape)))
+        window = np.outer(*(tukey_window(n, n / _TAPER_PARTS) for n in plane.shape))
+        spectrum = fft.rfft2(plane * window)
 
         height, width = plane.shape
         frequency = 2 * np.pi * np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width))
@@ -113,12 +115,6 @@ class _Structure:
         if self.power == 0:
             return 0.0
         return self.power / float(np.sum(np.abs(self.spectrum) ** 2))
-
-
-def _tukey_window(length: int) -> Array:
-    """Give a window that is 1 in the middle, and falls as a squared sine to 0 at each end."""
-    from_end = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
-    return np.asarray(np.sin(np.pi / 2 * np.minimum(1, _TAPER_PARTS * from_end / length)) ** 2)
 
 
 def _correlations(first: _Structure, second: _Structure, shape: Shape) -> tuple[float, float]:

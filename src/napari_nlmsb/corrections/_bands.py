@@ -31,7 +31,7 @@ _BANDS = ((1,), (2,), (4, 8))
 #: that rewards the height of thin lines.
 WEIGHTS = {
     "nlm-sb": ((2.8, 0.19, 0.0, 0.9), (0.95, 0.11, 0.14, -0.75), (1.1, 0.27, 0.12, 0.3)),
-    "sb-wiener": ((0.73, 0.0, 0.0, 0.3), (0.35, 0.04, 0.1, 0.15), (0.7, 0.21, 0.0, 0.15)),
+    "sb-wiener": ((0.6, 0.0, 0.0, 0.3), (0.35, 0.04, 0.1, 0.15), (0.7, 0.21, 0.0, 0.15)),
 }
 _HALF_POWER = 0.15  # Tuned (scorecard): P0, the power up to which detail counts as weak.
 _POWER_POOL, _REPEAT_POOL = (1, 1), (1, 2, 4)  # Tuned (scorecard): the steps, in cells, of P and R.
@@ -80,12 +80,16 @@ def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float
             coarse, sums = smooth(fine, _BANDS[k]), np.zeros((2, *cells[:2], x.shape[3]), "f4")
             band = sum(_BANDS[:k], ()), _BANDS[k]
             variances = np.array([n.correlation.band_statistics(*band)[0] for n in level.noise])
-            _add_products(fine, coarse, slope, 1 / (variances * level.strength**2 * len(x)), sums)
+            _add_products(
+                fine, coarse, slope, 1 / (variances * max(1, level.strength) ** 2 * len(x)), sums
+            )
             power, repeat = resize(sums, cells, is_map=True)
             power, repeat = smooth(power, _POWER_POOL), smooth(repeat, _REPEAT_POOL)
             gains = np.array([lift * repeat - damping, giving * power]) / (power + _HALF_POWER)
             gains[0] -= clearing * power / (power + 1) ** 2
-            gains = resize(gains.clip(-1, 1), halved_shape(x.shape[1:], (1, 0)), is_map=True)
+            # A low strength leaves noise on purpose, which is to be neither lifted nor cleared.
+            gains = gains.clip(-1, 1) * min(1, level.strength) ** 2
+            gains = resize(gains, halved_shape(x.shape[1:], (1, 0)), is_map=True)
             _add_band(fine, coarse, gains, out)
             fine = coarse
         return out[:, *tile.inner]

@@ -13,15 +13,11 @@ from napari_nlmsb.support._resample import HALVING_FILTER
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
-#: Tuned (benchmark `movies`): the highest variance that is accepted of even noise.
-_MAX_EVEN_VARIANCE = 1.3
-#: Tuned (benchmark `movies`): correlated noise counts as weaker than 1 only if it measures less.
-_WEAK_VARIANCE = 0.45
 #: Tuned (benchmark `movies`): the range to which any measured variance is clipped. Where photons
 #: are few it often measures next to 0, and the next photon would then pass for an event.
-_VARIANCE_RANGE = (0.8, 50.0)
-#: Tuned (benchmark `movies`): a floor on the variance of a binned pixel, which is a divisor.
-_MIN_BINNED_VARIANCE = 0.05
+VARIANCE_RANGE = (0.8, 50.0)
+#: Tuned (benchmark `movies`): a floor on any fraction of a variance that is divided by.
+MIN_FRACTION = 0.03
 _BINNING = (0.5**0.5,) * 2  # Derived: the taps of binning, along one axis.
 
 _MAX_LAG = 12  # Limit: the longest lag, in frames, at which the autocorrelation is measured.
@@ -88,23 +84,6 @@ class FrameNoise:
         correlation, variance = self.spatial.halved("YX", tuple(HALVING_FILTER))
         return variance * correlation.band_statistics(steps)[0]
 
-    def plausible_variance(self, measured: Array) -> Array:
-        """Limit variances that were measured in the finest detail of the frames.
-
-        The specimen's detail can raise such a measurement, so even noise is only ever taken to be a
-        little stronger than 1. Correlated noise has little of its power there, and that little is
-        uncertain, so it counts as weaker than 1 only if it measures much less. For uneven noise,
-        the measurement is all there is.
-        """
-        if self.is_uneven:
-            variance = measured
-        elif self.is_white:
-            variance = np.minimum(measured, _MAX_EVEN_VARIANCE)
-        else:
-            near_one = np.clip(measured, 1, _MAX_EVEN_VARIANCE)
-            variance = np.minimum(measured / _WEAK_VARIANCE, near_one)
-        return np.asarray(np.clip(variance, *_VARIANCE_RANGE))
-
     @property
     def is_white(self) -> bool:
         """Whether neighbouring pixels have independent noise."""
@@ -113,7 +92,7 @@ class FrameNoise:
     @property
     def binned_variance(self) -> float:
         """The variance of a binned pixel, which is half the sum of 2 x 2. It is 1 if white."""
-        return max(self.spatial.halved("YX", _BINNING)[1], _MIN_BINNED_VARIANCE)
+        return max(self.spatial.halved("YX", _BINNING)[1], MIN_FRACTION)
 
     @property
     def binned_correlation(self) -> Autocorrelation:

@@ -10,7 +10,8 @@ Patch n and its taper lie at that patch's corner in frame t.
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from napari_nlmsb.movie._frame_noise import FrameNoise
 from napari_nlmsb.movie._patch_fit import PATCH_SIDE, PATCH_STRIDE, Patch, fit_patch
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, one_blas_thread
+from napari_nlmsb.support._smoothing import tukey_window
 from napari_nlmsb.support._types import Array, Shape
 
 #: Denoises images (count, planes, Y, X). Their noise has the variance 1, or that of the map which
@@ -29,22 +31,21 @@ DenoiseImages = Callable[[Array, Array | None], Array]
 _PATCHES_PER_TASK = 10
 
 
-class _PackedPatches(NamedTuple):
-    """The fields of all N patches, joined into arrays that a kernel can take."""
-
-    corners: Array  # (N, T, 2).
-    temporal: Array  # (components of all patches, T).
-    spatial: Array  # (components of all patches, planes, h, w).
-    offsets: Array  # (N + 1,): patch n has the components from offsets[n] up to offsets[n + 1].
-    leverage: Array  # (N, T).
-    taper: Array  # (h, w).
-
-
 class LowRankModel:
     """A sum of fitted patches, for frames of a shape (planes, Y, X)."""
 
     def __init__(self, patches: list[Patch], frame_shape: Shape) -> None:
-        self._patches, self._frame_shape = _pack(patches), frame_shape
+        self._frame_shape, overlap = frame_shape, PATCH_SIDE - PATCH_STRIDE
+        taper = np.outer(*(tukey_window(n, overlap) for n in patches[0].spatial.shape[2:]))
+        #: The fields of all N patches, joined into arrays that a kernel can take.
+        self._patches = (
+            np.array([patch.corners for patch in patches]),  # (N, T, 2).
+            np.concatenate([patch.temporal for patch in patches]),  # (all components, T).
+            np.concatenate([patch.spatial for patch in patches]),  # (all components, planes, h, w).
+            np.cumsum([0, *(len(patch.spatial) for patch in patches)]),  # Where each one's begin.
+            np.array([patch.leverage for patch in patches], np.float32),  # (N, T).
+            taper.astype(np.float32),  # (h, w).
+        )
 
     def predict(self, times: Array, fallback: Array) -> tuple[Array, Array]:
         """Give the frames with the indices `times`, and their mean `Patch.leverage` (T, 1, Y, X).
@@ -77,18 +78,22 @@ def fit_models(
     guide = np.ascontiguousarray(z[:, 0] if z.shape[1] == 1 else z.sum(axis=1))
     corners = list(itertools.product(*map(_patch_starts, z.shape[2:])))
 
-    def fit_batch(first: int) -> list[tuple[Patch, Patch]]:
+    def fit_batch(first: int) -> list[list[Patch]]:
         patches = []
         for corner in corners[first : first + _PATCHES_PER_TASK]:
             patches.append(fit_patch(z, guide, corner, noise))
             add_progress(1 / len(corners))
         denoised = _denoise_patches(patches, denoise_images)
-        return [(a.finished(), b.finished()) for a, b in zip(patches, denoised, strict=True)]
+        unused: dict[str, Any] = {
+            "binned": np.empty(0),
+            "variance_map": None,
+        }  # Only fits need them.
+        return [[replace(patch, **unused) for patch in some] for some in (patches, denoised)]
 
     with one_blas_thread():
         batches = parallel_map(fit_batch, range(0, len(corners), _PATCHES_PER_TASK))
-    projected, denoised = map(list, zip(*itertools.chain.from_iterable(batches), strict=True))
-    return LowRankModel(projected, z.shape[1:]), LowRankModel(denoised, z.shape[1:])
+    projection, model = ([*itertools.chain(*some)] for some in zip(*batches, strict=True))
+    return LowRankModel(projection, z.shape[1:]), LowRankModel(model, z.shape[1:])
 
 
 def _patch_starts(length: int) -> list[int]:
@@ -111,31 +116,12 @@ def _denoise_patches(patches: list[Patch], denoise_images: DenoiseImages) -> lis
     return [patch.with_denoised(spatial) for patch, spatial in zip(patches, denoised, strict=True)]
 
 
-def _pack(patches: list[Patch]) -> _PackedPatches:
-    return _PackedPatches(
-        corners=np.array([patch.corners for patch in patches]),
-        temporal=np.concatenate([patch.temporal for patch in patches]),
-        spatial=np.concatenate([patch.spatial for patch in patches]),
-        offsets=np.cumsum([0, *(len(patch.spatial) for patch in patches)]),
-        leverage=np.array([patch.leverage for patch in patches], np.float32),
-        taper=_taper(patches[0].spatial.shape[2:]),
-    )
-
-
-def _taper(shape: Shape) -> Array:
-    """Give a patch's weights (h, w): a Tukey window, which rises as sin^2 across the overlap."""
-    overlap = PATCH_SIDE - PATCH_STRIDE
-    to_border = [np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in shape]
-    along_y, along_x = (np.sin(np.pi / 2 * np.minimum(x / overlap, 1)) ** 2 for x in to_border)
-    return np.outer(along_y, along_x).astype(np.float32)
-
-
 @kernel
 def _add_patches(
     corners: Array, temporal: Array, spatial: Array, offsets: Array, leverage: Array,
     taper: Array, t: int, out: Array, sums: Array,
 ) -> None:  # fmt: skip
-    """Add the tapered patches of frame t to `out` (planes, Y, X). See `_PackedPatches`.
+    """Add the tapered patches of frame t to `out` (planes, Y, X). See `LowRankModel`.
 
     The planes of `sums` (2, Y, X) gain the taper and the tapered leverage.
     """

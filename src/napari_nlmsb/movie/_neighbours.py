@@ -25,10 +25,7 @@ from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `live`): the weights in u of the frames 1, 2 and 3 steps away.
 _WEIGHTS = (1.0, 0.4, 0.25)
-#: Tuned (benchmark `live`): the steps of `smooth`, in an octave's pixels, over which b is fitted,
-_PREDICTION_POOL = (1, 2, 4)
-_OVERLAP_POOL = (1, 2)  # Tuned (benchmark `live`): those for e,
-_DISAGREEMENT_POOL = (1, 1)  # Tuned (benchmark `live`): and those for D.
+_POOL = (1, 2)  # Tuned (benchmark `live`): the steps of `smooth` over which b, e and D are found.
 #: Tuned (benchmark `live`): the ridge penalty in fitting e, relative to the noise's power.
 _OVERLAP_RIDGE = 0.3
 _GREATEST_WEIGHT = 0.75  # Tuned (benchmark `live`): c0.
@@ -55,19 +52,18 @@ def neighbour_means(frames: Array, times: Array, step: int) -> Array:
 
 def _prediction(z: Array, u: Array, noise: Array) -> Array:
     """Give p = b u, with b >= 0 shrunk by the garrote 1 - (its standard error / b)^2."""
-    uu, uz, zz = smooth(np.array([u * u, u * z, z * z]), _PREDICTION_POOL)
+    uu, uz, zz = smooth(np.array([u * u, u * z, z * z]), _POOL)
     b = np.maximum(uz, 0) / (uu + 1e-6 * noise)
     explained = b * uz
-    by_chance = np.maximum(zz - explained, noise) / sample_count(_PREDICTION_POOL, z)
+    by_chance = np.maximum(zz - explained, noise) / sample_count(_POOL, z)
     return np.asarray(b * u * (1 - by_chance / np.maximum(explained, by_chance)))
 
 
 def improvement(z: Array, f: Array, u: Array, noise: Array) -> Array:
     """Give c (p - e f) in one octave. `noise` is the power of the noise of z, at each pixel."""
     p = _prediction(z, u, noise)
-    pf, ff = smooth(np.array([p * f, f * f]), _OVERLAP_POOL)
+    pf, ff = smooth(np.array([p * f, f * f]), _POOL)
     overlap = np.clip(pf / (ff + _OVERLAP_RIDGE * noise), 0, 1)
-    disagreement = smooth(np.square(f - p), _DISAGREEMENT_POOL) / noise
-    return np.asarray(
-        (p - overlap * f) * (_GREATEST_WEIGHT / (1 + disagreement / _HALVING_DISAGREEMENT))
-    )
+    disagreement = smooth(np.square(f - p), _POOL) / noise
+    weight = _GREATEST_WEIGHT / (1 + disagreement / _HALVING_DISAGREEMENT)
+    return np.asarray(weight * (p - overlap * f))

@@ -22,6 +22,9 @@ from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `movies`): the last octave has the waves that are longer than some 40 pixels.
 HALVINGS = 4
+#: Tuned (benchmark `live`): the steps of `smooth`, in an octave's own pixels or in cells, over
+#: which a local power is averaged.
+POOL = (1, 2, 4)
 _FREQUENCIES = (np.arange(64) + 0.5) / 128  # Limit: where a spectrum is summed, in cycles a pixel.
 #: Derived: so many pixels of an octave of white noise count as one independent sample.
 _CORRELATION_AREA = 1.3
@@ -49,15 +52,14 @@ def merge(octaves: Sequence[Array]) -> Array:
     return octaves[0]
 
 
-def sample_count(steps: Sequence[int], octave: Array | None = None) -> float:
+def sample_count(steps: Sequence[int], octave: Array) -> float:
     """Count the independent values of an octave that `smooth` by `steps` averages.
 
     That smoothing is nearly a Gaussian, whose effective area is 4 pi sigma^2, unless a plane of the
     `octave` is smaller.
     """
     side = math.sqrt(2 * math.pi * sum(step**2 for step in steps))
-    sides = [side, side] if octave is None else [min(side, n) for n in octave.shape[-2:]]
-    return math.prod(sides) / _CORRELATION_AREA
+    return math.prod(min(side, n) for n in octave.shape[-2:]) / _CORRELATION_AREA
 
 
 @lru_cache(maxsize=16)

@@ -16,26 +16,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_nlmsb.movie._frame_noise import FrameNoise
+from napari_nlmsb.movie._frame_noise import MIN_FRACTION, VARIANCE_RANGE, FrameNoise
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth
 from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `movies`): a factor on thresholds, which allows for errors in the noise level.
 THRESHOLD_MARGIN = 1.1
-#: Limit: each component is an image to denoise, so this bounds a patch's time. It caps the local
-#: components, and (through `PatchPCA.bulk_ratio`) in effect the principal ones.
+#: Limit: each component is an image to denoise, so this bounds a patch's time.
+#: `PatchPCA.bulk_ratio` in effect holds the principal ones to it.
 MAX_COMPONENTS = 32
 
-#: Tuned (benchmark `movies`): a floor on the variance map, so that no pixel seems free of noise.
-_MIN_RELATIVE_VARIANCE = 0.02
-#: Tuned (benchmark `movies`): a variance map from no more frames than this is smoothed further.
-_FEW_FRAMES = 16
-#: Tuned (benchmark `movies`): a floor on the summed variance of correlated noise in the three Haar
-#: details, which is a divisor.
-_MIN_DETAIL_VARIANCE = 0.03
-#: Tuned (benchmark `movies`): a floor on the fraction of a patch inside a frame, also a divisor.
-_MIN_COVERAGE = 0.1
 _QUADRATURE_POINTS = 256  # Limit: the points at which the Marchenko-Pastur density is summed.
 
 
@@ -49,23 +40,26 @@ def _gather(
     `coverage` (T,) receives the fraction of the patch that lies inside each frame.
     """
     height, width = counts.shape
-    # Pass 0 takes the running mean, and pass 1 subtracts it. The other pass's loops have length 0.
-    for is_second_pass in range(2):
+    for is_second_pass in range(2):  # One takes the running mean, and the other subtracts it.
         for t in range(len(z)):
             top, left = corners[t]
             first, last = max(0, -left), min(width, z.shape[3] - left)
             for y in range(max(0, -top), min(height, z.shape[2] - top)):
                 count = counts[y, first:last]
-                for x in range(0 if is_second_pass else len(count)):
-                    count[x] += 1
-                coverage[t] += is_second_pass * len(count) / counts.size
+                if is_second_pass:
+                    coverage[t] += len(count) / counts.size
+                else:
+                    for x in range(len(count)):
+                        count[x] += 1
                 for k in range(z.shape[1]):
                     row, mean_row = z[t, k, top + y, left + first :], mean[k, y, first:last]
                     target = centred[t, k, y, first:last]
-                    for x in range(len(mean_row) if is_second_pass else 0):
-                        target[x] = row[x] - mean_row[x]
-                    for x in range(0 if is_second_pass else len(mean_row)):
-                        mean_row[x] += (row[x] - mean_row[x]) / count[x]
+                    if is_second_pass:
+                        for x in range(len(mean_row)):
+                            target[x] = row[x] - mean_row[x]
+                    else:
+                        for x in range(len(mean_row)):
+                            mean_row[x] += (row[x] - mean_row[x]) / count[x]
 
 
 @kernel
@@ -110,34 +104,22 @@ def _noise_eigenvalue(rank: int, frame_count: int, sample_count: int) -> float:
     return float(np.interp(rank, ranks, eigenvalues))
 
 
-def _shrink_to_mean(variances: Array, sample_count: float) -> Array:
-    """Shrink estimates of variance towards their mean m, in the manner of James and Stein.
-
-    By chance alone, an estimate from n Gaussian samples has the variance 2 m^2 / n. Each deviation
-    from m is multiplied by the fraction of the observed scatter that this does not explain.
-    """
-    mean = variances.mean()
-    chance_scatter = 2 * mean**2 / sample_count
-    true_fraction = max(0, 1 - chance_scatter / (variances.var() + 1e-30))
-    return np.asarray(mean + (variances - mean) * true_fraction)
-
-
-def _frame_sigmas(powers: Array, coverage: Array, noise: FrameNoise, sample_count: float) -> Array:
+def _frame_sigmas(powers: Array, coverage: Array, noise: FrameNoise) -> Array:
     """Estimate each frame's noise level (T,) from the detail powers of its centred patch."""
     # The variances of the four Haar coefficients of unit noise add up to 4.
-    mean_detail_variance = max(4 - noise.binned_variance, _MIN_DETAIL_VARIANCE) / 3
+    mean_detail_variance = max(4 - noise.binned_variance, MIN_FRACTION) / 3
     unit_power = 1 if noise.is_white else mean_detail_variance
     # Centring took 1 / T of the variance, and the pixels outside a frame are 0.
-    expected = unit_power * (1 - 1 / len(powers)) * np.maximum(coverage, _MIN_COVERAGE)
+    expected = unit_power * (1 - 1 / len(powers)) * np.maximum(coverage, MIN_FRACTION)
     variances = powers.mean(axis=(1, 2, 3)) / expected
-    return np.sqrt(noise.plausible_variance(_shrink_to_mean(variances, sample_count)))
+    return np.asarray(np.sqrt(variances.clip(*VARIANCE_RANGE)))
 
 
 def _variance_map(powers: Array, sigmas: Array) -> Array:
     """Estimate each binned pixel's noise variance (planes, y, x), relative to the patch's mean."""
     variances = np.tensordot((sigmas**-2).astype(np.float32), powers, 1)
-    variances = smooth(variances, (1,) if len(powers) > _FEW_FRAMES else (1, 2))
-    return np.asarray(np.maximum(variances / (variances.mean() + 1e-30), _MIN_RELATIVE_VARIANCE))
+    variances = smooth(variances, (1, 2))
+    return np.asarray(np.maximum(variances / (variances.mean() + 1e-30), MIN_FRACTION))
 
 
 class PatchPCA:
@@ -181,7 +163,7 @@ class PatchPCA:
 
         self.binned, powers = bin_pixels(self.centred, noise.is_white)
         sample_count = powers[0].size / noise.binned_correlation_area
-        self.sigmas = _frame_sigmas(powers, coverage, noise, sample_count)
+        self.sigmas = _frame_sigmas(powers, coverage, noise)
         scales = 1 / self.sigmas / math.sqrt(noise.binned_variance)
         self.binned *= scales.astype(np.float32)[:, None, None, None]
         self.variance_map: Array | None = None

@@ -12,14 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_nlmsb.movie import _octaves
-from napari_nlmsb.movie._frame_noise import FrameNoise
+from napari_nlmsb.movie._frame_noise import VARIANCE_RANGE, FrameNoise
 from napari_nlmsb.support._parallel import ParallelMap
 from napari_nlmsb.support._resample import cell_means, resize
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
-#: Tuned (benchmark `movies`): the steps of `smooth`, in cells, over which the noise is measured.
-_VARIANCE_POOL = (1, 2, 4)
 #: Limit: a floor on 1 - leverage, which is a divisor. It holds where a frame is its own projection.
 _MIN_FREEDOM = 0.1
 #: Tuned (benchmark `movies`): no pixel counts with more power, over that of the noise. So a bright
@@ -65,8 +63,6 @@ class Residual:
         The frames themselves, halved.
     variance : (T, planes, rows, columns)
         The noise variance of the frames in each cell, which is about 1.
-    finest_power : float
-        The power in octave 0 of noise with the variance 1.
     mean_excess : list of (planes, y, x)
         For octaves 1 to 4, the mean of `Frames.excess` over all frames.
     """
@@ -79,7 +75,7 @@ class Residual:
         runs: list[slice],
         parallel_map: ParallelMap,
     ) -> None:
-        self.noise, (self.finest_power, *powers) = noise, _octaves.noise_powers(noise.spatial)
+        self.noise, (finest_power, *powers) = noise, _octaves.noise_powers(noise.spatial)
         profiles = zip(powers, *map(_octaves.border_profiles, z.shape[2:]), strict=True)
         self._powers = [
             np.outer(power * along_y, along_x).astype(np.float32)
@@ -98,13 +94,13 @@ class Residual:
             self._values[frames] = _octaves.halved(residual)
             # The variance is measured in octave 0, which is nearly all noise.
             residual -= resize(self._values[frames], residual.shape)
-            power = cell_means(np.square(residual, out=residual)) / self.finest_power
+            power = cell_means(np.square(residual, out=residual)) / finest_power
             freedom = 1 - cell_means(leverage)
-            pooled, pooled_freedom = (smooth(x, _VARIANCE_POOL) for x in (power, freedom))
+            pooled, pooled_freedom = (smooth(x, _octaves.POOL) for x in (power, freedom))
             # Where there is too little residual to measure, the variance is taken to be 1.
             lacking = np.maximum(_MIN_FREEDOM - pooled_freedom, 0)
             measured = (pooled + lacking) / (pooled_freedom + lacking)
-            self.variance[frames] = noise.plausible_variance(measured)
+            self.variance[frames] = measured.clip(*VARIANCE_RANGE)
             self._freedom[frames] = np.maximum(freedom, _MIN_FREEDOM)
 
         def add_up(part: list[slice]) -> list[Array]:

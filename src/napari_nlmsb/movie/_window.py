@@ -11,14 +11,15 @@ it out, by place and by octave. Where neither does, the frame keeps its own resu
    have the signal of all frames and the noise of one, and are denoised like any other image. That
    predicts what stands still or drifts, and changes in brightness.
 2. Each frame that is asked for is denoised as it would be without `along_time`. If the sample
-   moves, a method with a second stage denoises runs of frames jointly instead, provided that they
+   moves, runs of frames are denoised jointly instead, with a search that spans them, if they
    are planes and not volumes, and share their noise model.
 3. The frames beside it predict what moves slowly, and improve that result: `_neighbours.py`.
 4. The model replaces the result wherever it misses no more than noise: `_blend.py`.
 
-`_refinement.py` prepares the frames for steps 1, 3 and 4, and runs those steps. It also subtracts a
-camera's fixed pattern, which is noise and is not added back.
-A longer movie has several windows, which fade into one another: `_cross_fade.py`.
+Step 2 is `denoise_block`, which calls steps 3 and 4 before it restores a result. `_prediction.py`
+prepares the frames for steps 1, 3 and 4. It also subtracts a camera's fixed pattern, which is noise
+and is not added back. A longer movie has several windows, which fade into one another:
+`run/_windows.py`.
 """
 
 from typing import Any

@@ -93,6 +93,12 @@ def mix_planes(weights: Array, volumes: Array, add_to: Array | None = None) -> A
     return out
 
 
+def tukey_window(length: int, fade: float) -> Array:
+    """Give a window that is 1 in the middle, and falls as sin² over `fade` pixels at each end."""
+    from_end = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+    return np.asarray(np.sin(np.pi / 2 * np.minimum(1, from_end / fade)) ** 2)
+
+
 def frequency_response(steps: Sequence[int], along_y: Array, along_x: Array) -> Array:
     """Give the gain of `smooth` on a grid of frequencies f, in cycles per pixel.
 
