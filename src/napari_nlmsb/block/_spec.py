@@ -72,8 +72,8 @@ class FilterSpec:
 
     @property
     def adapts_to_depth(self) -> bool:
-        """Whether the correlation of a block's planes decides how far to filter along Z or T."""
-        return self.is_refined and self.unit.axes.endswith(("ZYX", "TYX"))
+        """Whether the correlation of a block's planes decides how far to filter along Z."""
+        return self.is_refined and self.unit.axes.endswith("ZYX")
 
     @property
     def is_movie(self) -> bool:

@@ -51,9 +51,6 @@ _THRESHOLD = 4.1  # Tuned (benchmark `flux`): the score from which a peak of wid
 #: Tuned (benchmark `flux`): how fast the threshold falls with the logarithm of the width. A wider
 #: filter has fewer independent places at which noise could give a false peak.
 _THRESHOLD_SLOPE = 0.6
-#: Tuned (benchmark `flux`): a peak at the finest scale is dropped if its central pixel alone scores
-#: higher. That score is raised by this factor, since real noise has heavy tails.
-_SINGLE_PIXEL_FACTOR = 1.1
 #: Tuned (benchmark `flux`): the least fraction of a peak's score that its nearest sample has.
 #: Samples below this fraction of the threshold are not examined.
 _SAMPLED_FRACTION = 0.85
@@ -61,10 +58,7 @@ _PIXELS_PER_PEAK = 16  # Limit: it sizes the list of peaks, which is made again 
 
 #: Tuned (benchmark `flux`): two blobs are of like width if both are within this factor of a scale.
 _LIKE_WIDTH_FACTOR = 1.5
-_DUPLICATE_DISTANCE = 1.3  # Tuned (benchmark `flux`): in widths. Closer blobs are one object.
-_PLANES_PER_WIDTH = 1.2  # Tuned (benchmark `flux`): what counts as one width along a volume's Z.
-#: Derived: the same for separate planes. It is so small that blobs in two planes are never close.
-_SEPARATE_PLANES_PER_WIDTH = 0.1
+_DUPLICATE_DISTANCE = 1.3  # Tuned (benchmark `flux`): in widths or planes. Closer blobs are one.
 
 
 @subroutine
@@ -147,7 +141,7 @@ def _peaks(space: Array, shape: Shape, gains: Array, floors: Array) -> Array:
     beside[1, 2, is_last] -= size
     background = space[beside + far]
     background[0, 2, is_first] = space[index[is_first] + far]
-    all_gains = np.r_[_SINGLE_PIXEL_FACTOR, gains, gains[-1]].astype("f4")
+    all_gains = np.r_[1, gains, gains[-1]].astype("f4")
     scale_beside = 1 + scale + np.multiply.outer((-1, 1), (0, 0, 1))[..., None]
     before, after = (space[beside] - background) * all_gains[scale_beside]
 
@@ -156,6 +150,7 @@ def _peaks(space: Array, shape: Shape, gains: Array, floors: Array) -> Array:
     offsets[2, is_first | is_last] = 0
     score = at + ((after - before) * offsets).sum(axis=0) / 4
     peaks = np.vstack([plane, np.add((y, x, scale), offsets), score])
+    # A peak at the finest scale is dropped if its central pixel alone scores higher.
     return peaks[:, ~is_first | (before[2] <= at)]
 
 
@@ -194,14 +189,12 @@ def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, search
     """
     if min(z.shape[1:]) < 3:  # No pixel has all its neighbours.
         return np.empty((0, VARIANCE_FACTOR + 1))
-    space = _scale_space(z)
-    variances = _response_variances(correlation)
-    white_variances = _response_variances(WHITE)
+    space, variances = _scale_space(z), _response_variances(correlation)
     floors = (_SAMPLED_FRACTION * (_threshold(_WIDTHS, searches) + min_excess)).astype("f4")
     gains = (variances**-0.5).astype("f4")
     plane, y, x, scale, score = _peaks(space, z.shape, gains, floors)
     width = np.asarray(np.interp(scale, range(len(_WIDTHS)), _WIDTHS))
-    variance_factor = np.interp(scale, range(len(_WIDTHS)), variances / white_variances)
+    variance_factor = np.interp(scale, range(len(_WIDTHS)), variances / _response_variances(WHITE))
     # Borders are mirrored, so a filter at a distance d from one sees some noise twice. That raises
     # the variance of its response by the factor 1 + exp(-(d / width)^2).
     for position, length in zip((y, x), z.shape[1:], strict=True):
@@ -212,16 +205,15 @@ def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, search
     return blobs[blobs[:, EXCESS] > min_excess]
 
 
-def suppress_duplicates(blobs: Array, is_volume: bool) -> Array:
-    """Drop each blob that is close to a stronger one of like width (non-maximum suppression)."""
+def suppress_duplicates(blobs: Array) -> Array:
+    """Drop each blob of a volume near a stronger one of like width (non-maximum suppression)."""
     from scipy.spatial import KDTree  # It takes a while to import, and planes do without it.
 
-    planes_per_width = _PLANES_PER_WIDTH if is_volume else _SEPARATE_PLANES_PER_WIDTH
     keep = np.ones(len(blobs), bool)
     for width in _WIDTHS:
         is_like = np.abs(np.log(blobs[:, WIDTH] / width)) < math.log(_LIKE_WIDTH_FACTOR)
         candidates = np.flatnonzero(is_like)
-        tree = KDTree(blobs[candidates, :3] / (planes_per_width, width, width))
+        tree = KDTree(blobs[candidates, :3] / (1, width, width))
         first, second = candidates[tree.query_pairs(_DUPLICATE_DISTANCE, output_type="ndarray")].T
         weaker = np.where(blobs[first, EXCESS] < blobs[second, EXCESS], first, second)
         keep[weaker] = False
@@ -254,4 +246,4 @@ def search(
         found += parallel_map(partial(find_in_tile, smoothed, depth), tiles)
     blobs = np.concatenate(found)
     # In a volume an object is detected in several planes, at several depths.
-    return suppress_duplicates(blobs, is_volume=True) if any(depths) else blobs
+    return suppress_duplicates(blobs) if any(depths) else blobs

@@ -21,7 +21,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from napari_nlmsb.corrections._blobs import (
     DEPTH,
@@ -30,17 +29,12 @@ from napari_nlmsb.corrections._blobs import (
     WIDTH,
     Y,
     search,
-    suppress_duplicates,
 )
 from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._simd import LANES, load, splat, store, sum_lanes
 from napari_nlmsb.support._types import Array, Shape
-
-#: Tuned (benchmark `flux`): with `keep_flux`, objects are also looked for above the result's grey
-#: opening by a square of this side. A bright neighbour does not raise that background.
-_OPENING = 13
 
 
 class _Sensitivity(NamedTuple):
@@ -79,16 +73,11 @@ def refit_objects(result: Array, noisy: Noisy, keep_flux: bool = False) -> None:
     depths = [depth for depth in sensitivity.depths if 2 * depth < z_length - 1] or [0]
     # Each colour is searched in stacks (planes, Y, X): its volumes, or else all its planes.
     shape = (len(result), *((-1, z_length) if any(depths) else (1, -1)), *result.shape[-2:])
-    stacks = [x.reshape(shape) for x in (result, noisy.values, noisy.z, noisy.slope, noisy.offset)]
+    stacks = [x.reshape(shape) for x in (result, noisy.values, noisy.z, noisy.slope)]
     for index in np.ndindex(stacks[0].shape[:2]):
-        (out, values, z, slope, offset), noise = (x[index] for x in stacks), level.noise[index[0]]
-        sign = 1 if noise.vst.divisor > 0 else -1
-        z = z if sign == 1 else -z
-        criteria = noise.correlation, sensitivity.min_excess, depths, noisy.parallel_map
-        blobs = search(z, *criteria)
-        if keep_flux:
-            top_hat = z - ndimage.grey_opening(sign * (out * slope + offset), _OPENING, axes=(1, 2))
-            blobs = suppress_duplicates(np.vstack([blobs, search(top_hat, *criteria)]), any(depths))
+        (out, values, z, slope), noise = (x[index] for x in stacks), level.noise[index[0]]
+        z = z if noise.vst.divisor > 0 else -z
+        blobs = search(z, noise.correlation, sensitivity.min_excess, depths, noisy.parallel_map)
         if not len(blobs):
             continue
         blobs = blobs[np.argsort(-blobs[:, WIDTH], kind="stable")]  # The widest are fitted first.

@@ -33,16 +33,14 @@ PATTERN_REACH = SIDE + STEP
 #: Tuned (benchmark `spectra`): the screen marks a tile with a frequency of so many times its mean
 #: power. Noise alone does that in about one tile of 100,000.
 _SCREEN_PEAK = 20.0
-#: Tuned (benchmark `spectra`): it also marks a tile whose mean power is so many times the noise's.
+#: Tuned (scorecard): it also marks a tile whose mean power is so many times the noise's.
 _SCREEN_POWER = 1.6
-#: Tuned (benchmark `spectra`): the P that is beyond chance at one frequency of one window, in its
-#: mean over 3 x 3 windows, and in the mean of that over 3 x 3 frequencies.
-_SINGLE_LIMIT, _PLACES_LIMIT, _BROAD_LIMIT = 13.0, 4.8, 2.2
+#: Tuned (benchmark `spectra`): the P that is beyond chance in its mean over 3 x 3 windows, and in
+#: the mean of that over 3 x 3 frequencies.
+_PLACES_LIMIT, _BROAD_LIMIT = 4.8, 2.2
 #: Limit: the least power of the noise at any frequency, where white noise has 1. A window's own
 #: leakage is about as much.
 _MIN_NOISE_POWER = 0.02
-#: Tuned (benchmark `cameras`): the same for the screen. Hot pixels are white in any noise.
-_MIN_SCREENED_POWER = 0.1
 #: Tuned (benchmark `spectra`): frequencies of which the pilot holds a greater fraction, those with
 #: a period over 9 pixels, are mostly the shapes of objects. Filters keep them anyway.
 _MAX_IN_PILOT = 0.5
@@ -64,12 +62,11 @@ def _screen(
     """
     tiles, result_tiles, slopes = map(stft.tiles, (noisy, result, slope))
     screened = np.nonzero(np.indices(tiles.shape[:3])[1:].sum(axis=0) % 2 == 0)
-    weights = 1 / np.maximum(spectrum, _MIN_SCREENED_POWER)
 
     def screen_some(some: slice) -> Array:
         index = tuple(along_axis[some] for along_axis in screened)
         power = stft.power_of(stft.spectra((tiles[index] - result_tiles[index]) * slopes[index]))
-        power *= weights
+        power /= spectrum
         mean = power.mean(axis=(1, 2))
         has_peak = power.max(axis=(1, 2)) > _SCREEN_PEAK * np.maximum(mean, 1)
         is_strong = mean > _SCREEN_POWER
@@ -87,8 +84,7 @@ def _wiener_gains(power: Array) -> Array:
     """Give the gain for P (*spectrum, planes, rows, columns), from the pool that shows most."""
     over_places = stft.mean_over_places(power)
     broad = stft.over_frequencies(np.add, over_places) / 9
-    is_narrow = (power > _SINGLE_LIMIT) | (over_places > _PLACES_LIMIT)
-    is_narrow = stft.over_frequencies(np.maximum, is_narrow)
+    is_narrow = stft.over_frequencies(np.maximum, over_places > _PLACES_LIMIT)
     is_broad = stft.over_frequencies(np.maximum, broad > _BROAD_LIMIT)
     # A window's own power follows the pattern's amplitude, and its neighbours' steadies it.
     estimate = np.where(is_narrow, (power + over_places) / 2, is_broad * broad)

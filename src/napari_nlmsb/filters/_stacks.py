@@ -118,8 +118,8 @@ def measure_depth_correlation(volumes: Array, level: Level, variance_map: Array 
     return float(((first_planes * next_planes).mean() - shared_noise) / signal_power)
 
 
-def slab_depth(level: Level) -> int:
-    """Count the planes or frames that have enough in common to be filtered together."""
+def _slab_depth(level: Level) -> int:
+    """Count the planes that have enough in common to be filtered together."""
     return next(
         count
         for count, max_step, min_correlation in _SLAB_DEPTHS
@@ -129,7 +129,7 @@ def slab_depth(level: Level) -> int:
 
 def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
     """Make the filter for volumes, from one for a batch of planes. Axes before Z are separate."""
-    geometry, depth = level.geometry, slab_depth(level)
+    geometry, depth = level.geometry, _slab_depth(level)
     noise = max((colour.correlation for colour in level.noise), key=lambda c: c.lag_1("Z"))
     no_halo = (0,) * (len(geometry.axes) - 3)
 

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from napari_nlmsb.filters._level import Level
-from napari_nlmsb.filters._stacks import FRAMES_SEARCHED, slab_depth
+from napari_nlmsb.filters._stacks import FRAMES_SEARCHED
 from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.filters._wiener_kernels import FAR, filter_groups, find_groups
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
@@ -242,7 +242,6 @@ _MATCHED_MIX = 0.3
 _TILE_PIXELS = 600**2
 _DEPTH_PATCH = 3  # Tuned (benchmark `peers`): the most planes in a patch.
 _DEPTH_RADIUS = 3  # Limit: the most planes searched either way. The time grows in proportion.
-_PATCH_FRAMES = 2  # Tuned (benchmark `live`): the most frames in a patch.
 #: Derived: the steps between reference patches. All divide 12, so tiles can share one grid.
 _STEPS = (1, 2, 3, 4, 6)
 
@@ -262,9 +261,9 @@ def _grouping(level: Level, settings: Mapping[str, Any], wiener_pass: _Pass) -> 
             patch.append(min(length, depth))
             radius.append(min(r, _DEPTH_RADIUS))
     if geometry.axes == "TYX":
-        # A moving object recurs in nearby frames, but at another place. So a patch spans frames
-        # only if they are alike, while the search always does, with half the radius within each.
-        patch[0] = min(patch[0], _PATCH_FRAMES, slab_depth(level))
+        # A moving object recurs in nearby frames, but at another place. So the search spans frames,
+        # with half the radius within each, and a patch does not.
+        patch[0] = 1
         radius = [min(radius[0], FRAMES_SEARCHED), *(min(r, 1 + r // 2) for r in radius[1:])]
     # Reference patches overlap by at least a pixel, unless they are only one pixel long.
     longest_steps = [min(wiener_pass.step, max(1, p - 1)) for p in patch]

@@ -26,17 +26,18 @@ from napari_nlmsb.support._resample import resize
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
+# Pairs are for frames that were filtered one by one, and for those that move and were filtered
+# jointly. There g is better, and an excess is to be expected.
 #: Tuned (benchmark `movies`): the standard errors that are taken off the window's mean excess, and
 #: off that of one frame, which may be unlike the rest.
-_WINDOW_SIGMAS, _FRAME_SIGMAS = 2.0, 3.0
+_WINDOW_SIGMAS, _FRAME_SIGMAS = (2.0, 0.0), 3.0
 #: Tuned (benchmark `live`): a factor on the excess, since the model has errors that the residual
 #: does not show, in the noise of its components.
-_EXCESS_FACTOR = 1.3
+_EXCESS_FACTORS = 1.3, 1.8
+_NEIGHBOUR_FACTORS = 1.0, 0.7  # Tuned (benchmark `live`): on what the neighbours add.
 #: Tuned (benchmark `live`): the local power of g - m, over the noise's, at which half of it is
 #: taken. Where the two hardly differ, that is the noise which g has kept.
-_HALF_TAKEN = 0.05
-#: Tuned (benchmark `live`): a factor on what neighbours add to frames that were filtered jointly.
-_JOINT_FACTOR = 0.7
+_HALF_TAKEN = 0.04
 #: Tuned (benchmark `movies`): g takes over fully at this 1 - leverage, and begins to at twice that.
 _LEAST_FREEDOM = 0.11
 #: Tuned (benchmark `movies`): the smoothings of the half-size residual that match spots and cells,
@@ -61,12 +62,12 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     inputs = map(_octaves.split, (raw_half, own_half, neighbours))
     changes = _octaves.split(own_half - model_half)
     for change, z, f, u, noise in zip(changes[:-1], *inputs, frames.noise, strict=False):
-        change += improvement(z, f, u, noise) * (_JOINT_FACTOR if is_joint else 1)
+        change += improvement(z, f, u, noise) * _NEIGHBOUR_FACTORS[is_joint]
 
     weights, taken = [], []
     for k, change in enumerate(changes):
         power = smooth(frames.relative_power(k, change), POOL[:1])
-        weights.append(_weight(frames, residual, k, smooth(power, POOL[1:])))
+        weights.append(_weight(frames, residual, k, smooth(power, POOL[1:]), is_joint))
         taken.append(weights[k] * change * power / (power + _HALF_TAKEN))
     events = _events(frames, residual, residual.variance[times])
     # A frame that the model mostly copies has no residual to check it by, and keeps its result.
@@ -88,7 +89,7 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     resize(blended, model.shape, add_to=model)
 
 
-def _weight(frames: Frames, residual: Residual, k: int, power: Array) -> Array:
+def _weight(frames: Frames, residual: Residual, k: int, power: Array, is_joint: bool) -> Array:
     """Give w in entry k of the octaves, where g - m has the pooled `power`.
 
     The mean power of n independent values of noise has a standard error of √(2 / n) of itself.
@@ -96,9 +97,9 @@ def _weight(frames: Frames, residual: Residual, k: int, power: Array) -> Array:
     """
     error = frames.freedom[k] * (2 / _octaves.sample_count(POOL, power)) ** 0.5
     lasting = smooth(residual.mean_excess[k], POOL)
-    lasting = lasting - _WINDOW_SIGMAS * error / len(residual.half_size) ** 0.5
+    lasting = lasting - _WINDOW_SIGMAS[is_joint] * error / len(residual.half_size) ** 0.5
     excess = np.maximum(lasting, smooth(frames.excess(k), POOL) - _FRAME_SIGMAS * error)
-    return np.asarray(np.clip(_EXCESS_FACTOR * excess / (power + 1e-9), 0, 1))
+    return np.asarray(np.clip(_EXCESS_FACTORS[is_joint] * excess / (power + 1e-9), 0, 1))
 
 
 def _events(frames: Frames, residual: Residual, variance: Array) -> Array:

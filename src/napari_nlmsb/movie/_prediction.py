@@ -23,11 +23,12 @@ from napari_nlmsb.movie._frame_noise import FrameNoise
 from napari_nlmsb.movie._low_rank import LowRankModel, fit_models
 from napari_nlmsb.movie._residual import Residual
 from napari_nlmsb.noise._model import findings_of
-from napari_nlmsb.noise._stabilisation import StabilisingTransform
+from napari_nlmsb.noise._stabilisation import PILOT_STEPS, StabilisingTransform
 from napari_nlmsb.noise.estimation._crops import Sampler
 from napari_nlmsb.noise.estimation._estimate import estimate_from_planes
 from napari_nlmsb.support._axes import Layout
 from napari_nlmsb.support._parallel import AddProgress, Runner
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
 RUN_VALUES = 2**18  # Tuned (benchmark `speed`): frames are worked on in runs of about this size.
@@ -176,10 +177,12 @@ class Prediction:
             times, own_z = self._times[first:][run], _by_frame(noisy.forward(own))
             blended_z = model.predict(times, own_z)[0]
             blend(blended_z, own_z, residual, times, is_joint)
-            blended = noisy.inverse(blended_z := _by_colour(blended_z, self.frame_shape))
-            # Those tangents touch F at the frame's noisy pilot, and so lie above it at the model's
-            # intensity: a lone photon would leave a dark hole. The second ones touch at the result.
-            blended = self._level.stabilise(blended).inverse(blended_z)
+            blended = noisy.inverse(_by_colour(blended_z, self.frame_shape))
+            # That line touches F at the frame's noisy pilot, and so lies above F at the result: a
+            # lone photon would leave a dark hole. The gap between the two is made up for.
+            exact, pilot = self._level.stabilise(blended), smooth(blended, PILOT_STEPS)
+            gap = noisy.forward(pilot) - exact.forward(pilot)
+            blended += gap / np.maximum(noisy.slope, exact.slope)
             # Moving fringes are in no other frame, and too fine for the blend to notice their loss.
             restore_patterns(blended, replace(noisy, values=own))
             restore_means(blended, noisy)

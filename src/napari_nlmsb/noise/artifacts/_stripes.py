@@ -23,14 +23,11 @@ _HIGH_BAND_START = 0.75
 _MIN_OFFSET = 0.06
 #: Tuned (benchmark `cameras`): the standard errors by which stripes must exceed chance.
 _STANDARD_ERRORS = 2.5
-#: Tuned (benchmark `cameras`): a line is cut into about so many segments, each weighted as a whole.
-_SEGMENTS = 12
-#: Tuned (benchmark `cameras`): the pixels of a segment, at least. Short lines get fewer segments.
-_MIN_SEGMENT_LENGTH = 8
-#: Tuned (benchmark `cameras`): the lines over which a segment's squared misfit is averaged.
-_MISFIT_WIDTH = 9
-#: Tuned (benchmark `cameras`): the frequencies over which a power spectrum is averaged.
-_SPECTRUM_WIDTH = 15
+#: Tuned (benchmark `cameras`): a line is cut into up to so many segments, of at least so many
+#: pixels. Each is weighted as a whole.
+_SEGMENTS = 16
+#: Tuned (benchmark `cameras`): the lines, or the frequencies, over which a power is averaged.
+_POWER_WIDTH = 15
 #: Tuned (benchmark `cameras`): the factor by which that average exceeds its true level by chance.
 _CHANCE_RISE = 1.5
 #: Tuned (benchmark `spectra`): the factor from which it shows a regular pattern.
@@ -39,8 +36,6 @@ _PATTERN_RISE = 4.0
 _SCENE_WIDTH = 31
 #: Tuned (benchmark `cameras`): a line that lies this many sigmas out is an object, not a stripe.
 _OBJECT_SIGMAS = 4.0
-#: Tuned (benchmark `cameras`): the sigma, in lines, of the blur that brings out wider objects.
-_OBJECT_BLUR = 1.2
 #: Tuned (benchmark `cameras`): so many lines on either side of an object are left alone with it.
 _OBJECT_MARGIN = 3
 #: Derived: a Gaussian's sigma over its median absolute value, 1 / 0.6745.
@@ -96,7 +91,7 @@ def _segment_means(planes: Array, usable: Array | None) -> tuple[Array, Array]:
     Give the means, and the fraction of each segment that was usable, as (planes, segments, X).
     """
     count, height, width = planes.shape
-    length = max(_MIN_SEGMENT_LENGTH, height // _SEGMENTS)
+    length = max(_SEGMENTS, height // _SEGMENTS)
     segments = height // length
 
     def average(values: Array) -> Array:
@@ -137,7 +132,7 @@ def _column_profile(planes: Array, usable: Array | None) -> tuple[Array, Array]:
     # misfit, and so little in bright or busy places. The floor keeps any one from deciding alone.
     profile = np.median(heights, axis=1)
     for _ in range(2):
-        misfit = np.abs(ndimage.uniform_filter1d((heights - profile[:, None]) ** 2, _MISFIT_WIDTH))
+        misfit = np.abs(ndimage.uniform_filter1d((heights - profile[:, None]) ** 2, _POWER_WIDTH))
         floor = _robust_sigma(misfit.reshape(len(misfit), 1, -1)[..., ::3]) / 4 + 1e-12
         weights = fractions / (misfit + floor)
         profile = weighted_mean(weights, slice(None))
@@ -157,13 +152,11 @@ def _column_offsets(planes: Array, usable: Array | None) -> Array:
     columns is subtracted.
     """
     profile, error_variance = _column_profile(planes, usable)
-    blurred = ndimage.gaussian_filter1d(profile, _OBJECT_BLUR)
-    is_narrow_object = np.abs(profile) > _OBJECT_SIGMAS * _robust_sigma(profile)
-    is_wide_object = np.abs(blurred) > _OBJECT_SIGMAS * _robust_sigma(blurred)
-    is_object = ndimage.maximum_filter1d(is_narrow_object | is_wide_object, 2 * _OBJECT_MARGIN + 1)
+    is_object = np.abs(profile) > _OBJECT_SIGMAS * _robust_sigma(profile)
+    is_object = ndimage.maximum_filter1d(is_object, 2 * _OBJECT_MARGIN + 1)
 
     spectrum = fft.dct(np.where(is_object, 0, profile), norm="ortho")
-    power = np.maximum(ndimage.uniform_filter1d(spectrum**2, _SPECTRUM_WIDTH), 1e-30)
+    power = np.maximum(ndimage.uniform_filter1d(spectrum**2, _POWER_WIDTH), 1e-30)
     white_level = np.median(power[:, power.shape[1] // 2 :], axis=1, keepdims=True)
     offset_power = np.maximum(white_level - error_variance, 0)
     gain = offset_power / np.maximum(power / _CHANCE_RISE, white_level)
@@ -171,7 +164,7 @@ def _column_offsets(planes: Array, usable: Array | None) -> Array:
     # pattern, unless lines alternate exactly, which no optics can make them do.
     index = np.arange(power.shape[1])
     is_bump = (index >= _HIGH_BAND_START * len(index)) & (power < _PATTERN_RISE * white_level)
-    is_offset = is_bump | (index >= len(index) - _SPECTRUM_WIDTH // 2)
+    is_offset = is_bump | (index >= len(index) - _POWER_WIDTH // 2)
     gain = np.maximum(gain, is_offset * (1 - _CHANCE_RISE * error_variance / power))
     offsets = np.where(is_object, 0, fft.idct(spectrum * gain, norm="ortho"))
     return np.asarray(offsets - offsets.mean(axis=1, keepdims=True), np.float32)

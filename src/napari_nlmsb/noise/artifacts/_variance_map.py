@@ -23,8 +23,8 @@ from napari_nlmsb.support._types import Array
 #: Tuned (benchmark `cameras`): the steps of `smooth`, in cells. Scale k has had the first k.
 _SCALE_STEPS = (1, 2, 4, 8)
 #: Tuned (benchmark `cameras`): the scatter that chance leaves in the logarithm of a uniform map, at
-#: scales 1, 2 and 3.
-_CHANCE_SCATTER = (0.25, 0.125, 0.06)
+#: scale 1. It halves with each further scale, which averages four times the area.
+_CHANCE_SCATTER = 0.25
 #: Tuned (scorecard): the most power of a cell, over the map's upper limit. One with more holds an
 #: edge or an outlier, and is left out.
 _MAX_CELL_POWER = 5.0
@@ -76,7 +76,7 @@ def _multiscale_mean(sums: Array, counts: Array, lowest: float, highest: float) 
     for scale in range(len(_SCALE_STEPS) - 1, 0, -1):
         change = np.log(mean_at(scale, estimate) / estimate)
         change_power = smooth(change**2, _SCALE_STEPS[:scale]) + 1e-9
-        wiener_gain = np.maximum(1 - _CHANCE_SCATTER[scale - 1] ** 2 / change_power, 0)
+        wiener_gain = np.maximum(1 - _CHANCE_SCATTER**2 / 4 ** (scale - 1) / change_power, 0)
         estimate *= np.exp(change * wiener_gain)
     # Shrinking logarithms lowers a mean, so the mean at the widest scale is restored.
     estimate *= widest / smooth(estimate, _SCALE_STEPS)

@@ -40,10 +40,10 @@ _MIN_CELLS = 8
 #: which no result shows.
 _TOLERANCE = 0.15
 #: Tuned (benchmark `cameras`): the standard errors that are allowed beyond that.
-_STANDARD_ERRORS = 4.0
-#: Tuned (benchmark `cameras`): the standard error of a median of n values, times √n, over the range
-#: of their middle two thirds. Independent Gaussian values would give 0.65.
-_MEDIAN_ERROR = 0.8
+_STANDARD_ERRORS = 5.0
+#: Derived: the standard error of a median of n Gaussian values, times √n, over the range of their
+#: middle two thirds.
+_MEDIAN_ERROR = 0.65
 #: Tuned (benchmark `cameras`): that range is taken as at least this, as few cells agree by chance.
 _MIN_RANGE = 0.5
 #: Limit: in sigmas, far above float32's rounding and far below one photon in a cell. Among counts,
