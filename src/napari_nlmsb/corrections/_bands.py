@@ -37,7 +37,8 @@ _HALF_POWER = 0.15  # Tuned (scorecard): P0, the power up to which detail counts
 _POWER_POOL, _REPEAT_POOL = (1, 1), (1, 2, 4)  # Tuned (scorecard): the steps, in cells, of P and R.
 #: Tuned (benchmark `movies`): the steps, in cells, of a wide area's mean: a sigma of 35 pixels.
 _MEAN_STEPS = (1, 2, 4, 8, 8)
-_REACH = sum(map(sum, _BANDS)) + CELL * (sum(_REPEAT_POOL) + 1)  # Derived: in pixels.
+#: Limit: the halo of a tile, in pixels. It holds the bands, and nearly all the weight of the pools.
+_REACH = 20
 
 
 @kernel
@@ -74,8 +75,10 @@ def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float
     images = [image.reshape(len(image), -1, *image.shape[-2:]) for image in arrays]
 
     def corrected(tile: Piece) -> Array:
-        x, y, slope = (np.ascontiguousarray(image[:, *tile.padded]) for image in images)
-        fine, out, cells = np.array([x, y - x]), x.copy(), halved_shape(x.shape[1:], 2)
+        x, y, slope = (image[:, *tile.padded] for image in images)
+        out, slope, fine = x.copy(), slope.copy(), np.empty((2, *x.shape), np.float32)
+        fine[0], cells = out, halved_shape(x.shape[1:], 2)
+        np.subtract(y, out, out=fine[1])
         for k, (lift, damping, giving, clearing) in enumerate(weights):
             coarse, sums = smooth(fine, _BANDS[k]), np.zeros((2, *cells[:2], x.shape[3]), "f4")
             band = sum(_BANDS[:k], ()), _BANDS[k]

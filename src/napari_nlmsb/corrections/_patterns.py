@@ -16,7 +16,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_nlmsb.filters._level import BATCH, ColourNoise, Level, Noisy
+from napari_nlmsb.filters._level import ColourNoise, Level, Noisy
 from napari_nlmsb.noise._stabilisation import PILOT_STEPS
 from napari_nlmsb.noise.artifacts._peaks import peak_heights, tile_spectra
 from napari_nlmsb.support import _short_time_fourier as stft
@@ -142,24 +142,21 @@ def _noise_spectrum(noise: ColourNoise, strength: float) -> Array:
 
 def find_patterns(values: Array, level: Level, parallel_map: ParallelMap) -> Array | None:
     """Give the patterns in noisy values (colours, ..., Y, X), or None if they show no peak."""
-    if math.prod(n // SIDE for n in values.shape[-2:]) < _FEWEST_TILES:
-        return None
-    # Each plane of a batch decides for itself, so that its result does not depend on the others.
-    count = values.shape[1] if BATCH in level.geometry.axes else 1
-    images = values.reshape(len(values) * count, -1, *values.shape[-2:])
-    has_peak = np.array([peak_heights(tile_spectra(image))[1].max() > 1 for image in images])
-    if not has_peak.any():
+    spectra = [tile_spectra(as_planes(colour)) for colour in values]
+    has_peak = [len(each) >= _FEWEST_TILES and peak_heights(each)[1].max() > 1 for each in spectra]
+    if not any(has_peak):
         return None
     # The pilot holds a part of a wave, the more the longer its period. That part is made up for.
     in_pilot = frequency_response(PILOT_STEPS, *FREQUENCIES)
     boost = 1 / (1 - np.where(in_pilot < _MAX_IN_PILOT, in_pilot, 0).astype(np.float32))
-    patterns = np.zeros_like(images)
+    patterns = np.zeros_like(values)
     for k in np.flatnonzero(has_peak):
-        planes, noise = images[k], level.noise[k // count]
+        planes, noise = as_planes(values[k]), level.noise[k]
         pilot, everywhere = smooth(planes, PILOT_STEPS), np.ones((len(planes), 1, 1), bool)
         slope, spectrum = noise.vst.tangents(pilot)[0], _noise_spectrum(noise, level.strength)
-        _add_patterns(planes - pilot, slope, spectrum, everywhere, patterns[k], parallel_map, boost)
-    return patterns.reshape(values.shape)
+        out = as_planes(patterns[k])
+        _add_patterns(planes - pilot, slope, spectrum, everywhere, out, parallel_map, boost)
+    return patterns
 
 
 def restore_patterns(result: Array, noisy: Noisy) -> None:

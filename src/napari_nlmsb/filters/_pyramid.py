@@ -88,24 +88,26 @@ class Pyramid:
 
     def run(self, noisy: Noisy, add_progress: AddProgress) -> list[Array]:
         """Denoise a block, and give each stage's result."""
-        images, weights = self.downsample(noisy), None
+        images, threads, cells = self.downsample(noisy), noisy.parallel_map, None
         work = sum(f.cost * x.z.size for s in self.stages for f, x in zip(s, images, strict=True))
         progress = scaled_progress(add_progress, 1 / work)
         # By stage and then by level. The first stage has none before it.
         results: list[list[Array]] = [[]]
         for stage in self.stages:
             guides, own = results[-1], [np.empty_like(image.z) for image in images]
-            tiles = [tiling(f, x.z.shape[1:]).pieces() for f, x in zip(stage, images, strict=True)]
+            cuts = [tiling(f, x.z.shape[1:]) for f, x in zip(stage, images, strict=True)]
             run_tile = partial(_filter_tile, stage, images, guides, own, progress)
             # Levels that cannot be cut run one at a time: each may need much of the memory, and
             # BLAS already uses the cores.
-            tile_map = serial_map if stage[0].halo is None else noisy.parallel_map
-            tile_map(run_tile, [(k, t) for k in range(self._fades, len(own)) for t in tiles[k]])
+            tile_map = serial_map if stage[0].halo is None else threads
+            whole = range(self._fades, len(own))
+            tile_map(run_tile, [(k, tile) for k in whole for tile in cuts[k].pieces()])
             if self._fades:
-                own[0] = resize(own[1], noisy.z.shape, noisy.parallel_map)
-                weights = detail_weights(noisy, own[0]) if weights is None else weights
-                boxes = boxes_with_detail(weights, tiles[0], stage[0])
-                tile_map(partial(run_tile, weights=weights), [(0, box) for box in boxes])
+                cells = detail_weights(images[1], own[1]) if cells is None else cells
+                own[0] = resize(own[1], noisy.z.shape, threads)
+                if boxes := boxes_with_detail(cells, cuts[0]):
+                    weights = resize(cells, noisy.z.shape[1:], threads, is_map=True)
+                    threads(partial(run_tile, weights=weights), [(0, box) for box in boxes])
                 skipped = own[0].size - sum(own[0][:, *box.core].size for box in boxes)
                 progress(stage[0].cost * skipped)
             self.merge(own, images[-1], len(results) - 1)

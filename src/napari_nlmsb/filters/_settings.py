@@ -7,8 +7,8 @@ To add a setting:
 2. Give it a default in `_table.py`, under each operator of each method that takes it. A method
    takes only the settings that it has defaults for. One that all take goes in `COMMON_DEFAULTS`.
    Older recipes lack it and get the default, which should therefore keep their results.
-3. Read it from `settings` in the stage, or from `spec.settings` in the pipeline.
-4. Test it in `tests/methods/test_settings.py`, which fails until every setting is listed there.
+3. Read it from `settings` in the stage, or from `spec.settings` in `block/`.
+4. Test it in `tests/filters/test_settings.py`, which fails until every setting is listed there.
 5. Run `make settings`, which rewrites the manual's page.
 
 The checks, `denoise`'s docstring, the command's `--set`, recipes and the docks' controls then
@@ -242,9 +242,9 @@ class Settings(TypedDict, total=False):
         bool | None,
         Setting(
             "Always filter at full size",
-            "Otherwise an image whose finest detail is all noise is filtered at half size, which "
-            "is faster, except where it is sharp. It turns on by itself when you keep faint "
-            "objects' brightness, or change a setting of the filter.",
+            "Otherwise places whose finest detail is all noise are filtered at half size, which is "
+            "faster. It turns on by itself when you keep faint objects' brightness, or change a "
+            "setting of the filter.",
         ),
     ]
     voxel_size: Annotated[

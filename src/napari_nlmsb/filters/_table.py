@@ -36,7 +36,7 @@ Default = Any | Callable[[Geometry, Mapping[str, Any]], Any]
 
 @dataclass(frozen=True)
 class Method:
-    """A denoising method: its stages, its defaults, and what the pipeline may do with it."""
+    """A denoising method: its stages, its defaults, and what a run may do with it."""
 
     name: str
     summary: str  # When to pick it.
@@ -131,7 +131,7 @@ def _wiener_patch_size(geometry: Geometry, settings: Mapping[str, Any]) -> int:
 _LOOSE_TOLERANCE = 2e-2
 _TIGHT_TOLERANCE = 1e-3  # Tuned (benchmark `paper`): the same on the global and graph operators.
 
-#: The settings that every method takes. They are about the image, and the pipeline reads them.
+#: The settings that every method takes. They are about the image, and not about the filter.
 COMMON_DEFAULTS = {
     "voxel_size": None,
     "along_time": False,

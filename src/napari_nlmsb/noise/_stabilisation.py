@@ -25,7 +25,7 @@ This is where a pixel gets its noise sigma. For noisy values y:
 5. In general z = slope · y + offset at each pixel, with slope = 1 / sigma. Being a straight
    line, that has an exact inverse.
 
-Intensities are in whatever units v takes. The pipeline uses a block's normalised units.
+Intensities are in whatever units v takes. A run uses a block's normalised units.
 """
 
 from collections.abc import Callable

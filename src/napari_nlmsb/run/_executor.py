@@ -17,7 +17,7 @@ from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.run._windows import cross_fade, fade_length
 from napari_nlmsb.support._arrays import result_dtype
 from napari_nlmsb.support._parallel import AddProgress, Runner, scaled_progress
-from napari_nlmsb.support._tiling import Piece, add_halo, crop, region_shape, whole_region
+from napari_nlmsb.support._tiling import Piece, add_halo, crop, overlap, region_shape, whole_region
 from napari_nlmsb.support._types import Array, Region
 
 #: Tuned (benchmark `speed`): units of up to so many pixels keep the threads busier if each thread
@@ -110,11 +110,9 @@ class Executor:
         )
         # Each area of a movie goes from its first frame to its last, as windows overlap.
         for block in sorted(blocks.pieces(), key=lambda piece: piece.core[spec.is_movie :]):
-            spans = zip(core, block.core, strict=True)
-            overlap = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
-            if min(region_shape(overlap)) > 0:
-                with_halo = add_halo(overlap, blocks.halo, blocks.align, blocks.shape)
-                yield Piece(overlap, block.padded) if needs_block else with_halo
+            if min(region_shape(shared := overlap(core, block.core))) > 0:
+                with_halo = add_halo(shared, blocks.halo, blocks.align, blocks.shape)
+                yield Piece(shared, block.padded) if needs_block else with_halo
 
     def run_piece(
         self,

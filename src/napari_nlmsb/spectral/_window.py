@@ -123,11 +123,14 @@ class _Layout:
         return aligned((self.run + 2 * self.edge + WIDE,), dtype)
 
 
-def _in_groups(offsets: Array) -> tuple[Array, int]:
-    """Sort shifts (count, axes) so that groups of four come first. Also count those in groups.
+@lru_cache(maxsize=64)
+def _half_window(reach: Shape) -> tuple[Array, int]:
+    """List the shifts (count, axes) after a window's centre, and count those in groups of four.
 
-    The shifts of a group are equal along the last axis, and each leads to another row.
+    These come first. A group's shifts are equal along the last axis, and each leads to another row.
     """
+    offsets = np.indices([2 * r + 1 for r in reach]).reshape(len(reach), -1).T - reach
+    offsets = offsets[len(offsets) // 2 + 1 :]
     leaves_row = offsets[:, :-1].any(axis=1)
     grouped: list[int] = []
     for column in np.unique(offsets[:, -1]):
@@ -143,8 +146,7 @@ def _layout_and_window(
 ) -> tuple[_Layout, SearchWindow]:
     """Give the flat layout of an image, and its search window as the kernels take it."""
     layout = _Layout(shape, patch, radius)
-    offsets = np.indices([2 * r + 1 for r in layout.reach]).reshape(len(shape), -1).T - layout.reach
-    half, grouped = _in_groups(offsets[len(offsets) // 2 + 1 :])  # Those after the centre.
+    half, grouped = _half_window(tuple(layout.reach))
     firsts = -half[:, -1] % LANES
     # For each row of a patch: its colour, and its offset along every axis but the last.
     rows = np.indices((colours, *patch[:-1])).reshape(len(shape), -1).T

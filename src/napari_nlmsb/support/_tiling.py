@@ -64,6 +64,12 @@ def region_shape(region: Region) -> Shape:
     return tuple(span.stop - span.start for span in region)
 
 
+def overlap(first: Region, second: Region) -> Region:
+    """Give what two regions share. If that is nothing, some span ends no later than it starts."""
+    spans = zip(first, second, strict=True)
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
+
+
 def add_halo(core: Region, halo: Shape, align: Shape, shape: Shape) -> Piece:
     """Make the piece of a core, in an image of some `shape`.
 
