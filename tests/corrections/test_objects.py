@@ -88,11 +88,10 @@ def test_an_empty_image_gets_under_two_spots_in_a_megapixel():
 def test_a_blob_is_found_at_its_place_and_width(sigma):
     y, x = np.indices((128, 128))
     z = 20 / sigma * np.exp(-((y - 60.3) ** 2 + (x - 70.6) ** 2) / (2 * sigma**2))
-    for sign in (1, -1):
-        (blob,) = find_blobs(np.float32([0 * z, sign * z]), WHITE, (sign,), 0, 1)
-        np.testing.assert_allclose(blob[:3], (1, 60.3, 70.6), atol=0.1)
-        assert blob[WIDTH] == pytest.approx(sigma, rel=0.15)
-        assert blob[EXCESS] + 4 == pytest.approx(20 * np.sqrt(np.pi), rel=0.1)
+    (blob,) = find_blobs(np.float32([0 * z, z]), WHITE, 0, 1)
+    np.testing.assert_allclose(blob[:3], (1, 60.3, 70.6), atol=0.1)
+    assert blob[WIDTH] == pytest.approx(sigma, rel=0.15)
+    assert blob[EXCESS] + 4 == pytest.approx(20 * np.sqrt(np.pi), rel=0.1)
 
 
 @pytest.mark.parametrize("shape", [(2, 61, 47), (3, 40, 5), (1, 2, 30)])
@@ -101,12 +100,12 @@ def test_blobs_are_the_maxima_of_a_plain_scale_space(shape):
     space = [smooth(z, steps) for steps in _blobs._STEPS]
     sigmas = np.sqrt(_blobs._response_variances(WHITE))
     scores = np.array([(space[k] - space[k + 4]) / sigma for k, sigma in enumerate(sigmas)])
-    scales = np.array([1.1 * (z - space[4]), *scores, scores[-1]])
+    scales = np.array([z - space[4], *scores, scores[-1]])
     is_peak = scores == ndimage.maximum_filter(scores, (1, 1, 3, 3))
     is_peak &= (scores >= scales[:-2]) & (scores >= scales[2:]) & (scores > 0.5)
     _, *expected = np.nonzero(is_peak[..., 1:-1, 1:-1])
     if min(shape[1:]) < 3:
-        assert not len(find_blobs(z, WHITE, (1,), -9, 1))
+        assert not len(find_blobs(z, WHITE, -9, 1))
         return
     gains, floors = np.float32(1 / sigmas), np.full(7, 0.5, "f4")
     peaks = _blobs._peaks(_blobs._scale_space(z), shape, gains, floors)
@@ -117,7 +116,7 @@ def test_blobs_are_the_maxima_of_a_plain_scale_space(shape):
 def test_correlated_noise_gives_no_more_blobs_than_white():
     lags = Autocorrelation.separable(*[tuple(np.exp(-(np.arange(1, 5) ** 2) / 4))] * 2)
     noise = np.float32([smeared((400, 400), 1, 1)])
-    assert len(find_blobs(noise, lags, (1,), 0, 1)) < 25 < len(find_blobs(noise, WHITE, (1,), 0, 1))
+    assert len(find_blobs(noise, lags, 0, 1)) < 25 < len(find_blobs(noise, WHITE, 0, 1))
 
 
 @pytest.mark.parametrize("blob", [(3.2, 14.5, 20.1, 1.3, 0.9), (0, 1.2, 37.0, 3.0, 0)])
@@ -163,7 +162,7 @@ def test_what_cannot_keep_flux_says_so():
 
 
 def test_a_mirrored_border_adds_few_blobs():
-    blobs = find_blobs(np.float32(gaussian((400, 64, 64))), WHITE, (1,), -0.5, 1)
+    blobs = find_blobs(np.float32(gaussian((400, 64, 64))), WHITE, -0.5, 1)
     at_border = (np.abs(blobs[:, 1:3] - 31.5).max(axis=1) > 28).mean()
     assert len(blobs) > 50
     assert at_border < 0.075  # 0.087 if the noise that a mirror adds is not allowed for.

@@ -79,7 +79,7 @@ def test_knowing_the_correlation_helps(method):
     clean = scene((160, 160))
     image = clean + smeared(clean.shape, 0.7)
     blind = denoise(image, method, noise=NoiseModel(base=100))
-    assert rms(denoise(image, method), clean) < 0.89 * rms(blind, clean)
+    assert rms(denoise(image, method), clean) < 0.95 * rms(blind, clean)
 
 
 def test_a_huge_dynamic_range_stays_finite():

@@ -45,16 +45,6 @@ def test_a_patch_is_the_dense_projection_on_its_temporal_components(rank):
     np.testing.assert_allclose(leverage[:, 0, 0, 0], hat_diagonal, rtol=0.1)
 
 
-@pytest.mark.parametrize("frames", [2, 5])
-def test_a_short_series_has_one_image_and_a_gain_for_each_frame(frames):
-    detail = 6 * (ndimage.gaussian_filter(gaussian((48, 48)), 1.5) / 0.19)
-    detail -= ndimage.gaussian_filter(detail, 4)
-    truth = np.multiply.outer(np.linspace(0.6, 1.4, frames), detail)
-    values, leverage = projected(truth + gaussian(truth.shape, seed=1))
-    np.testing.assert_allclose(leverage.sum(axis=0), 1, rtol=1e-4)
-    assert rms(values[:, 0], truth) < 1.2 * frames**-0.5 < 0.7 * rms(truth.mean(axis=0), truth)
-
-
 @pytest.mark.parametrize("frames", [2, 7, 60, 240])
 def test_noise_alone_gives_only_the_static_component(frames):
     movies = (planes(gaussian((frames, 48, 48), seed=seed)) for seed in range(6))

@@ -58,7 +58,7 @@ def test_outliers_are_limited_as_the_plain_version_does():
     gap, rise = residual - (low + high) / 2, np.maximum(np.abs(low + high), high - low) / 2
     beyond = np.abs(gap) - OUTLIER_THRESHOLD - 3 * np.maximum(rise - 1, 0)
     cut = np.sign(gap) * np.interp(beyond, [0, 8, 16], [0, 8, 0])
-    cut *= np.interp(np.maximum(-least, most), [10, 20], [1, 0])  # Not beside an object.
+    cut *= np.interp(np.maximum(-least, most), [6, 12], [1, 0])  # Not beside an object.
     vst = StabilisingTransform.for_constant_noise(1)
     z, _, _ = vst.linearise(image, 1, None, (OUTLIER_THRESHOLD, 8.0))
     assert np.count_nonzero(cut) > 100

@@ -127,20 +127,8 @@ def colour_noise(
     vst, found = stabilising_transform(model, normalisation), findings_of(model)
     is_even = vst.is_linear and not found.field
     is_exempt = found.tail <= HEAVY_TAIL and is_even
-    return ColourNoise(
-        vst,
-        correlation_of(model, has_depth),
-        0.0 if is_exempt or found.is_doubtful else _outlier_sigmas(model),
-    )
-
-
-def _outlier_sigmas(model: NoiseModel) -> float:
-    """Give how many sigmas the noise's own outliers reach.
-
-    `tail` is measured at a moderate quantile, and a heavy tail departs ever more from a Gaussian's
-    beyond it. The cube is the tuned extrapolation.
-    """
-    return _OUTLIER_REACH * findings_of(model).tail ** 3
+    most_cut = 0.0 if is_exempt or found.is_doubtful else _OUTLIER_REACH
+    return ColourNoise(vst, correlation_of(model, has_depth), most_cut)
 
 
 def spike_threshold(model: NoiseModel, normalisation: Normalisation) -> tuple[float, float]:
@@ -158,5 +146,7 @@ def spike_threshold(model: NoiseModel, normalisation: Normalisation) -> tuple[fl
         variance_factor = max(1, max(variance for _, variance in found.curve) / model.sigma**2)
     if found.field:
         variance_factor *= max(1, found.field[1])
-    scale, gain = _outlier_sigmas(model) ** 2 * variance_factor, normalisation.gain
+    # `tail` is measured at a moderate quantile, and a heavy tail departs ever more from a
+    # Gaussian's beyond it. The cube is the tuned extrapolation.
+    scale, gain = (_OUTLIER_REACH * found.tail**3) ** 2 * variance_factor, normalisation.gain
     return scale * gain, scale * (normalisation.base + (_SPIKE_PHOTONS * gain) ** 2)

@@ -20,17 +20,17 @@ import numpy as np
 from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._resample import CELL, cell_means, halved_shape, resize
-from napari_nlmsb.support._smoothing import smooth
+from napari_nlmsb.support._smoothing import border_factors, smooth
 from napari_nlmsb.support._tiling import Piece, plane_tiles
 from napari_nlmsb.support._types import Array
 
 #: Derived: the steps of `smooth` from each band's upper end to its lower end.
 _BANDS = ((1,), (2,), (4, 8))
-#: Tuned (scorecard): for each method and band, the lift, damping, giving and clearing. They are a
-#: least-squares fit to the truths of real frames, photographs and generated scenes, with a term
-#: that rewards the height of thin lines.
+#: Tuned (scorecard): for each method and band, the lift, damping, giving and clearing. They started as
+#: a least-squares fit to the truths of real frames, photographs and generated scenes. Its greatest
+#: lifts were lowered, since they ring at edges and raise noise that the model has missed.
 WEIGHTS = {
-    "nlm-sb": ((2.8, 0.19, 0.0, 0.9), (0.95, 0.11, 0.14, -0.75), (1.1, 0.27, 0.12, 0.3)),
+    "nlm-sb": ((1.4, 0.115, 0.1, 0.45), (1.25, 0.13, 0.17, -0.15), (1.1, 0.27, 0.1, 0.2)),
     "sb-wiener": ((0.6, 0.0, 0.0, 0.3), (0.35, 0.04, 0.1, 0.15), (0.7, 0.21, 0.0, 0.15)),
 }
 _HALF_POWER = 0.15  # Tuned (scorecard): P0, the power up to which detail counts as weak.
@@ -86,7 +86,8 @@ def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float
             _add_products(
                 fine, coarse, slope, 1 / (variances * max(1, level.strength) ** 2 * len(x)), sums
             )
-            power, repeat = resize(sums, cells, is_map=True)
+            # Mirroring raises the noise's power near a border.
+            power, repeat = resize(sums, cells, is_map=True) / border_factors(x.shape, *band, CELL)
             power, repeat = smooth(power, _POWER_POOL), smooth(repeat, _REPEAT_POOL)
             gains = np.array([lift * repeat - damping, giving * power]) / (power + _HALF_POWER)
             gains[0] -= clearing * power / (power + 1) ** 2

@@ -132,8 +132,7 @@ class ColourNoise:
     #: The variance-stabilising transform of the full-size image.
     vst: StabilisingTransform
     correlation: Autocorrelation
-    #: How many sigmas the noise's own outliers reach, and so the most that is cut from a pixel.
-    #: With 0, none are limited.
+    #: The most sigmas that are cut from an outlier. With 0, none are limited.
     outlier_sigmas: float = 0.0
     #: The variance at this level, as a fraction of that at full size.
     variance_fraction: float = 1.0

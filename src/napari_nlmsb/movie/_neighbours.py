@@ -19,13 +19,13 @@ spot or a brief event is, D is large and the frame keeps its own result.
 
 import numpy as np
 
-from napari_nlmsb.movie._octaves import sample_count
+from napari_nlmsb.movie._octaves import POOL, sample_count
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `live`): the weights in u of the frames 1, 2 and 3 steps away.
 _WEIGHTS = (1.0, 0.4, 0.25)
-_POOL = (1, 2)  # Tuned (benchmark `live`): the steps of `smooth` over which b, e and D are found.
+_POOL = (1, 2)  # Tuned (benchmark `live`): the steps of `smooth` over which e and D are found.
 #: Tuned (benchmark `live`): the ridge penalty in fitting e, relative to the noise's power.
 _OVERLAP_RIDGE = 0.3
 _GREATEST_WEIGHT = 0.75  # Tuned (benchmark `live`): c0.
@@ -52,10 +52,10 @@ def neighbour_means(frames: Array, times: Array, step: int) -> Array:
 
 def _prediction(z: Array, u: Array, noise: Array) -> Array:
     """Give p = b u, with b >= 0 shrunk by the garrote 1 - (its standard error / b)^2."""
-    uu, uz, zz = smooth(np.array([u * u, u * z, z * z]), _POOL)
+    uu, uz, zz = smooth(np.array([u * u, u * z, z * z]), POOL)
     b = np.maximum(uz, 0) / (uu + 1e-6 * noise)
     explained = b * uz
-    by_chance = np.maximum(zz - explained, noise) / sample_count(_POOL, z)
+    by_chance = np.maximum(zz - explained, noise) / sample_count(POOL, z)
     return np.asarray(b * u * (1 - by_chance / np.maximum(explained, by_chance)))
 
 

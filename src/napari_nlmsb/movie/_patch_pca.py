@@ -104,7 +104,7 @@ def _noise_eigenvalue(rank: int, frame_count: int, sample_count: int) -> float:
     return float(np.interp(rank, ranks, eigenvalues))
 
 
-def _frame_sigmas(powers: Array, coverage: Array, noise: FrameNoise) -> Array:
+def _frame_sigmas(powers: Array, coverage: Array, noise: FrameNoise, sample_count: float) -> Array:
     """Estimate each frame's noise level (T,) from the detail powers of its centred patch."""
     # The variances of the four Haar coefficients of unit noise add up to 4.
     mean_detail_variance = max(4 - noise.binned_variance, MIN_FRACTION) / 3
@@ -112,6 +112,10 @@ def _frame_sigmas(powers: Array, coverage: Array, noise: FrameNoise) -> Array:
     # Centring took 1 / T of the variance, and the pixels outside a frame are 0.
     expected = unit_power * (1 - 1 / len(powers)) * np.maximum(coverage, MIN_FRACTION)
     variances = powers.mean(axis=(1, 2, 3)) / expected
+    # By chance alone, an estimate from n Gaussian samples has the variance 2 m^2 / n. Each
+    # deviation from the mean m shrinks by the share of the scatter that this explains.
+    mean = variances.mean()
+    variances += (mean - variances) * min(1, 2 * mean**2 / sample_count / (variances.var() + 1e-30))
     return np.asarray(np.sqrt(variances.clip(*VARIANCE_RANGE)))
 
 
@@ -163,7 +167,7 @@ class PatchPCA:
 
         self.binned, powers = bin_pixels(self.centred, noise.is_white)
         sample_count = powers[0].size / noise.binned_correlation_area
-        self.sigmas = _frame_sigmas(powers, coverage, noise)
+        self.sigmas = _frame_sigmas(powers, coverage, noise, sample_count)
         scales = 1 / self.sigmas / math.sqrt(noise.binned_variance)
         self.binned *= scales.astype(np.float32)[:, None, None, None]
         self.variance_map: Array | None = None

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_nlmsb.block._denoise import denoise_block
+from napari_nlmsb.block._denoise import corrections, denoise_block
 from napari_nlmsb.block._normalisation import Normalisation
 from napari_nlmsb.block._preprocessing import Block, preprocess
 from napari_nlmsb.block._spec import FilterSpec, Part
-from napari_nlmsb.corrections._bands import WEIGHTS, restore_means, reweight_bands
+from napari_nlmsb.corrections._bands import restore_means
+from napari_nlmsb.corrections._objects import refit_objects
 from napari_nlmsb.corrections._patterns import restore_patterns
 from napari_nlmsb.filters._level import Geometry
 from napari_nlmsb.filters._pyramid import Pyramid
@@ -147,9 +148,10 @@ class Prediction:
         # With the light of all frames, they have finer detail than any one of them.
         pyramid = Pyramid(spec.method, {**spec.settings, "full_size": True}, level)
         result = pyramid.run(noisy, lambda _: None)[-1]
-        if spec.is_corrected:
-            reweight_bands(result, noisy, WEIGHTS[spec.method.name])
-            restore_patterns(result, noisy)
+        for correct in corrections(spec):
+            correct(result, noisy)
+        if corrections(spec):  # A component's objects can be dark as well.
+            refit_objects(result, replace(noisy, z=-noisy.z), spec.settings["keep_flux"])
         return _by_frame(result)
 
     def shows_motion(self) -> bool:

@@ -69,7 +69,7 @@ OUTLIER_THRESHOLD = 2.5
 _SPOT_ALLOWANCE = 3.0
 #: Tuned (scorecard): where a neighbour stands out by so many sigmas, the pixel is on an object,
 #: and nothing is cut. The cut fades out from half of that.
-_OBJECT_RISE = 20.0
+_OBJECT_RISE = 12.0
 
 
 @kernel
