@@ -47,6 +47,7 @@ _STAGES = {
     "Setting patterns aside": (Block, "patterns", _skip),
     "The search for lost patterns": (_denoise, "restore_patterns", _skip),
     "The search for objects and their refit": (_denoise, "refit_objects", _skip),
+    "Restoring means": (_denoise, "restore_means", _skip),
     "The finest level": (_pyramid, "boxes_with_detail", lambda *_: []),
 }
 

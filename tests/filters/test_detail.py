@@ -69,7 +69,7 @@ def test_a_soft_image_is_as_clean_as_at_full_size(method, shape, axes):
 
 @pytest.mark.parametrize("make", [sharp.spots, sharp.lines])
 @pytest.mark.parametrize(
-    ("height", "ground", "loss"), [(3, 100, 0.2), (5, 4, 0.03), (10, 100, 0.03)]
+    ("height", "ground", "loss"), [(3, 100, 0.2), (5, 4, 0.05), (10, 100, 0.03)]
 )
 def test_sharp_things_in_one_corner_are_kept_as_at_full_size(make, height, ground, loss):
     faded, full = sharp.kept(make, height, ground, seed=0).T

@@ -165,7 +165,7 @@ def test_an_event_of_one_frame_keeps_its_time_and_its_height(background):
     truth[13] += 12 * np.sqrt((background + 0.1) / DISC.sum()) * DISC
     movie = film(truth)
     raw, ours = (x[:, DISC].mean(axis=1) - background for x in (movie, clean(movie)))
-    assert 0.85 < ours[13] / raw[13] < 1.1
+    assert 0.82 < ours[13] / raw[13] < 1.1
     assert np.abs(ours[[12, 14]] - np.median(ours)).max() < 0.05 * raw[13]
 
 

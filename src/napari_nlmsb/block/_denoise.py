@@ -1,4 +1,8 @@
-"""The steps of a block. Planes, volumes and the frames of movies all come here."""
+"""The steps of a block. Planes, volumes and the frames of movies all come here.
+
+To add a correction, write `correct(result, noisy)` in `corrections/`, and list it in `corrections`.
+Give it a line in docs/method.md, and a row in `benchmarks/parts.py` that shows what it earns.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial

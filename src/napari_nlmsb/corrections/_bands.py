@@ -26,9 +26,9 @@ from napari_nlmsb.support._types import Array
 
 #: Derived: the steps of `smooth` from each band's upper end to its lower end.
 _BANDS = ((1,), (2,), (4, 8))
-#: Tuned (scorecard): for each method and band, the lift, damping, giving and clearing. They started as
-#: a least-squares fit to the truths of real frames, photographs and generated scenes. Its greatest
-#: lifts were lowered, since they ring at edges and raise noise that the model has missed.
+#: Tuned (scorecard): for each method and band, the lift, damping, giving and clearing. They are
+#: near a least-squares fit to the truths of real frames, photographs and generated scenes. Greater
+#: lifts would ring at edges, and more damping would lower thin lines.
 WEIGHTS = {
     "nlm-sb": ((1.4, 0.115, 0.1, 0.45), (1.25, 0.13, 0.17, -0.15), (1.1, 0.27, 0.1, 0.2)),
     "sb-wiener": ((0.6, 0.0, 0.0, 0.3), (0.35, 0.04, 0.1, 0.15), (0.7, 0.21, 0.0, 0.15)),

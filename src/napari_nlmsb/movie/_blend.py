@@ -22,7 +22,7 @@ from napari_nlmsb.movie import _octaves
 from napari_nlmsb.movie._neighbours import improvement, neighbour_means
 from napari_nlmsb.movie._octaves import POOL
 from napari_nlmsb.movie._residual import Frames, Residual
-from napari_nlmsb.support._resample import resize
+from napari_nlmsb.support._resample import cell_means, resize
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array
 
@@ -37,12 +37,15 @@ _EXCESS_FACTORS = 1.3, 1.8
 _NEIGHBOUR_FACTORS = 1.0, 0.7  # Tuned (benchmark `live`): on what the neighbours add.
 #: Tuned (benchmark `live`): the local power of g - m, over the noise's, at which half of it is
 #: taken. Where the two hardly differ, that is the noise which g has kept.
-_HALF_TAKEN = 0.04
+_HALF_TAKEN = 0.05
+#: Tuned (benchmark `live`): where g is faint in octave 0, that is mostly the noise which stays on
+#: spots. Up to so much of it is removed.
+_FINEST_DAMPING = 0.35
 #: Tuned (benchmark `movies`): g takes over fully at this 1 - leverage, and begins to at twice that.
 _LEAST_FREEDOM = 0.11
 #: Tuned (benchmark `movies`): the smoothings of the half-size residual that match spots and cells,
 #: and the z-score from which they show an event.
-_EVENT_STEPS, _EVENT_SIGMAS = ((1,), (1, 2)), 3.1
+_EVENT_STEPS, _EVENT_SIGMAS = ((1,), (1, 2)), 3.35
 _EVENT_DILATION = 3.0  # Tuned (benchmark `movies`): how far its outline is widened.
 _EVENT_RIDGE = 0.01  # Tuned (benchmark `movies`): an event of less power is too faint to refit.
 
@@ -55,7 +58,6 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     """
     frames, raw_half = residual.frames(times), residual.half_size[times]
     own_half, model_half = _octaves.halved(own), _octaves.halved(model)
-    finest = own - model - resize(own_half - model_half, own.shape)
 
     # g - m in each octave. The neighbours leave the last one, which is far above its noise.
     neighbours = neighbour_means(residual.half_size, times, residual.noise.independent_step)
@@ -71,8 +73,8 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
         taken.append(weights[k] * change * power / (power + _HALF_TAKEN))
     events = _events(frames, residual, residual.variance[times])
     # A frame that the model mostly copies has no residual to check it by, and keeps its result.
-    kept = np.maximum(events, np.clip(2 - frames.freedom[1] / _LEAST_FREEDOM, 0, 1))
-    blended = _octaves.merge(taken)
+    copied = np.clip(2 - frames.freedom[1] / _LEAST_FREEDOM, 0, 1)
+    kept, blended = np.maximum(events, copied), _octaves.merge(taken)
     blended += resize(kept, blended.shape, is_map=True) * (_octaves.merge(changes) - blended)
 
     # A frame's own result dims a faint event. In a still place that can be undone: the event is
@@ -82,9 +84,13 @@ def blend(model: Array, own: Array, residual: Residual, times: Array, is_joint: 
     in_still_event = resize(events * (1 - weights[1]), blended.shape, is_map=True)
     blended *= 1 + in_still_event * np.clip(product / (power + _EVENT_RIDGE), 0, 1)
 
-    # Octave 0 is nearly all noise, and takes the weights of octave 1. In an event both count alike:
-    # g lacks the sharp edges of what was there before, and m those of the event.
-    weight = np.maximum(resize(weights[0], kept.shape, is_map=True), kept - events / 2)
+    # Octave 0 is nearly all noise, and takes the weights of octave 1. Events leave it to the model,
+    # since g lacks the sharp edges of what was there before.
+    finest = own - resize(own_half, own.shape)
+    power = smooth(cell_means(finest**2), (1,)) / residual.finest_power
+    finest *= resize(1 - _FINEST_DAMPING / (1 + power), own.shape, is_map=True)
+    finest -= model - resize(model_half, own.shape)
+    weight = np.maximum(resize(weights[0], copied.shape, is_map=True), copied)
     model += resize(weight, own.shape, is_map=True) * finest
     resize(blended, model.shape, add_to=model)
 

@@ -146,20 +146,23 @@ def _local_components(pca: PatchPCA, basis: Array, most: int) -> list[Array]:
         return []
     traces = pca.z_scores(pca.residual(basis), _SPOT_STEPS).reshape(len(pca.binned), -1)
 
-    def powers_now() -> Array:
+    def powers_of(values: Array) -> Array:
         """Give each trace's power after a running mean, scaled to be 1 for noise."""
-        means = ndimage.uniform_filter1d(traces, _TRACE_FRAMES, axis=0, mode="constant")
+        means = ndimage.uniform_filter1d(values, _TRACE_FRAMES, axis=0, mode="constant")
         return np.asarray(np.einsum("tk,tk->k", means, means) * _TRACE_FRAMES / degrees)
 
-    powers, d = powers_now(), _TRACE_SIGMAS / math.sqrt(averages)
+    powers, d = powers_of(traces), _TRACE_SIGMAS / math.sqrt(averages)
     threshold = THRESHOLD_MARGIN * (1 + d + d**2 / 2) * pca.bulk_ratio() ** 2
     threshold *= max(pca.noise.variance_inflation, median(powers))
     components: list[Array] = []
     while len(components) < most and powers.max() > threshold:
+        # One event is to make no component, so a trace's largest value is clipped to its second.
+        limits = np.partition(np.abs(traces), -2, axis=0)[-2]
+        if (powers := powers_of(traces.clip(-limits, limits))).max() <= threshold:
+            break
         strongest = traces[:, powers.argmax()]
         components.append(component := strongest / np.linalg.norm(strongest))
         traces -= np.outer(component, component @ traces)
-        powers = powers_now()
     return components
 
 

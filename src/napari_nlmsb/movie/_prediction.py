@@ -177,14 +177,15 @@ class Prediction:
             noisy = self._level.stabilise(values[:, run] * scale + shift)
             own = results[:, run] * scale + shift
             times, own_z = self._times[first:][run], _by_frame(noisy.forward(own))
-            blended_z = model.predict(times, own_z)[0]
+            blended_z = _by_colour(model.predict(times, own_z)[0], self.frame_shape)
+            # The frame's line touches F at its noisy pilot, and so lies above F at the model: a
+            # lone photon would leave a dark hole. The gap between the two is made up for.
+            exact = self._level.stabilise(noisy.inverse(blended_z))
+            pilot = smooth(exact.values, PILOT_STEPS)
+            gap = noisy.forward(pilot) - exact.forward(pilot)
+            blended_z = _by_frame(blended_z + gap * np.minimum(noisy.slope / exact.slope, 1))
             blend(blended_z, own_z, residual, times, is_joint)
             blended = noisy.inverse(_by_colour(blended_z, self.frame_shape))
-            # That line touches F at the frame's noisy pilot, and so lies above F at the result: a
-            # lone photon would leave a dark hole. The gap between the two is made up for.
-            exact, pilot = self._level.stabilise(blended), smooth(blended, PILOT_STEPS)
-            gap = noisy.forward(pilot) - exact.forward(pilot)
-            blended += gap / np.maximum(noisy.slope, exact.slope)
             # Moving fringes are in no other frame, and too fine for the blend to notice their loss.
             restore_patterns(blended, replace(noisy, values=own))
             restore_means(blended, noisy)

@@ -63,6 +63,8 @@ class Residual:
         The frames themselves, halved.
     variance : (T, planes, rows, columns)
         The noise variance of the frames in each cell, which is about 1.
+    finest_power : float
+        The power in octave 0 of noise with the variance 1.
     mean_excess : list of (planes, y, x)
         For octaves 1 to 4, the mean of `Frames.excess` over all frames.
     """
@@ -75,7 +77,7 @@ class Residual:
         runs: list[slice],
         parallel_map: ParallelMap,
     ) -> None:
-        self.noise, (finest_power, *powers) = noise, _octaves.noise_powers(noise.spatial)
+        self.noise, (self.finest_power, *powers) = noise, _octaves.noise_powers(noise.spatial)
         profiles = zip(powers, *map(_octaves.border_profiles, z.shape[2:]), strict=True)
         self._powers = [
             np.outer(power * along_y, along_x).astype(np.float32)
@@ -94,7 +96,7 @@ class Residual:
             self._values[frames] = _octaves.halved(residual)
             # The variance is measured in octave 0, which is nearly all noise.
             residual -= resize(self._values[frames], residual.shape)
-            power = cell_means(np.square(residual, out=residual)) / finest_power
+            power = cell_means(np.square(residual, out=residual)) / self.finest_power
             freedom = 1 - cell_means(leverage)
             pooled, pooled_freedom = (smooth(x, _octaves.POOL) for x in (power, freedom))
             # Where there is too little residual to measure, the variance is taken to be 1.
