@@ -19,6 +19,7 @@ import numpy as np
 
 from napari_nlmsb.block._denoise import corrections
 from napari_nlmsb.block._preprocessing import Block
+from napari_nlmsb.corrections._patterns import restore_patterns
 from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.filters._nlm import build_operator
 from napari_nlmsb.filters._pyramid import Pyramid
@@ -48,7 +49,9 @@ class Sweep:
     def result(self, series: Array, like: Noisy | None = None) -> Array:
         """Give the normalised result for a Chebyshev series of at most `TERMS` coefficients.
 
-        Objects are searched for in the image `like`, if there is one.
+        With `like`, the result is a smooth function of the noisy image, as SURE needs: objects are
+        searched for in that other image, and lost patterns are not. One more or less of either
+        would be a step, which the division by so small an eps would magnify.
         """
         results = [
             image.inverse(np.tensordot(series.astype("f4"), vectors[: len(series)], 1) + mean)
@@ -56,7 +59,8 @@ class Sweep:
         ]
         self._pyramid.merge(results, self._images[-1])
         for correct in corrections(self.block.spec):
-            correct(results[0], replace(self.noisy, z=(like or self.noisy).z))
+            if like is None or correct is not restore_patterns:
+                correct(results[0], replace(self.noisy, z=(like or self.noisy).z))
         return results[0]
 
 
@@ -79,9 +83,8 @@ class Risk:
 
     def errors(self, series: Array) -> tuple[float, float]:
         """Give SURE for the result of a Chebyshev series, and |J b|^2: the noise that is left."""
-        noisy, result = self._sweep.noisy, self._sweep.result(series)
-        # Both have the same objects: one more or less would be a step in the result, which the
-        # division by so small an eps would magnify.
-        response = (self._perturbed.result(series, like=noisy) - result) / _EPSILON
+        noisy = self._sweep.noisy
+        result, perturbed = (each.result(series, noisy) for each in (self._sweep, self._perturbed))
+        response = (perturbed - result) / _EPSILON
         risk = (result - noisy.values) ** 2 - noisy.slope**-2 + 2 * self._probe * response
         return float((risk * self._weights).sum()), float((response**2 * self._weights).sum())

@@ -67,7 +67,7 @@ class FilterSpec:
 
     @cached_property
     def geometry(self) -> Geometry:
-        """The unit as the pyramid sees it. The algorithms for stacks seldom halve Z."""
+        """The unit as the pyramid sees it. Fast and Best halve Z only if it is finer than X."""
         return self.unit.with_z_unhalved() if self.is_refined else self.unit
 
     @property

@@ -107,7 +107,7 @@ def restore_means(result: Array, noisy: Noisy) -> None:
     """Give a result the noisy image's means over wide areas.
 
     Any gain that changes from place to place moves light, and so does stabilising where photons
-    are few.
+    are few. The pyramid restores narrower means, but before the corrections.
     """
     deficit = smooth(cell_means(noisy.values - result, noisy.parallel_map), _MEAN_STEPS)
     resize(deficit, result.shape, noisy.parallel_map, is_map=True, add_to=result)

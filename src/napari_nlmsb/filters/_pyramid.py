@@ -3,8 +3,8 @@
 `Pyramid.run` first halves a block to every level, and stabilises each for its own noise. Then, for
 each stage of the method:
 
-1. Each tile of each level is filtered, and transformed back. Unless the settings say `full_size`,
-   the finest level runs only where it has detail, and fades into the next elsewhere (`_detail.py`).
+1. Each tile of each level is filtered, and transformed back. By default the finest level runs only
+   where it has detail, and fades into the next elsewhere (`_detail.py`).
 2. `Pyramid.merge` merges the levels' bands, so that coarse results supply the low frequencies of
    fine ones. If there are several levels, it also restores the noisy image's local means at the
    coarsest.
@@ -73,8 +73,9 @@ class Pyramid:
 
     def __init__(self, method: Method, settings: Mapping[str, Any], finest: Level) -> None:
         self.levels, geometry = [finest], finest.geometry
+        # Smeared noise gets one level more.
         scales = settings["scales"] + (settings["scales"] > 1 and finest.is_spatially_correlated())
-        while len(self.levels) < min(scales, geometry.max_scales()):  # Smeared noise gets one more.
+        while len(self.levels) < min(scales, geometry.max_scales()):
             self.levels.append(self.levels[-1].halved())
         self.stages = [[stage(level, settings) for level in self.levels] for stage in method.stages]
         #: Whether the finest level runs only where it has detail. That is measured within planes,

@@ -1,4 +1,6 @@
-"""NLM-SB on stacks, with patches that stay within a plane.
+"""The first stage of Fast and Best: NLM-SB with patches that stay within a plane.
+
+A plane gets the filter of `_nlm.py` as it is. This module adds what stacks need.
 
 A search window through a volume has three times the weights of a plane's, and they fall out of the
 cache. So a *slab* of a few planes at a time goes through an orthonormal DCT along Z. That gathers

@@ -12,7 +12,7 @@
 7. The fit is converted to the image's units and size, and its doubts are put into words.
 
 Where no patches fit, as in a 1-D signal, steps 3 to 6 give way to one constant sigma. The noise
-that neighbouring planes share is measured apart from all this, by `_shared_noise.py`. A pixel's own
+that neighbouring planes share is measured apart from all this, by `_signature.py`. A pixel's own
 sigma is found only when its plane is denoised: see `noise/_stabilisation.py`.
 """
 
