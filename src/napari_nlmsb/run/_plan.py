@@ -39,7 +39,7 @@ _FEWEST_BATCHES = 8  # Tuned (benchmark `speed`): batches shrink to leave so man
 _WINDOW_BYTES = 17
 #: Tuned (benchmark `speed`): bytes for each value of a block and each stage, for its levels, their
 #: results and temporary copies.
-_STAGE_BYTES = 28
+_STAGE_BYTES = 36
 _PASS_IT_LAZILY = "Pass it as a dask or zarr array, which is denoised piece by piece, or crop it."
 
 
