@@ -23,7 +23,7 @@ from napari_nlmsb.corrections._patterns import restore_patterns
 from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.filters._nlm import build_operator
 from napari_nlmsb.filters._pyramid import Pyramid
-from napari_nlmsb.support._parallel import AddProgress, scaled_progress, serial_map
+from napari_nlmsb.support._parallel import AddProgress, scaled_progress
 from napari_nlmsb.support._resample import resize
 from napari_nlmsb.support._types import Array
 
@@ -74,7 +74,7 @@ class Risk:
         unit_noise = [noise.correlation.correlate(np.atleast_2d(white)) for noise, white in pairs]
         self._probe = np.reshape(unit_noise, signs.shape) / noisy.slope
         values = noisy.values + _EPSILON * self._probe
-        perturbed = noisy.level.stabilise(values, noisy.variance_map, serial_map)
+        perturbed = noisy.level.stabilise(values, noisy.variance_map)
         self._perturbed = Sweep(block, perturbed, add_progress)
         # The weights convert to the user's units. Bad pixels are kept as they were, so they have
         # no error that a response could change.

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from napari_nlmsb.block._preprocessing import Block, preprocess
 from napari_nlmsb.block._spec import FilterSpec, Part, parts_of
 from napari_nlmsb.corrections._bands import WEIGHTS, restore_means, reweight_bands
@@ -77,8 +79,7 @@ def denoise_block(
     blend : callable
         For frames of a movie, it blends what the other frames predict into a result.
     """
-    for out in outs:  # Alpha, and colours with no noise, are in no part.
-        out[...] = raw
+    is_left = np.ones(raw.shape[:2], bool)  # Alpha, and colours with no noise, are in no part.
     for planes, part, share in split_block(spec, models, raw, runner):
         block = preprocess(spec, part, raw[:, planes], runner)
         is_reduced = part.component is not WHOLE_PLANE or block.fine_detail is not None
@@ -97,3 +98,6 @@ def denoise_block(
             if blend is not None and result is results[-1]:
                 blend(result, block, planes)
             block.restore(result, noisy, out[:, planes], region)
+        is_left[list(part.colours), planes] = False
+    for out in outs:
+        out[is_left] = raw[is_left]

@@ -71,7 +71,9 @@ class Normalisation:
         # The centre is subtracted in a type that holds the raw values exactly.
         exact = np.float32 if raw.dtype.itemsize <= 2 and raw.dtype.kind != "f" else np.float64
         with np.errstate(over="ignore", invalid="ignore"):
-            centred = np.subtract(raw, self.centre, dtype=exact)
+            centred = np.subtract(
+                raw, self.centre, out if exact is np.float32 else None, dtype=exact
+            )
             np.divide(centred, self.divisor, out=out, casting="same_kind")
 
     def restore(self, values: Array, out: Array) -> None:

@@ -11,6 +11,7 @@ do hold: a label that was drawn after enlarging, or the sharpest detail of a bri
 this *fine detail* is kept wherever it stands above its own noise.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,7 +29,7 @@ from napari_nlmsb.noise.artifacts._bad_pixels import fill_with_median, find_spik
 from napari_nlmsb.noise.artifacts._polyphase import WHOLE_PLANE
 from napari_nlmsb.noise.artifacts._stripes import stripe_offsets
 from napari_nlmsb.noise.artifacts._variance_map import estimate_variance_map
-from napari_nlmsb.support._parallel import Runner, map_strips
+from napari_nlmsb.support._parallel import Runner, map_rows, map_strips
 from napari_nlmsb.support._resample import halved_shape, resize
 from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._tiling import crop
@@ -83,7 +84,7 @@ class Block:
         """Give the fringes and lattices that are set aside while the rest is filtered, if any."""
         if not self.spec.is_corrected:
             return None
-        return find_patterns(self.values, self.level, self.runner.map)
+        return find_patterns(self.values, self.level)
 
     def stabilised(self, patterns: Array | None = None, region: Region = ()) -> Noisy:
         """Give a region of the values, less any patterns, with noise of variance 1.
@@ -106,7 +107,7 @@ class Block:
             correlation = measure_depth_correlation(values, level, factors)
             level = replace(level, depth_correlation=correlation)
         factors = None if factors is None else np.ascontiguousarray(crop(factors, region))
-        return level.stabilise(crop(values, region), factors, threads)
+        return level.stabilise(crop(values, region), factors)
 
     def restore(self, result: Array, noisy: Noisy, out: Array, region: Region = ()) -> None:
         """Undo the preprocessing of a region's result, and write it into the block's `out`."""
@@ -117,7 +118,9 @@ class Block:
         component = self.part.component
         for k, (colour, raw) in enumerate(zip(self.part.colours, self.raw, strict=True)):
             target = out[colour] if component is WHOLE_PLANE else np.empty(raw.shape, out.dtype)
-            self.normalisations[k].restore(result[k], crop(target, region))
+            map_rows(
+                self.runner.map, self.normalisations[k].restore, result[k], crop(target, region)
+            )
             if self.is_bad[k].any():
                 np.copyto(target, raw, where=self.is_bad[k], casting="unsafe")
             if component is not WHOLE_PLANE:
@@ -151,7 +154,9 @@ def preprocess(
     pixels, axes, models = part.take(raw), spec.geometry.axes, part.models
     normalisations = normalisations or list(map(Normalisation.of, models, pixels))
     noise = tuple(map(partial(colour_noise, has_depth="Z" in axes), models, normalisations))
-    level = Level(replace(spec.geometry, colours=len(noise)), noise, spec.strength)
+    level = Level(
+        replace(spec.geometry, colours=len(noise)), noise, spec.strength, parallel_map=runner.map
+    )
     if raw.ndim - 1 > len(axes):
         level = level.batched(raw.shape[1])
 
@@ -163,8 +168,16 @@ def preprocess(
     def clean(k: int, some: slice) -> None:
         runner.check_for_cancel()
         planes, out, marks = (x[some] for x in by_plane[k])
-        normalisations[k].normalise(planes, out)
-        marks[...] = _inpaint_unmeasured(planes, out)
+        normalise = partial(_normalise, normalisations[k])
+        steps = (
+            partial(find_unmeasured, planes),
+            partial(map_rows, runner.map, normalise, planes, out, marks),
+        )
+        blank, too_large = level.parallel_map(operator.call, steps)
+        if blank is not None:
+            marks |= blank
+        if blank is not None or any(too_large):
+            _inpaint(out, marks)
         spikes = find_spikes(out, *spike_threshold(models[k], normalisations[k]), runner.map)
         _inpaint(out, spikes)
         if not spec.settings["remove_hot_pixels"]:
@@ -219,14 +232,13 @@ def _inpaint(planes: Array, holes: Array) -> None:
         _fill_by_mirroring(planes[k])
 
 
-def _inpaint_unmeasured(raw: Array, values: Array) -> Array:
-    """Fill and mark the pixels of normalised planes that are blank, missing or far too large."""
-    holes = find_unmeasured(raw)
-    holes = np.zeros(raw.shape, bool) if holes is None else holes
-    if not -_LARGEST < values.min() <= values.max() < _LARGEST:
-        holes |= ~(np.abs(values) < _LARGEST)  # Written so that NaN is missing.
-    _inpaint(values, holes)
-    return holes
+def _normalise(normalisation: Normalisation, raw: Array, out: Array, marks: Array) -> bool:
+    """Normalise values into `out`. Mark those that are missing or far too large, and tell if any is."""
+    normalisation.normalise(raw, out)
+    if -_LARGEST < out.min() <= out.max() < _LARGEST:
+        return False
+    marks |= ~(np.abs(out) < _LARGEST)  # Written so that NaN is missing.
+    return True
 
 
 def _copy_into_empty_planes(planes: Array, is_bad: Array) -> None:

@@ -6,24 +6,27 @@ of Gaussians ignores the background, and is within 3% of a matched filter. It is
 sigma that noise has in it, which makes it a z-score. A blob is a maximum of that score over Y, X
 and scale, which exceeds a threshold.
 
+Scales from a sigma of 2 pixels on are searched at half size. The three finer ones need the full
+size, and share one background, which comes from half size too. A blob between the two sets may be
+listed twice.
+
 A list of blobs is a float64 array, with a row for each and the columns that are named below.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
-from napari_nlmsb.support._jit import kernel, subroutine
+from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap
-from napari_nlmsb.support._simd import LANES, count_bits, less_mask, load, splat
-from napari_nlmsb.support._smoothing import smooth_into
+from napari_nlmsb.support._resample import HALVING_FILTER, halved_shape, resize
+from napari_nlmsb.support._simd import LANES, aligned, count_bits, less_mask, load, splat
+from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._tiling import Piece, plane_tiles
-from napari_nlmsb.support._types import Array, Shape
+from napari_nlmsb.support._types import Array
 
 # Format: the columns of a list of blobs.
 Z = 0  # The index of the plane.
@@ -35,13 +38,14 @@ EXCESS = 5  # The score less the threshold, in sigmas of the noise.
 VARIANCE_FACTOR = 6  # How many times correlation raises the noise's variance at that width.
 
 #: Derived: the steps of `smooth` that lead from each scale to the next, which is about √2 wider.
-_STEPS_BETWEEN = ((1,), (1,), (1, 1), (2,), (3,), (4,), (6,), (8,), (12,), (17,), (24,))
+_STEPS_BETWEEN = ((1,), (1,), (1, 1), (2,), (3,), (4,), (6,), (8,), (12,))
+#: Derived: all the steps that lead to each scale. Scale 0 is the image itself.
+_STEPS = [sum(_STEPS_BETWEEN[:k], ()) for k in range(len(_STEPS_BETWEEN) + 1)]
 #: Derived: a scale's background is so many scales further on, and thus four times as wide.
 _TO_BACKGROUND = 4
-#: Derived: all the steps that lead from the image to each scale.
-_STEPS = [tuple(itertools.chain(*_STEPS_BETWEEN[: k + 1])) for k in range(len(_STEPS_BETWEEN))]
-#: Derived: the sigma of each scale that has a background, from 0.7 to 5.9 pixels.
-_WIDTHS = np.sqrt([np.square(steps).sum() / 2 for steps in _STEPS[:-_TO_BACKGROUND]])
+_SHARED_BACKGROUND = 5  # Derived: at half size, the scale that is four times the widest fine one.
+#: Derived: the sigma of each scale that is searched, from 0.7 to 5.7 pixels.
+_WIDTHS = 2 ** (np.arange(-1, 6) / 2)
 
 #: Tuned (benchmark `flux`): pixels further from a blob than this count little for it.
 BLOB_REACH = 56
@@ -54,6 +58,9 @@ _THRESHOLD_SLOPE = 0.6
 #: Tuned (benchmark `flux`): the least fraction of a peak's score that its nearest sample has.
 #: Samples below this fraction of the threshold are not examined.
 _SAMPLED_FRACTION = 0.85
+#: Tuned (benchmark `flux`): each size compares with the other's nearest scale at this fraction of
+#: its score. Their scores differ a little, and no blob is to be left to the other by both.
+_OVERLAP = 0.96
 _PIXELS_PER_PEAK = 16  # Limit: it sizes the list of peaks, which is made again if it overflows.
 
 #: Tuned (benchmark `flux`): two blobs are of like width if both are within this factor of a scale.
@@ -61,39 +68,31 @@ _LIKE_WIDTH_FACTOR = 1.5
 _DUPLICATE_DISTANCE = 1.3  # Tuned (benchmark `flux`): in widths or planes. Closer blobs are one.
 
 
-@subroutine
-def _score(space: Array, index: int, to_background: int, gain: Any) -> Any:
-    """Give the vector of scores from a flat index of the scale space on."""
-    return (load(space, index) - load(space, index + to_background)) * gain
-
-
 @kernel
-def _list_maxima(space: Array, shape: Shape, gains: Array, floors: Array, out: Array) -> int:
+def _list_maxima(
+    space: Array, size: int, width: int, gains: Array, floors: Array, out: Array
+) -> int:
     """List the maxima of the score over Y, X and scale. Count them all, even if `out` is too short.
 
-    `space` is the flat scale space, and `shape` is (pixels of all planes, X). `out` gets flat
-    indices into it, among which are some on the planes' borders. For each scale, `gains` turns the
-    response into a score, and `floors` is the lowest score of interest.
-    Of equal neighbours in a plane, only the first in reading order is a maximum.
+    `space` has the responses of all scales end to end, each of `size` pixels in rows of `width`.
+    `out` gets indices into it, among which are some on the planes' borders. For each scale, `gains`
+    turns the response into a score, and `floors` is the lowest score of interest. The first and the
+    last scale are only compared with. Of equal neighbours in a plane, the first is the maximum.
     """
-    size, width = shape
-    count, far = 0, _TO_BACKGROUND * size
-    for s in range(len(gains)):
-        gain, floor, stop = splat(gains[s]), splat(floors[s]), (s + 1) * size - width - 1
-        finer, wider = max(s - 1, 0), min(s + 1, len(gains) - 1)
+    count = 0
+    for s in range(1, len(gains) - 1):
+        floor, stop = splat(floors[s] / gains[s]), (s + 1) * size - width - 1
         for i in range(s * size + width + 1, stop, LANES):
-            score = _score(space, i, far, gain)
-            bits = less_mask(floor, score)
+            response = load(space, i)
+            bits = less_mask(floor, response)
             if not bits:
                 continue
             for k in range(4):
                 step = width + k - 1 if k < 3 else 1
-                bits &= less_mask(_score(space, i - step, far, gain), score)
-                bits &= ~less_mask(score, _score(space, i + step, far, gain))
-            if not bits:
-                continue
-            for k in (finer, wider):
-                bits &= ~less_mask(score, _score(space, i + (k - s) * size, far, splat(gains[k])))
+                bits &= less_mask(load(space, i - step), response)
+                bits &= ~less_mask(response, load(space, i + step))
+            bits &= ~less_mask(response, load(space, i - size) * splat(gains[s - 1] / gains[s]))
+            bits &= ~less_mask(response, load(space, i + size) * splat(gains[s + 1] / gains[s]))
             while bits:
                 index = i + count_bits((bits & -bits) - 1)  # The lane of the lowest set bit.
                 if count < len(out):
@@ -103,64 +102,60 @@ def _list_maxima(space: Array, shape: Shape, gains: Array, floors: Array, out: A
     return count
 
 
-def _scale_space(z: Array) -> Array:
-    """Give planes and their smoothings to each scale, end to end, with room for one more vector."""
-    flat = np.empty((1 + len(_STEPS_BETWEEN)) * z.size + LANES, np.float32)
-    flat[-LANES:] = 0
-    space = flat[:-LANES].reshape(-1, *z.shape)
-    space[0] = z
+def _responses(z: Array) -> tuple[Array, Array]:
+    """Give the responses (scales, planes, Y, X) of planes, at full size and at half size.
+
+    Each has a scale more at either end than is searched. The widest has none, and is repeated.
+    """
+    halved = resize(z, halved_shape(z.shape))
+    fine, half = (
+        aligned((5, *z.shape), allocate=np.empty),
+        aligned((len(_STEPS), *halved.shape), allocate=np.empty),
+    )
+    half[0] = halved
     for k, steps in enumerate(_STEPS_BETWEEN):
-        source = space[k]
-        if len(steps) == 2:  # The last scale is still free, and holds what lies in between.
-            smooth_into(source, steps[0], space[-1])
-            source = space[-1]
-        smooth_into(source, steps[-1], space[k + 1])
-    return flat
+        smooth(half[k], steps, half[k + 1])
+    np.subtract(z, resize(half[_SHARED_BACKGROUND], z.shape, is_map=True), out=fine[0])
+    for k, steps in enumerate(_STEPS_BETWEEN[:4]):
+        smooth(fine[k], steps, fine[k + 1])
+    for k in range(1, 6):
+        half[k] -= half[k + _TO_BACKGROUND]
+    half[6] = half[5]
+    return fine, half[1:7]
 
 
-def _peaks(space: Array, shape: Shape, gains: Array, floors: Array) -> Array:
+def _peaks(responses: Array, gains: Array, floors: Array) -> Array:
     """Give the maxima of the score over Y, X and scale, as (plane, y, x, scale, score) by peak.
 
-    `space` is the `_scale_space` of planes of that `shape`. The last four rows are refined by
-    parabolas. See `_list_maxima` for the other arguments.
+    The last four rows are refined by parabolas. See `_list_maxima` for the arguments.
     """
-    size, (_, height, width) = math.prod(shape), shape
+    space, size, (height, width) = responses.ravel(), responses[0].size, responses.shape[2:]
     found = np.empty(size // _PIXELS_PER_PEAK + 1, np.intp)
-    search = partial(_list_maxima, space[size:], (size, width), gains, floors)
+    search = partial(_list_maxima, space, size, width, gains, floors)
     if (count := search(found)) > len(found):
         search(found := np.empty(count, np.intp))
-    places = np.array(np.unravel_index(found[:count], (len(gains), *shape)))
+    places = np.array(np.unravel_index(found[:count], responses.shape))
     is_inside = (places[2] % (height - 1) > 0) & (places[3] % (width - 1) > 0)
-    (scale, plane, y, x), index = places[:, is_inside], found[:count][is_inside] + size
+    (scale, plane, y, x), index = places[:, is_inside], found[:count][is_inside]
 
-    # The scores before and after each maximum along Y, X and scale: (2, 3, peaks). The scale that
-    # is finer than the first is the pixel itself, and the last has none that is wider.
-    is_first, is_last, far = scale == 0, scale == len(gains) - 1, _TO_BACKGROUND * size
-    at = (space[index] - space[index + far]) * gains[scale]
-    beside = index + np.multiply.outer((-1, 1), (width, 1, size))[..., None]
-    beside[1, 2, is_last] -= size
-    background = space[beside + far]
-    background[0, 2, is_first] = space[index[is_first] + far]
-    all_gains = np.r_[1, gains, gains[-1]].astype("f4")
-    scale_beside = 1 + scale + np.multiply.outer((-1, 1), (0, 0, 1))[..., None]
-    before, after = (space[beside] - background) * all_gains[scale_beside]
-
-    # A parabola through each three samples. The 1e-9 keeps its denominator from 0.
+    # A parabola goes through each three scores (3, peaks) along Y, X and scale.
+    steps = np.multiply.outer((-1, 0, 1), [[width], [1], [size]])
+    before, at, after = space[index + steps] * gains[scale + steps // size * (abs(steps) == size)]
     offsets = (before - after) / np.minimum(2 * (before + after - 2 * at), -1e-9)
-    offsets[2, is_first | is_last] = 0
-    score = at + ((after - before) * offsets).sum(axis=0) / 4
-    peaks = np.vstack([plane, np.add((y, x, scale), offsets), score])
-    # A peak at the finest scale is dropped if its central pixel alone scores higher.
-    return peaks[:, ~is_first | (before[2] <= at)]
+    score = at[0] + ((after - before) * offsets).sum(axis=0) / 4
+    return np.vstack([plane, np.add((y, x, scale), offsets), score])
 
 
 @lru_cache(maxsize=64)
-def _response_variances(correlation: Autocorrelation) -> Array:
-    """Give the variance of each scale's response to unit noise with this correlation."""
-    variances = []
-    for steps, background_steps in zip(_STEPS, _STEPS[_TO_BACKGROUND:], strict=False):
-        variances.append(correlation.band_statistics(steps, background_steps[len(steps) :])[0])
-    return np.array(variances)
+def _response_variances(correlation: Autocorrelation) -> tuple[Array, Array]:
+    """Give the variances that unit noise with this correlation has in the `_responses`."""
+    halved, factor = correlation.halved("YX", tuple(HALVING_FILTER))
+    background = tuple(2 * step for step in _STEPS[_SHARED_BACKGROUND])
+    fine = [correlation.band_statistics(steps, (1, *background))[0] for steps in _STEPS[:5]]
+    bands = [
+        (_STEPS[k], sum(_STEPS_BETWEEN[k : k + _TO_BACKGROUND], ())) for k in (1, 2, 3, 4, 5, 5)
+    ]
+    return np.array(fine), factor * np.array([halved.band_statistics(*band)[0] for band in bands])
 
 
 def _threshold(width: Array, searches: float) -> Array:
@@ -187,14 +182,22 @@ def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, search
         How often the caller searches each pixel, at several depths. More searches would give more
         false blobs, so they raise the threshold.
     """
-    if min(z.shape[1:]) < 3:  # No pixel has all its neighbours.
-        return np.empty((0, VARIANCE_FACTOR + 1))
-    space, variances = _scale_space(z), _response_variances(correlation)
-    floors = (_SAMPLED_FRACTION * (_threshold(_WIDTHS, searches) + min_excess)).astype("f4")
-    gains = (variances**-0.5).astype("f4")
-    plane, y, x, scale, score = _peaks(space, z.shape, gains, floors)
-    width = np.asarray(np.interp(scale, range(len(_WIDTHS)), _WIDTHS))
-    variance_factor = np.interp(scale, range(len(_WIDTHS)), variances / _response_variances(WHITE))
+    found = [np.empty((6, 0))]
+    octaves = zip(
+        _responses(z), _response_variances(correlation), _response_variances(WHITE), strict=True
+    )
+    for step, (responses, variances, of_white) in enumerate(octaves, 1):
+        if min(responses.shape[2:]) < 3:  # No pixel has all its neighbours.
+            continue
+        scales = np.arange(len(variances))
+        widths = _WIDTHS[(scales + 3 * step - 4).clip(0, len(_WIDTHS) - 1)]
+        floors = _SAMPLED_FRACTION * (_threshold(widths, searches) + min_excess)
+        gains = variances**-0.5 * np.where(scales == (4, 0)[step - 1], _OVERLAP, 1)
+        plane, y, x, scale, score = _peaks(responses, gains, floors)
+        y, x = step * (np.array([y, x]) + 0.5) - 0.5
+        width, factor = (np.interp(scale, scales, v) for v in (widths, variances / of_white))
+        found.append(np.array([plane, y, x, width, score, factor]))
+    plane, y, x, width, score, variance_factor = np.hstack(found)
     # Borders are mirrored, so a filter at a distance d from one sees some noise twice. That raises
     # the variance of its response by the factor 1 + exp(-(d / width)^2).
     for position, length in zip((y, x), z.shape[1:], strict=True):
@@ -205,19 +208,20 @@ def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, search
     return blobs[blobs[:, EXCESS] > min_excess]
 
 
-def suppress_duplicates(blobs: Array) -> Array:
+def suppress_duplicates(blobs: Array, parallel_map: ParallelMap) -> Array:
     """Drop each blob of a volume near a stronger one of like width (non-maximum suppression)."""
     from scipy.spatial import KDTree  # It takes a while to import, and planes do without it.
 
-    keep = np.ones(len(blobs), bool)
-    for width in _WIDTHS:
+    def weaker_ones(width: float) -> Array:
         is_like = np.abs(np.log(blobs[:, WIDTH] / width)) < math.log(_LIKE_WIDTH_FACTOR)
         candidates = np.flatnonzero(is_like)
-        tree = KDTree(blobs[candidates, :3] / (1, width, width))
+        tree = KDTree(
+            blobs[candidates, :3] / (1, width, width), balanced_tree=False, compact_nodes=False
+        )
         first, second = candidates[tree.query_pairs(_DUPLICATE_DISTANCE, output_type="ndarray")].T
-        weaker = np.where(blobs[first, EXCESS] < blobs[second, EXCESS], first, second)
-        keep[weaker] = False
-    return blobs[keep]
+        return np.where(blobs[first, EXCESS] < blobs[second, EXCESS], first, second)
+
+    return np.delete(blobs, np.concatenate(parallel_map(weaker_ones, _WIDTHS)), axis=0)
 
 
 def search(
@@ -242,8 +246,8 @@ def search(
         return np.asarray(blobs[((starts <= blobs[:, :3]) & (blobs[:, :3] < stops)).all(axis=1)])
 
     for depth in depths:
-        smoothed = correlation.smooth_along_z(z, depth)
+        smoothed = correlation.smooth_along_z(z, depth, parallel_map)
         found += parallel_map(partial(find_in_tile, smoothed, depth), tiles)
     blobs = np.concatenate(found)
     # In a volume an object is detected in several planes, at several depths.
-    return suppress_duplicates(blobs) if any(depths) else blobs
+    return suppress_duplicates(blobs, parallel_map) if any(depths) else blobs

@@ -18,6 +18,7 @@ and are held as one profile for each axis.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +33,18 @@ from napari_nlmsb.corrections._blobs import (
 )
 from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._parallel import ParallelMap, serial_map
-from napari_nlmsb.support._simd import LANES, load, splat, store, sum_lanes
-from napari_nlmsb.support._types import Array, Shape
+from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
+from napari_nlmsb.support._simd import (
+    LANES,
+    exp2,
+    load,
+    load_some,
+    splat,
+    store,
+    store_some,
+    sum_lanes,
+)
+from napari_nlmsb.support._types import Array
 
 
 class _Sensitivity(NamedTuple):
@@ -77,7 +87,9 @@ def refit_objects(result: Array, noisy: Noisy, keep_flux: bool = False) -> None:
     for index in np.ndindex(stacks[0].shape[:2]):
         (out, values, z, slope), noise = (x[index] for x in stacks), level.noise[index[0]]
         z = z if noise.vst.divisor > 0 else -z
-        blobs = search(z, noise.correlation, sensitivity.min_excess, depths, noisy.parallel_map)
+        blobs = search(
+            z, noise.correlation, sensitivity.min_excess, depths, noisy.level.parallel_map
+        )
         if not len(blobs):
             continue
         blobs = blobs[np.argsort(-blobs[:, WIDTH], kind="stable")]  # The widest are fitted first.
@@ -85,11 +97,11 @@ def refit_objects(result: Array, noisy: Noisy, keep_flux: bool = False) -> None:
         weights = np.interp(blobs[:, EXCESS], sensitivity[:2], (0, 1)) ** 2
         variances = blobs[:, VARIANCE_FACTOR] / slope[*blobs[:, :3].round().astype(int).T] ** 2
         least_drops = _SIGNIFICANT_DROP * variances * (not keep_flux)
-        refit(out, values, blobs, weights, least_drops, noisy.parallel_map)
+        refit(out, values, blobs, weights, least_drops, noisy.level.parallel_map)
 
 
 #: Tuned (benchmark `flux`): the sigma of h over that of g. The light that a blob loses lands
-#: within about so many of its widths.
+#: within about so many of its widths. The kernel's g = h⁴ goes with it.
 _WIDTH_RATIO = 2
 _TRUNCATION = 2.8  # Tuned (benchmark `flux`): where the fit ends, in sigmas of h.
 _AT_TRUNCATION = math.exp(-0.5 * _TRUNCATION**2)  # Derived: the value of h there.
@@ -100,98 +112,86 @@ _ISOLATED = (0.6, 0.8)
 _MIN_DEPTH = 0.1
 #: Limit: a factor on <h, h>, which keeps the normal equations solvable if g and h are nearly alike.
 _RIDGE = 1.001
-_STRIP_ROWS = 256  # Tuned (benchmark `speed`): a thread's part.
+_STRIP_ROWS = 64  # Limit: the fewest rows in which blobs are fitted strictly in their order.
 
 
 @kernel
 def _fit_in_turn(
-    result: Array, noisy: Array, boxes: Array, shapes: Array, factors: Array, profiles: Array
+    result: Array, noisy: Array, chosen: Array, boxes: Array, shapes: Array, profiles: Array
 ) -> None:
-    """Do the work of `refit`. Names of two letters are inner products: rg is <r, g>.
+    """Do the work of `refit` for the `chosen` blobs. Names of two letters are inner products.
 
-    For each blob and axis, `boxes` holds where its profiles start, their length, and the part of it
-    from and to which they are not 0. `shapes` holds h at the start of that part, and the two
-    ratios that are explained below. `factors` has each blob's weight and least drop. `profiles`
-    (axes, 3, length) is scratch for g, for h, and for the mask of that part.
+    A row of `boxes` has a blob's first pixel along the three axes, and then its three lengths. One
+    of `shapes` has that pixel's distances d from the centre, the three c of h(d) = 2^(c d²), the
+    blob's weight, and its least drop. `profiles` (8, length) is scratch for g and h along each
+    axis, and then has the numbers from 0 on, and ones.
     """
-    height, width, length = result.shape[1], result.shape[2], profiles.shape[2]
-    g_x, h_x, mask_x = 6 * length, 7 * length, 8 * length  # Flat indices of profiles[2], along X.
-    for n in range(len(boxes)):
-        gg = gh = hh = g_total = count = 1.0
+    _, height, width = result.shape
+    length = profiles.shape[1]
+    g_x, h_x, numbers, ones = 4 * length, 5 * length, 6 * length, 7 * length
+    for n in chosen:
+        gg = gh = hh = g_total = 1.0
         for axis in range(3):
-            own_gg = own_gh = own_hh = own_total = 0.0
-            # With h(d) = exp(c d^2), the ratio h(d + 1) / h(d) is exp(c (2 d + 1)), and changes by
-            # exp(2 c) from one sample to the next. So the loop needs no exponential.
-            wide, ratio, change = shapes[n, axis, 0], shapes[n, axis, 1], shapes[n, axis, 2]
-            for i in range(boxes[n, axis, 1]):
-                g = h = mask = 0.0
-                if boxes[n, axis, 2] <= i < boxes[n, axis, 3]:
-                    # h is lowered by its value at the truncation, so that it ends with no step.
-                    g, h, mask = wide ** (_WIDTH_RATIO**2), wide - _AT_TRUNCATION, 1.0
-                    wide, ratio = wide * ratio, ratio * change
-                profiles[axis, 0, i], profiles[axis, 1, i], profiles[axis, 2, i] = g, h, mask
+            own_gg = own_gh = own_hh = own_total = splat(0)
+            size = boxes[n, 3 + axis]
+            for i in range(0, size, LANES):
+                d = load_some(profiles, numbers + i, size - i) + splat(shapes[n, axis])
+                mask = load_some(profiles, ones, size - i)
+                wide = exp2(d * d * splat(shapes[n, 3 + axis])) * mask
+                # g is half as wide. h is lowered by its last value, so that it ends with no step.
+                g, h = wide * wide * wide * wide, wide - splat(_AT_TRUNCATION) * mask
+                store(profiles, 2 * axis * length + i, g)
+                store(profiles, (2 * axis + 1) * length + i, h)
                 own_gg, own_gh, own_hh = own_gg + g * g, own_gh + g * h, own_hh + h * h
                 own_total += g
-            gg, gh, hh, g_total = gg * own_gg, gh * own_gh, hh * own_hh, g_total * own_total
-            count *= boxes[n, axis, 3] - boxes[n, axis, 2]
-        hh *= _RIDGE
-        z0, y0, x0 = boxes[n, 0, 0], boxes[n, 1, 0], boxes[n, 2, 0]
+            gg, gh, hh = gg * sum_lanes(own_gg), gh * sum_lanes(own_gh), hh * sum_lanes(own_hh)
+            g_total *= sum_lanes(own_total)
+        corner = (boxes[n, 0] * height + boxes[n, 1]) * width + boxes[n, 2]
+        planes, rows, columns = boxes[n, 3], boxes[n, 4], boxes[n, 5]
 
         # v is the result less one of its values, so that float32 loses no digits to an offset.
-        origin = splat(result[z0, y0, x0 + boxes[n, 2, 2]])
+        origin = splat(sum_lanes(load_some(result, corner, 1)))
         r_g = r_h = v_g = v_v = v_total = splat(0)
-        for k in range(boxes[n, 0, 1]):
-            for y in range(boxes[n, 1, 1]):
-                row = ((z0 + k) * height + y0 + y) * width + x0
-                g_row = splat(profiles[0, 0, k] * profiles[1, 0, y])
-                h_row = splat(profiles[0, 1, k] * profiles[1, 1, y])
-                for x in range(0, boxes[n, 2, 1], LANES):
-                    r = load(noisy, row + x) - load(result, row + x)
-                    v = (load(result, row + x) - origin) * load(profiles, mask_x + x)
-                    gs = g_row * load(profiles, g_x + x)
+        for k in range(planes):
+            for y in range(rows):
+                row = corner + (k * height + y) * width
+                g_row = splat(profiles[0, k] * profiles[2, y])
+                h_row = splat(profiles[1, k] * profiles[3, y])
+                for x in range(0, columns, LANES):
+                    own, gs = (
+                        load_some(result, row + x, columns - x),
+                        g_row * load(profiles, g_x + x),
+                    )
+                    r = load_some(noisy, row + x, columns - x) - own
+                    v = own - origin * load_some(profiles, ones, columns - x)
                     r_g, r_h = r_g + r * gs, r_h + r * h_row * load(profiles, h_x + x)
                     v_g, v_v, v_total = v_g + v * gs, v_v + v * v, v_total + v
 
         # Solve the normal equations. The fit lowers the sum of squares by alpha rg + beta rh.
-        rg, rh, mean = sum_lanes(r_g), sum_lanes(r_h), sum_lanes(v_total) / count
+        rg, rh, count, hh = sum_lanes(r_g), sum_lanes(r_h), planes * rows * columns, hh * _RIDGE
         alpha = (hh * rg - gh * rh) / (gg * hh - gh * gh)
         beta = (gg * rh - gh * rg) / (gg * hh - gh * gh)
-        by_drop = (alpha * rg + beta * rh) / factors[n, 1] - 1 if factors[n, 1] else 1.0
+        by_drop = (alpha * rg + beta * rh) / shapes[n, 7] - 1 if shapes[n, 7] else 1.0
         # R^2 between g and the result. The 1e-30 makes it 0 in a constant box.
+        mean = sum_lanes(v_total) / count
         scatters = (gg - g_total * g_total / count) * (sum_lanes(v_v) - mean * mean * count)
-        explained = (sum_lanes(v_g) - mean * g_total) ** 2 / (scatters + 1e-30)
+        covariance = sum_lanes(v_g) - mean * g_total
+        explained = covariance * covariance / (scatters + 1e-30)
         by_isolation = (explained - _ISOLATED[0]) / (_ISOLATED[1] - _ISOLATED[0])
-        weight = factors[n, 0] * min(max(by_drop, by_isolation), 1.0)
-
-        if weight <= 0:
+        confidence = by_drop if by_drop > by_isolation else by_isolation
+        weight = shapes[n, 6] * (confidence if confidence < 1 else 1.0)
+        if not weight > 0:
             continue
-        for k in range(boxes[n, 0, 1]):
-            for y in range(boxes[n, 1, 1]):
-                row = ((z0 + k) * height + y0 + y) * width + x0
-                g_row = splat(weight * alpha * profiles[0, 0, k] * profiles[1, 0, y])
-                h_row = splat(weight * beta * profiles[0, 1, k] * profiles[1, 1, y])
-                for x in range(0, boxes[n, 2, 1], LANES):
-                    fit = g_row * load(profiles, g_x + x)
-                    fit += h_row * load(profiles, h_x + x)
-                    store(result, row + x, load(result, row + x) + fit)
-
-
-def _fit_some(result: Array, noisy: Array, shape: Shape, blobs: Array, factors: Array) -> None:
-    """Lay out the boxes of some blobs in images of a shape, perhaps widened, and fit them."""
-    centres = blobs[:, :3]
-    sigmas = _WIDTH_RATIO * np.maximum(blobs[:, [DEPTH, WIDTH, WIDTH]], _MIN_DEPTH)
-    firsts = np.maximum(np.ceil(centres - _TRUNCATION * sigmas), 0).astype(int)
-    stops = np.minimum((centres + _TRUNCATION * sigmas).astype(int) + 1, shape)
-    # Along X a profile is whole vectors, which must lie within a row. So it may start early.
-    lengths = stops - firsts
-    lengths[:, 2] += -lengths[:, 2] % LANES
-    starts = np.minimum(firsts, result.shape - lengths)
-    boxes = np.stack([starts, lengths, firsts - starts, stops - starts], axis=2)
-    c, distances = -0.5 / sigmas**2, firsts - centres
-    shapes = np.exp(np.stack([c * distances**2, c * (2 * distances + 1), 2 * c], axis=2))
-    profiles = np.empty((3, 3, lengths.max()), np.float32)
-    boxes, shapes, factors = map(np.ascontiguousarray, (boxes, shapes, factors))
-    _fit_in_turn(result, noisy, boxes, shapes, factors, profiles)
+        for k in range(planes):
+            for y in range(rows):
+                row = corner + (k * height + y) * width
+                g_row = splat(weight * alpha * profiles[0, k] * profiles[2, y])
+                h_row = splat(weight * beta * profiles[1, k] * profiles[3, y])
+                for x in range(0, columns, LANES):
+                    fit = g_row * load(profiles, g_x + x) + h_row * load(profiles, h_x + x)
+                    store_some(
+                        result, row + x, columns - x, load_some(result, row + x, columns - x) + fit
+                    )
 
 
 def refit(
@@ -205,28 +205,30 @@ def refit(
     """Fit each blob in turn, and add its fit to `result`, times its weight and its confidence.
 
     The images are contiguous float32 (planes, Y, X). Later blobs see the fits of earlier ones. Tall
-    planes go to the threads in strips, after the blobs that reach into two strips have been fitted.
+    planes go to the threads in strips: first all the even ones, and then the odd ones.
 
     The confidence is there because, in a crowd, two Gaussians describe little and only add their
     noise. It rises from 0 to 1 as the fit lowers the sum of squares by one to two times the blob's
     entry in `min_drops`, or as the blob is isolated, whichever gives more. It is 1 if that entry
     is 0.
     """
-    _, height, width = result.shape
-    reaches = _TRUNCATION * _WIDTH_RATIO * blobs[:, WIDTH] + 1
-    longest = math.ceil(min(width, 2 * reaches.max()) / LANES) * LANES
-    margin = ((0, 0), (0, 0), (0, max(0, longest - width)))  # A row must hold the longest profile.
-    wide, wide_noisy = (np.pad(x, margin) if longest > width else x for x in (result, noisy))
-    factors = np.column_stack([weights, min_drops])
+    centres = blobs[:, :3]
+    sigmas = _WIDTH_RATIO * np.maximum(blobs[:, [DEPTH, WIDTH, WIDTH]], _MIN_DEPTH)
+    firsts = np.maximum(np.ceil(centres - _TRUNCATION * sigmas), 0).astype(int)
+    stops = np.minimum((centres + _TRUNCATION * sigmas).astype(int) + 1, result.shape)
+    columns = firsts - centres, -0.5 * math.log2(math.e) / sigmas**2, weights, min_drops
+    boxes, shapes = (
+        np.ascontiguousarray(np.column_stack(x)) for x in ((firsts, stops - firsts), columns)
+    )
 
-    def fit(is_chosen: Array) -> None:
-        if is_chosen.any():
-            _fit_some(wide, wide_noisy, result.shape, blobs[is_chosen], factors[is_chosen])
+    # No box is taller than a strip, so it cannot meet one that starts two strips further on.
+    strips = firsts[:, Y] // max(_STRIP_ROWS, boxes[:, 4].max())
 
-    strips = max(1, height // _STRIP_ROWS)
-    top, bottom = ((blobs[:, Y] + r) // _STRIP_ROWS for r in (-reaches, reaches))
-    top, bottom = top.clip(0, strips - 1), bottom.clip(0, strips - 1)
-    fit(top != bottom)
-    parallel_map(lambda strip: fit((top == strip) & (bottom == strip)), range(strips))
-    if wide is not result:
-        result[...] = wide[..., :width]
+    def fit(parity: int, pairs: slice) -> None:
+        is_chosen = (strips % 2 == parity) & (strips >= 2 * pairs.start) & (strips < 2 * pairs.stop)
+        profiles = np.ones((8, boxes[:, 3:].max() + LANES), np.float32)
+        profiles[6] = np.arange(profiles.shape[1])
+        _fit_in_turn(result, noisy, np.flatnonzero(is_chosen), boxes, shapes, profiles)
+
+    for parity in (0, 1):
+        map_strips(parallel_map, partial(fit, parity), strips.max() // 2 + 1, result.size)

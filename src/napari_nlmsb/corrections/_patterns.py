@@ -57,11 +57,11 @@ def _screen(
 ) -> Array:
     """Mark the tiles (planes, rows, columns) whose residual does not look like the noise.
 
-    Only every second one is screened, as on a chessboard: the tiles around a marked one are
+    Only every second one of every second row is screened: the tiles around a marked one are
     searched too.
     """
     tiles, result_tiles, slopes = map(stft.tiles, (noisy, result, slope))
-    screened = np.nonzero(np.indices(tiles.shape[:3])[1:].sum(axis=0) % 2 == 0)
+    screened = np.nonzero(~(np.indices(tiles.shape[:3])[1:] % 2).any(axis=0))
 
     def screen_some(some: slice) -> Array:
         index = tuple(along_axis[some] for along_axis in screened)
@@ -75,7 +75,7 @@ def _screen(
         return np.asarray(has_peak | is_strong)
 
     is_marked = np.zeros(tiles.shape[:3], bool)
-    strips = map_strips(parallel_map, screen_some, len(screened[0]), noisy.size // 2)
+    strips = map_strips(parallel_map, screen_some, len(screened[0]), noisy.size)
     is_marked[screened] = np.concatenate(strips)
     return is_marked
 
@@ -140,7 +140,7 @@ def _noise_spectrum(noise: ColourNoise, strength: float) -> Array:
     return np.asarray(spectrum * max(1, strength) ** 2, np.float32)
 
 
-def find_patterns(values: Array, level: Level, parallel_map: ParallelMap) -> Array | None:
+def find_patterns(values: Array, level: Level) -> Array | None:
     """Give the patterns in noisy values (colours, ..., Y, X), or None if they show no peak."""
     spectra = [tile_spectra(as_planes(colour)) for colour in values]
     has_peak = [len(each) >= _FEWEST_TILES and peak_heights(each)[1].max() > 1 for each in spectra]
@@ -155,7 +155,7 @@ def find_patterns(values: Array, level: Level, parallel_map: ParallelMap) -> Arr
         pilot, everywhere = smooth(planes, PILOT_STEPS), np.ones((len(planes), 1, 1), bool)
         slope, spectrum = noise.vst.tangents(pilot)[0], _noise_spectrum(noise, level.strength)
         out = as_planes(patterns[k])
-        _add_patterns(planes - pilot, slope, spectrum, everywhere, out, parallel_map, boost)
+        _add_patterns(planes - pilot, slope, spectrum, everywhere, out, level.parallel_map, boost)
     return patterns
 
 
@@ -170,6 +170,6 @@ def restore_patterns(result: Array, noisy: Noisy) -> None:
     for noise, *arrays in zip(noisy.level.noise, result, noisy.values, noisy.slope, strict=True):
         out, values, slope = map(as_planes, arrays)
         spectrum = _noise_spectrum(noise, noisy.level.strength)
-        is_marked = _screen(values, out, slope, spectrum, noisy.parallel_map)
+        is_marked = _screen(values, out, slope, spectrum, noisy.level.parallel_map)
         if is_marked.any():
-            _add_patterns(values - out, slope, spectrum, is_marked, out, noisy.parallel_map)
+            _add_patterns(values - out, slope, spectrum, is_marked, out, noisy.level.parallel_map)

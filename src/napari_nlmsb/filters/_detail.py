@@ -11,14 +11,17 @@ u + w (f - u), and its filter f runs only in boxes that hold all the weight. A w
 for half size, with nothing coarser beside it, is left to `corrections/_patterns.py`.
 """
 
+import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from napari_nlmsb.filters._level import Noisy
+from napari_nlmsb.filters._tiles import TileFilter, alignment
 from napari_nlmsb.support._resample import CELL, halved_shape, resize
 from napari_nlmsb.support._smoothing import smooth
-from napari_nlmsb.support._tiling import Piece, Tiling, add_halo, overlap
+from napari_nlmsb.support._tiling import Piece, add_halo, overlap, region_shape, whole_region
 from napari_nlmsb.support._types import Array, Region, Shape
 
 #: Tuned (benchmark `sharp`): the local power of that octave, over the noise's, from which w rises
@@ -49,9 +52,10 @@ def _boxes(is_marked: Array, region: Region, gaps: Shape) -> Iterator[Region]:
     """
     marks = is_marked[region]
     for axis, (span, gap) in enumerate(zip(region, gaps, strict=True)):
-        lines = span.start + np.flatnonzero(marks.any(axis=tuple({*range(marks.ndim)} - {axis})))
-        runs = np.split(lines, 1 + np.flatnonzero(np.diff(lines) > gap + 1)) if lines.size else []
-        spans = [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
+        is_used = marks.any(axis=tuple({*range(marks.ndim)} - {axis}))
+        lines = (span.start + np.flatnonzero(is_used)).tolist()
+        pairs = [(a, b) for a, b in pairwise([-math.inf, *lines, math.inf]) if b - a > gap + 1]
+        spans = [slice(first, last + 1) for (_, first), (last, _) in pairwise(pairs)]
         if spans != [span]:
             for part in spans:
                 yield from _boxes(is_marked, (*region[:axis], part, *region[axis + 1 :]), gaps)
@@ -59,15 +63,33 @@ def _boxes(is_marked: Array, region: Region, gaps: Shape) -> Iterator[Region]:
     yield region
 
 
-def boxes_with_detail(cells: Array, level: Tiling) -> list[Piece]:
-    """Shrink tiles to boxes that hold all the cells' weight. Two whose halos would meet are one."""
-    sides = (*[1] * (cells.ndim - 2), CELL, CELL)
-    # Interpolating a weight carries it into the next cell.
-    is_marked, boxes = smooth(cells, (1,)) > 0, []
-    gaps = tuple(2 * reach // side for reach, side in zip(level.halo, sides, strict=True))
-    for core in (tile.core for tile in level.pieces()):
-        in_cells = (slice(s.start // n, -(-s.stop // n)) for s, n in zip(core, sides, strict=True))
-        for box in _boxes(is_marked, tuple(in_cells), gaps):
-            in_pixels = (slice(s.start * n, s.stop * n) for s, n in zip(box, sides, strict=True))
-            boxes.append(overlap(tuple(in_pixels), core))
-    return [add_halo(box, level.halo, level.align, level.shape) for box in boxes]
+def boxes_with_detail(
+    cells: Array, tile: Piece, tile_filter: TileFilter
+) -> list[tuple[Piece, Array]]:
+    """Shrink a tile to boxes that hold all its weight, and give each with w in its core.
+
+    Two boxes whose halos would meet are one.
+    """
+    ndim, halo = cells.ndim, tile_filter.halo or ()
+    sides = (*[1] * (ndim - 2), CELL, CELL)
+    # Interpolating a weight carries it into the next cell, so the tile gets one more to each side.
+    around = tuple(
+        slice(max(0, span.start // n - n // CELL), -(-span.stop // n) + n // CELL)
+        for span, n in zip(tile.core, sides, strict=True)
+    )
+    if not (own := cells[around]).any():
+        return []
+    weights = resize(own, np.multiply(own.shape, sides).tolist(), is_map=True)
+    origin = tuple(slice(s.start * n, None) for s, n in zip(around, sides, strict=True))
+    gaps = tuple(2 * reach // n for reach, n in zip(halo, sides, strict=True))
+    ends, boxes = tuple(span.stop for span in tile.padded), []
+    for box in _boxes(smooth(own, (1,)) > 0, whole_region(own.shape), gaps):
+        spans = zip(box, origin, sides, strict=True)
+        core = overlap(
+            tuple(slice(o.start + s.start * n, o.start + s.stop * n) for s, o, n in spans),
+            tile.core,
+        )
+        if min(region_shape(core)) > 0:
+            piece = add_halo(core, halo, alignment(tile_filter, ndim), ends)
+            boxes.append((piece, weights[Piece(core, origin).inner]))
+    return boxes

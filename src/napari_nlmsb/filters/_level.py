@@ -155,6 +155,7 @@ class Level:
     strength: float
     halvings: int = 0  # How many times the image was halved.
     depth_correlation: float = 1.0  # The correlation between the detail of neighbours along Z.
+    parallel_map: ParallelMap = serial_map  # The threads that work on it.
 
     def halved(self) -> Self:
         """Give the next level."""
@@ -164,12 +165,7 @@ class Level:
             self, geometry=self.geometry.halved(), noise=noise, halvings=self.halvings + 1
         )
 
-    def stabilise(
-        self,
-        values: Array,
-        variance_map: Array | None = None,
-        parallel_map: ParallelMap = serial_map,
-    ) -> "Noisy":
+    def stabilise(self, values: Array, variance_map: Array | None = None) -> "Noisy":
         """Bring the noise of an image of shape (colours, ...) to variance 1.
 
         `variance_map` is a factor on the variance at each pixel. A colour with `outlier_sigmas`
@@ -193,8 +189,8 @@ class Level:
                 as_planes(whole[k])[tile.core] = part[tile.inner]
 
         tiles = plane_tiles(as_planes(values[0]).shape, STABILISING_REACH)
-        parallel_map(linearise, product(range(len(values)), tiles))
-        return Noisy(self, values, variance_map, parallel_map, *line)
+        self.parallel_map(linearise, product(range(len(values)), tiles))
+        return Noisy(self, values, variance_map, *line)
 
     def batched(self, count: int) -> Self:
         """Give the level of `count` separate images like this one's, along a new batch axis."""
@@ -229,7 +225,6 @@ class Noisy:
     level: Level
     values: Array
     variance_map: Array | None  # The factor on each pixel's variance, if that changes with place.
-    parallel_map: ParallelMap  # The threads that work on it.
     z: Array  # Its noise has variance 1. Trimming outliers moves it off the line.
     slope: Array  # 1 / sigma.
     offset: Array

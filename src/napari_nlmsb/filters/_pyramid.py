@@ -24,7 +24,7 @@ from napari_nlmsb.filters._detail import boxes_with_detail, detail_weights
 from napari_nlmsb.filters._level import Level, Noisy
 from napari_nlmsb.filters._table import Method
 from napari_nlmsb.filters._tiles import TileFilter, alignment, tiling
-from napari_nlmsb.support._parallel import AddProgress, scaled_progress, serial_map
+from napari_nlmsb.support._parallel import AddProgress, map_rows, scaled_progress, serial_map
 from napari_nlmsb.support._resample import halved_shape, resize
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._tiling import Piece
@@ -49,19 +49,29 @@ def _filter_tile(
     results: Sequence[Array],
     add_progress: AddProgress,
     task: tuple[int, Piece],
-    weights: Array | None = None,
+    cells: Array | None = None,
 ) -> None:
-    """Filter a tile at level k, and write its core to `results`, or mix it in with `weights`.
+    """Filter a tile at level k, and write its core to `results`.
 
-    The sequences go by level. `guides` are the results of the stage before, if there is one.
+    The sequences go by level. `guides` are the results of the stage before, if there is one. With
+    the weights of `cells`, only the tile's boxes with detail are filtered, and are mixed in.
     """
     (k, tile), noisy = task, images[task[0]]
-    padded, core = (slice(None), *tile.padded), (slice(None), *tile.core)
-    z, out = np.ascontiguousarray(noisy.z[padded]), results[k][core]
-    guide = noisy.forward(guides[k][padded], padded) if guides else z
-    filtered = stage[k].run(z, guide, scaled_progress(add_progress, stage[k].cost * out.size))
-    result = noisy.inverse(filtered[:, *tile.inner], core)
-    out[...] = result if weights is None else out + weights[tile.core] * (result - out)
+    boxes = [(tile, None)] if cells is None else boxes_with_detail(cells, tile, stage[k])
+    work = stage[k].cost * results[k][:, *tile.core].size
+    for box, weights in boxes:
+        padded, core = (slice(None), *box.padded), (slice(None), *box.core)
+        z, out = noisy.z[padded], results[k][core]
+        guide = noisy.forward(guides[k][padded], padded) if guides else z
+        filtered = stage[k].run(z, guide, scaled_progress(add_progress, stage[k].cost * out.size))
+        result = noisy.inverse(filtered[:, *box.inner], core)
+        out[...] = result if weights is None else out + weights * (result - out)
+        work -= stage[k].cost * out.size
+    add_progress(work)  # What was skipped is done too.
+
+
+def _move_towards(weight: float, other: Array, image: Array) -> None:
+    image += weight * (other - image)
 
 
 class Pyramid:
@@ -89,7 +99,7 @@ class Pyramid:
 
     def run(self, noisy: Noisy, add_progress: AddProgress) -> list[Array]:
         """Denoise a block, and give each stage's result."""
-        images, threads, cells = self.downsample(noisy), noisy.parallel_map, None
+        images, threads, cells = self.downsample(noisy), noisy.level.parallel_map, None
         work = sum(f.cost * x.z.size for s in self.stages for f, x in zip(s, images, strict=True))
         progress = scaled_progress(add_progress, 1 / work)
         # By stage and then by level. The first stage has none before it.
@@ -106,22 +116,18 @@ class Pyramid:
             if self._fades:
                 cells = detail_weights(images[1], own[1]) if cells is None else cells
                 own[0] = resize(own[1], noisy.z.shape, threads)
-                if boxes := boxes_with_detail(cells, cuts[0]):
-                    weights = resize(cells, noisy.z.shape[1:], threads, is_map=True)
-                    threads(partial(run_tile, weights=weights), [(0, box) for box in boxes])
-                skipped = own[0].size - sum(own[0][:, *box.core].size for box in boxes)
-                progress(stage[0].cost * skipped)
+                threads(partial(run_tile, cells=cells), [(0, tile) for tile in cuts[0].pieces()])
             self.merge(own, images[-1], len(results) - 1)
             results.append(own)
         return [own[0] for own in results[1:]]
 
     def downsample(self, noisy: Noisy) -> list[Noisy]:
         """Give a block at every level, finest first."""
-        images, threads = [noisy], noisy.parallel_map
+        images, threads = [noisy], noisy.level.parallel_map
         for level, shape in zip(self.levels[1:], self._shapes(noisy.z.shape[1:])[1:], strict=True):
             values, factors = resize(images[-1].values, shape, threads), images[-1].variance_map
             factors = None if factors is None else resize(factors, shape, threads, is_map=True)
-            images.append(level.stabilise(values, factors, threads))
+            images.append(level.stabilise(values, factors))
         return images
 
     def merge(self, results: list[Array], coarsest: Noisy, stage: int = 0) -> None:
@@ -136,13 +142,13 @@ class Pyramid:
            nonlinear stabilisation. That bias is large where a few pixels hold most of the light.
         3. From coarse to fine, each result's low band is replaced by the result after it.
         """
-        low_bands, threads = [], coarsest.parallel_map
+        low_bands, threads = [], coarsest.level.parallel_map
         for k, level in enumerate(self.levels[:-1]):
             low_bands.append(resize(results[k], results[k + 1].shape, threads))
             weight = float(
                 np.interp(level.correlation(), _CORRELATIONS, (_COARSE_WEIGHTS[stage], 1))
             )
-            results[k + 1] += (1 - weight) * (low_bands[k] - results[k + 1])
+            map_rows(threads, partial(_move_towards, 1 - weight), low_bands[k], results[k + 1])
 
         is_nonlinear = not all(noise.vst.is_linear for noise in coarsest.level.noise)
         if len(self.levels) > 1 or (is_nonlinear and coarsest.level.geometry.max_scales() == 1):
@@ -152,7 +158,8 @@ class Pyramid:
             results[-1] += smooth(planes, _LOCAL_MEAN_STEPS).reshape(residual.shape)
 
         for k in reversed(range(len(low_bands))):
-            resize(results[k + 1] - low_bands[k], results[k].shape, threads, add_to=results[k])
+            map_rows(threads, np.subtract, results[k + 1], low_bands[k], low_bands[k])
+            resize(low_bands[k], results[k].shape, threads, add_to=results[k])
 
     @cached_property
     def halo(self) -> Shape | None:

@@ -30,7 +30,7 @@ from napari_nlmsb.filters._nlm import (
 )
 from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._parallel import AddProgress, scaled_progress
+from napari_nlmsb.support._parallel import AddProgress, ParallelMap, scaled_progress
 from napari_nlmsb.support._smoothing import mix_planes, smooth
 from napari_nlmsb.support._types import Array, Shape
 
@@ -52,7 +52,7 @@ _COMPARED_PIXELS = 2**20  # Limit: about the pixels that are read to measure tha
 FRAMES_SEARCHED = 3  # Tuned (benchmark `live`): the frames that are searched either way.
 #: Tuned (benchmark `live`): a factor on h there, as more candidates would otherwise blur more.
 _FRAMES_WIDTH = 0.9
-_TILE_COPIES = 6  # Limit: the arrays of a tile's size that the filter and its caller hold.
+_TILE_COPIES = 7  # Limit: the arrays of a tile's size that the filter and its caller hold.
 
 
 def _filter_dct_along_z(
@@ -60,6 +60,7 @@ def _filter_dct_along_z(
     max_depth: int,
     noise: Autocorrelation,
     plane_filter: TileFilter,
+    parallel_map: ParallelMap,
     add_progress: AddProgress,
 ) -> Array:
     """Filter volumes of shape (colours, count, Z, Y, X) in slabs of up to `max_depth` planes.
@@ -80,7 +81,8 @@ def _filter_dct_along_z(
         taper_sums[start : start + depth] += taper
     out = np.zeros(volumes.shape, np.float32)
     progress = scaled_progress(add_progress, 1 / len(starts))
-    for slab in (slice(start, start + depth) for start in starts):
+
+    def filtered_slab(slab: slice) -> Array:
         batch = mix_planes(basis / sigmas, volumes[:, :, slab]).reshape(colours, -1, *shape)
         # Each plane's rough mean, from about 7 pixels of each row, is taken out while it is
         # filtered. The planes' offsets differ widely, and would use up float32's digits.
@@ -89,7 +91,11 @@ def _filter_dct_along_z(
         filtered = plane_filter.run(batch, batch, progress) + means
         # The inverse DCT is the transpose. It carries the averaging weights too.
         inverse = (basis * sigmas * taper / taper_sums[slab]).T
-        mix_planes(inverse, filtered.reshape(colours, count, depth, *shape), out[:, :, slab])
+        return mix_planes(inverse, filtered.reshape(colours, count, depth, *shape))
+
+    slabs = [slice(start, start + depth) for start in starts]
+    for slab, part in zip(slabs, parallel_map(filtered_slab, slabs), strict=True):
+        out[:, :, slab] += part
     return out
 
 
@@ -137,7 +143,9 @@ def _volume_filter(level: Level, plane_filter: TileFilter) -> TileFilter:
 
     def run(noisy: Array, previous: Array, add_progress: AddProgress) -> Array:
         volumes = noisy.reshape(len(noisy), -1, *noisy.shape[-3:])
-        filtered = _filter_dct_along_z(volumes, depth, noise, plane_filter, add_progress)
+        filtered = _filter_dct_along_z(
+            volumes, depth, noise, plane_filter, level.parallel_map, add_progress
+        )
         return filtered.reshape(noisy.shape)
 
     def memory(shape: Shape) -> float:

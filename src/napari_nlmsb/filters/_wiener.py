@@ -11,9 +11,9 @@ stage's result, and each later one by the pass before it.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,12 @@ from napari_nlmsb.filters._stacks import FRAMES_SEARCHED
 from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.filters._wiener_kernels import FAR, filter_groups, find_groups
 from napari_nlmsb.noise._autocorrelation import Autocorrelation
-from napari_nlmsb.support._parallel import AddProgress, ignore_progress, scaled_progress
+from napari_nlmsb.support._parallel import (
+    AddProgress,
+    ignore_progress,
+    one_blas_thread,
+    scaled_progress,
+)
 from napari_nlmsb.support._simd import LANES, aligned
 from napari_nlmsb.support._types import Array, Shape
 
@@ -46,11 +51,13 @@ class Grouping:
     size: int  # The patches in a group, with the reference.
 
 
-def noise_covariance(axes: str, patch: Shape, correlations: Sequence[Autocorrelation]) -> Array:
+@lru_cache(maxsize=16)
+@one_blas_thread()
+def noise_covariance(axes: str, patch: Shape, correlations: tuple[Autocorrelation, ...]) -> Array:
     """Give N, the covariance of noise of variance 1 between the values of a patch.
 
     `correlations` has an entry for each colour. Colours are taken to be independent, so N is
-    block-diagonal.
+    block-diagonal. The result is shared: do not write to it.
     """
     blocks = []
     for correlation in correlations:
@@ -277,22 +284,20 @@ def wiener_stage(level: Level, settings: Mapping[str, Any]) -> TileFilter:
     count = settings["passes"] if level.halvings < 2 else 1
     passes = _PASSES[:count] if count > 1 else (_SINGLE_PASS,)
     groupings = [_grouping(level, settings, wiener_pass) for wiener_pass in passes]
-    correlations = [colour.correlation for colour in level.noise]
-    covariances: dict[Shape, Array] = {}  # Filled on use: planning must allocate nothing large.
+    correlations = tuple(colour.correlation for colour in level.noise)
 
     def run(noisy: Array, guide: Array, add_progress: AddProgress) -> Array:
         result = guide
         for wiener_pass, grouping in zip(passes, groupings, strict=True):
             patch = tuple(np.minimum(grouping.patch, noisy.shape[1:]).tolist())
-            if patch not in covariances:
-                covariances[patch] = noise_covariance(geometry.axes, patch, correlations)
+            covariance = noise_covariance(geometry.axes, patch, correlations)
             residual = noisy - result
             result = wiener_filter(
                 result + wiener_pass.mix * residual,
                 result,
                 result + _MATCHED_MIX * residual,
                 replace(grouping, patch=patch),
-                covariances[patch] * (wiener_pass.sigma * level.strength) ** 2,
+                covariance * (wiener_pass.sigma * level.strength) ** 2,
                 scaled_progress(add_progress, 1 / count),
             )
         return result

@@ -28,7 +28,7 @@ from napari_nlmsb.noise._stabilisation import PILOT_STEPS, StabilisingTransform
 from napari_nlmsb.noise.estimation._crops import Sampler
 from napari_nlmsb.noise.estimation._estimate import estimate_from_planes
 from napari_nlmsb.support._axes import Layout
-from napari_nlmsb.support._parallel import AddProgress, Runner
+from napari_nlmsb.support._parallel import AddProgress, Runner, serial_map
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
@@ -97,7 +97,7 @@ class Prediction:
         self.frame_shape = middle.values.shape[2:]
         # Outliers are not limited, as that would leave the finest octaves less noise.
         plain = tuple(replace(colour, outlier_sigmas=0) for colour in middle.level.noise)
-        self._level = replace(middle.stabilised().level, noise=plain)
+        self._level = replace(middle.stabilised().level, noise=plain, parallel_map=serial_map)
         self._run_length = max(1, RUN_VALUES // middle.values.size)
         z = np.empty((count, *_by_frame(middle.values).shape[1:]), np.float32)
         is_blank = np.empty(count, bool)

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
+from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._smoothing import frequency_response, mix_planes
 from napari_nlmsb.support._types import Array, Shape
 
@@ -194,7 +195,9 @@ class Autocorrelation:
         ]
         return np.asarray(reduce(np.kron, [*across, in_plane]))
 
-    def smooth_along_z(self, volumes: Array, sigma: float) -> Array:
+    def smooth_along_z(
+        self, volumes: Array, sigma: float, parallel_map: ParallelMap = serial_map
+    ) -> Array:
         """Smooth (..., Z, Y, X) along Z by a Gaussian that keeps this noise's variance."""
         if sigma == 0:
             return volumes
@@ -202,7 +205,7 @@ class Autocorrelation:
         weights = np.exp(-0.5 * (np.subtract.outer(*[np.arange(length)] * 2) / sigma) ** 2)
         weights[weights < _LEAST_WEIGHT] = 0
         variances = (weights @ self.covariance("Z", (length,)) * weights).sum(axis=1, keepdims=True)
-        return mix_planes(weights / np.sqrt(variances), volumes)
+        return mix_planes(weights / np.sqrt(variances), volumes, parallel_map)
 
     def correlate(self, white: Array) -> Array:
         """Give white noise (..., Y, X) this autocorrelation, with periodic borders.

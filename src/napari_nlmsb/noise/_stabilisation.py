@@ -35,6 +35,16 @@ from typing import Self
 import numpy as np
 
 from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._simd import (
+    LANES,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    splat,
+    store,
+    store_some,
+)
 from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._types import Array
 
@@ -91,39 +101,42 @@ def _look_up_tangents(
 
 
 @kernel
-def _outlier_excess(residual: Array, threshold: float, max_cut: float, out: Array) -> None:
+def _outlier_excess(
+    residual: Array, threshold: float, max_cut: float, line: Array, out: Array
+) -> None:
     """Write into `out` the signed amount to cut from each pixel of `residual` (planes, Y, X).
 
     The residual is the image less its pilot, in sigmas. A pixel may lie `threshold` from the median
     of its 4 neighbours, and further on a spot. What lies beyond that is cut, up to `max_cut`.
     Further out a pixel is less and less taken for noise: the cut falls again, and is 0 once the
-    excess reaches twice `max_cut`. Borders are mirrored.
+    excess reaches twice `max_cut`. Borders are mirrored. `line` is scratch for a padded row.
     """
-    f32, last, width = np.float32, residual.shape[1] - 1, residual.shape[2]
-    padded = np.empty(width + 2, np.float32)  # One row. padded[x] is the left neighbour of x.
-    middle, right = padded[1:], padded[2:]
-    for k in range(len(residual)):
-        for y in range(last + 1):
-            above, row = residual[k, min(abs(y - 1), last)], residual[k, y]
-            below, target = residual[k, max(0, last - abs(last - y - 1))], out[k, y]
-            for x in range(width):
-                middle[x] = row[x]
-            padded[0], padded[width + 1] = row[min(1, width - 1)], row[max(0, width - 2)]
-            for x in range(width):
-                # These are the two middle values of the four neighbours, in either order.
-                low = max(min(above[x], below[x]), min(padded[x], right[x]))
-                high = min(max(above[x], below[x]), max(padded[x], right[x]))
-                median = (low + high) * f32(0.5)
-                # It shows structure if their median lies over a sigma from the pilot, or if they
-                # lie over a sigma from their median.
-                rise = max(abs(median), abs(high - low) * f32(0.5))
-                allowed = f32(threshold) + f32(_SPOT_ALLOWANCE) * max(rise - f32(1), f32(0))
-                deviation = row[x] - median
-                excess = abs(deviation) - allowed
-                cut = max(min(excess, f32(2 * max_cut) - excess), f32(0))
-                highest = max(abs(above[x]), abs(below[x]), abs(padded[x]), abs(right[x]))
-                cut *= min(max(f32(2) - highest * f32(2 / _OBJECT_RISE), f32(0)), f32(1))
-                target[x] = cut if deviation > 0 else -cut
+    count, height, width = residual.shape
+    zero, half, one = splat(0), splat(0.5), splat(1)
+    for index in range(count * height):
+        y, row, step = index % height, index * width, width * (height > 1)
+        up, down = row - step if y else row + step, row + step if y < height - 1 else row - step
+        for x in range(0, width, LANES):
+            store(line, 1 + x, load_some(residual, row + x, width - x))
+        line[0], line[width + 1] = line[1 + (width > 1)], line[width - (width > 1)]
+        for x in range(0, width, LANES):
+            a, b = load_some(residual, up + x, width - x), load_some(residual, down + x, width - x)
+            c, d = load(line, x), load(line, x + 2)
+            a, b, c, d = minimum(a, b), maximum(a, b), minimum(c, d), maximum(c, d)
+            # These are the two middle values of the four neighbours, in either order.
+            low, high = maximum(a, c), minimum(b, d)
+            median = (low + high) * half
+            # It shows structure if their median lies over a sigma from the pilot, or if they lie
+            # over a sigma from their median.
+            rise = maximum(maximum(median, zero - median), maximum(high - low, low - high) * half)
+            allowed = splat(threshold) + splat(_SPOT_ALLOWANCE) * maximum(rise - one, zero)
+            deviation = load(line, x + 1) - median
+            excess = maximum(deviation, zero - deviation) - allowed
+            cut = maximum(minimum(excess, splat(2 * max_cut) - excess), zero)
+            highest = maximum(maximum(b, d), zero - minimum(a, c))
+            cut = cut * minimum(maximum(splat(2) - highest * splat(2 / _OBJECT_RISE), zero), one)
+            # The cut is less than the deviation, so clipping gives it that one's sign.
+            store_some(out, row + x, width - x, maximum(minimum(deviation, cut), zero - cut))
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,9 +240,9 @@ class StabilisingTransform:
             threshold, max_cut = outliers
             pilot *= slope
             residual = as_planes(np.subtract(z, pilot, out=pilot))
-            cut = np.empty_like(z)
-            _outlier_excess(residual, threshold, max_cut, as_planes(cut))
+            cut, line = np.empty_like(z), np.zeros(z.shape[-1] + LANES + 2, np.float32)
+            _outlier_excess(residual, threshold, max_cut, line, as_planes(cut))
             z -= cut
-            z += smooth(cut, PILOT_STEPS)
+            z += smooth(cut, PILOT_STEPS, out=pilot)
         z += offset
         return z, slope, offset

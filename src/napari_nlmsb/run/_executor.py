@@ -1,7 +1,7 @@
 """The one way to carry out a plan. Lazy results, previews and files all come here."""
 
-import itertools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,15 +16,16 @@ from napari_nlmsb.noise.artifacts._bad_pixels import find_missing
 from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.run._windows import cross_fade, fade_length
 from napari_nlmsb.support._arrays import result_dtype
-from napari_nlmsb.support._parallel import AddProgress, Runner, scaled_progress
+from napari_nlmsb.support._parallel import (
+    AddProgress,
+    Runner,
+    map_rows,
+    map_strips,
+    scaled_progress,
+)
 from napari_nlmsb.support._tiling import Piece, add_halo, crop, overlap, region_shape, whole_region
 from napari_nlmsb.support._types import Array, Region
 
-#: Tuned (benchmark `speed`): units of up to so many pixels keep the threads busier if each thread
-#: takes whole units, than if all share the tiles of one.
-_SMALL_UNIT = 600_000
-_FEWEST_UNITS_PER_THREAD = 4  # Tuned (benchmark `speed`): with fewer, threads would wait idle.
-_QUEUED_PER_THREAD = 16  # Limit: blocks that are listed at once. A stack may have millions.
 _BROWSED_BYTES = 6e8  # Limit: of the raw windows kept while browsing. Two are kept at any size.
 
 
@@ -86,15 +87,19 @@ class Executor:
 
         units = layout.units(region, plan.batch_size)
         tasks = ((unit, piece) for unit in units for piece in pieces)
-        # A global operator fills the memory by itself, and a movie's blocks must go in order.
-        by_units = (
-            layout.unit_count() >= _FEWEST_UNITS_PER_THREAD * runner.threads
-            and spec.geometry.pixels <= _SMALL_UNIT
-            and not (spec.is_movie or plan.is_global)
-        )
-        count = _QUEUED_PER_THREAD * runner.threads if by_units else 1
-        while some := list(itertools.islice(tasks, count)):
-            runner.map(do, some)
+        lock = threading.Lock()
+
+        def next_task() -> tuple[Region, Piece] | None:
+            with lock:
+                return next(tasks, None)
+
+        def do_in_turn(_: int) -> None:
+            for task in iter(next_task, None):
+                do(task)
+
+        # A stack may have millions of blocks, so each of a few loops takes one after another.
+        # Threads that have no loop, or whose loop has ended, help with the others' tiles.
+        runner.map(do_in_turn, range(plan.blocks_at_once(runner.threads, write is not None)))
         return results
 
     def _pieces(self, core: Region) -> Iterator[Piece]:
@@ -141,9 +146,11 @@ class Executor:
         self._denoise(plan.spec, plan.models_of(unit), raw, padded, runner, add_progress, needed)
         if has_halo:
             for out, result in zip(outs, padded, strict=True):
-                out[...] = crop(result, piece.inner)
+                map_rows(runner.map, np.copyto, out, crop(result, piece.inner))
         if self._denoise is denoise_block:
-            runner.notes.update(lost_light_notes(plan.spec, crop(raw, piece.inner), outs[-1]))
+            runner.notes.update(
+                lost_light_notes(plan.spec, crop(raw, piece.inner), outs[-1], runner)
+            )
 
     def _run_frames(
         self,
@@ -176,7 +183,7 @@ class Executor:
         raw = write_from(block, out, add_progress)
         cross_fade(old, out, fade, offset)
         if out.shape[1] >= block.stop - block.start:  # Only many frames conserve their light.
-            runner.notes.update(lost_light_notes(plan.spec, raw, out))
+            runner.notes.update(lost_light_notes(plan.spec, raw, out, runner))
 
     def _window(
         self, unit: Region, region: Region, runner: Runner, add_progress: AddProgress
@@ -214,7 +221,7 @@ _AS_NOISE = (
 )
 
 
-def _has_lost_light(raw: Array, result: Array, axes: tuple[int, ...]) -> bool:
+def _has_lost_light(raw: Array, result: Array, axes: tuple[int, ...], runner: Runner) -> bool:
     """Tell whether sum(raw - result) > 2% of sum(raw - min(raw)), over `axes`, in any image.
 
     Light is counted from the darkest pixel, so that a camera's offset does not hide a loss, and
@@ -225,14 +232,21 @@ def _has_lost_light(raw: Array, result: Array, axes: tuple[int, ...]) -> bool:
         raw, result = np.where(missing, stand_in, raw), np.where(missing, stand_in, result)
     if raw.strides[-1] != raw.itemsize:  # Interleaved colours are summed faster from a copy.
         raw, result = np.ascontiguousarray(raw), np.ascontiguousarray(result)
-    before, after = raw.sum(axes, np.float64), result.sum(axes, np.float64)
-    darkest, count = raw.min(axes).astype(float), raw.size // before.size
+
+    def summary(rows: slice) -> tuple[Array, Array, Array]:
+        part, out = (x.swapaxes(0, axes[0])[rows].swapaxes(0, axes[0]) for x in (raw, result))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return part.sum(axes, np.float64), out.sum(axes, np.float64), part.min(axes)
+
+    parts = np.array(map_strips(runner.map, summary, raw.shape[axes[0]], raw.size), float)
+    (before, after), darkest = parts[:, :2].sum(axis=0), parts[:, 2].min(axis=0)
+    count = raw.size // before.size
     # The last term is what rounding to the result's type can take from a plane with no light.
     allowed = _MOST_LOST * (before - count * darkest) + np.finfo(result.dtype).eps * np.abs(before)
     return bool(np.any(before - after > allowed))
 
 
-def lost_light_notes(spec: FilterSpec, raw: Array, result: Array) -> list[str]:
+def lost_light_notes(spec: FilterSpec, raw: Array, result: Array, runner: Runner) -> list[str]:
     """Compare a piece of an image with its result, and say what a user must know.
 
     Both have the axes that `Layout.view` gives. Each plane of each colour is judged by itself.
@@ -240,7 +254,7 @@ def lost_light_notes(spec: FilterSpec, raw: Array, result: Array) -> list[str]:
     even out each other's noise.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        if not _has_lost_light(raw, result, tuple(range(-len(spec.geometry.axes), 0))):
+        if not _has_lost_light(raw, result, tuple(range(-len(spec.geometry.axes), 0)), runner):
             return []
     if spec.settings["remove_hot_pixels"]:
         return [_AS_HOT_PIXELS]

@@ -26,7 +26,7 @@ from napari_nlmsb.noise._stabilisation import StabilisingTransform
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.run._windows import CORE_HALOS, fade_length, movie_tiling
 from napari_nlmsb.support._axes import Layout
-from napari_nlmsb.support._memory import check_memory
+from napari_nlmsb.support._memory import available_memory, check_memory
 from napari_nlmsb.support._short_time_fourier import STEP
 from napari_nlmsb.support._tiling import Tiling, split_until
 from napari_nlmsb.support._types import Region, Shape
@@ -40,6 +40,7 @@ _WINDOW_BYTES = 17
 #: Tuned (benchmark `speed`): bytes for each value of a block and each stage, for its levels, their
 #: results and temporary copies.
 _STAGE_BYTES = 36
+_THREAD_BYTES = 45e6  # Limit: the blocks that are worked on side by side, for each thread.
 _PASS_IT_LAZILY = "Pass it as a dask or zarr array, which is denoised piece by piece, or crop it."
 
 
@@ -154,6 +155,22 @@ class Plan:
         stop = frames.stop + fade_length(self.layout)
         return slice(frames.start, min(stop, self.layout.size("T")))
 
+    def blocks_at_once(self, threads: int, is_streamed: bool) -> int:
+        """Count the blocks that are worked on side by side, each by one thread or more.
+
+        A streamed run has two if there is room, so that one is filtered while the other is read or
+        written. A global operator fills the memory by itself, and a movie's blocks must go in order.
+        """
+        count = self.layout.unit_count() * math.prod(self.blocks.counts)
+        if min(count, threads) == 1 or self.spec.is_movie or self.is_global:
+            return 1
+        size = self._block_bytes(self.blocks.largest_padded_shape()) * self.batch_size
+        wanted = max(1 + is_streamed, threads * _THREAD_BYTES / size)
+        return max(1, int(min(count, threads, wanted, available_memory() / 2 / size)))
+
+    def _block_bytes(self, block: Shape) -> int:
+        return math.prod(block) * self.layout.colours * _STAGE_BYTES * len(self.spec.method.stages)
+
     def check_memory(self, result_bytes: float, threads: int, block: Shape | None = None) -> None:
         """Raise unless there is room for a result, and for a block: by default the largest."""
         spec, colours = self.spec, self.layout.colours
@@ -163,7 +180,7 @@ class Plan:
             working += window * colours * _WINDOW_BYTES
             frames = JOINT_FRAMES + 2 * FRAMES_SEARCHED if spec.unit.axes == "TYX" else 1
             block = (min(block[0], frames * threads), *block[1:])
-        working += math.prod(block) * colours * _STAGE_BYTES * len(spec.method.stages)
+        working += self._block_bytes(block)
         tile_bytes, remedy = self._pyramid.peak_tile_memory(block)
         working += tile_bytes if self.is_global else tile_bytes * threads
         if result_bytes > working:

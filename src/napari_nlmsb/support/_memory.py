@@ -8,6 +8,8 @@ import numpy as np
 import psutil
 
 _KEPT_BYTES = 60 << 20  # Limit: the freed memory that each thread may keep for reuse.
+#: Limit: less than this is not checked, which would take a twentieth of a small frame's time.
+_ALWAYS_FREE = 32e6
 _MEMBERSHIP = Path("/proc/self/cgroup")  # Linux lists the process's control groups here.
 _GROUPS = Path("/sys/fs/cgroup")  # It has a folder for each group.
 #: The controller's name and the file with the memory limit, in cgroup v2 and in v1.
@@ -73,8 +75,7 @@ def format_bytes(count: float) -> str:
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Raise a MemoryError unless `needed` bytes are free. `what` is the subject of its message."""
-    available = available_memory()
-    if needed > available:
+    if needed > _ALWAYS_FREE and needed > (available := available_memory()):
         raise MemoryError(
             f"{what} would need {format_bytes(needed)} of memory, "
             f"and {format_bytes(available)} is free. {remedy}"

@@ -10,8 +10,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self, TypeVar
 
@@ -19,8 +20,10 @@ from threadpoolctl import ThreadpoolController
 
 from napari_nlmsb.support._checks import check_number
 from napari_nlmsb.support._memory import keep_freed_memory
+from napari_nlmsb.support._types import Array
 
-_PIXELS_PER_STRIP = 1 << 17  # Limit: less work than this is not worth waking a thread for.
+#: Tuned (benchmark `speed`): a pass over fewer pixels is not worth waking a thread for.
+_PIXELS_PER_STRIP = 1 << 18
 
 #: It is called with the fraction of some work that was finished since the last call, so the
 #: fractions add up to 1. It may raise to stop the work.
@@ -62,6 +65,21 @@ def map_strips(
     count = min(rows, math.ceil(pixels / _PIXELS_PER_STRIP))
     strips = [slice(k * rows // count, (k + 1) * rows // count) for k in range(count)]
     return parallel_map(work, strips)
+
+
+def map_rows(parallel_map: ParallelMap, work: Callable[..., Any], *arrays: Array) -> list[Any]:
+    """Call `work` on views of the same strip of each array, and list the results.
+
+    The arrays have one shape. They are cut along the first axis that is longer than 4, so that
+    colours stay together.
+    """
+    shape = arrays[0].shape
+    axis = next((k for k, length in enumerate(shape) if length > 4), 0)
+
+    def in_strip(rows: slice) -> Any:
+        return work(*(array[(slice(None),) * axis + (rows,)] for array in arrays))
+
+    return map_strips(parallel_map, in_strip, shape[axis], arrays[0].size)
 
 
 def scaled_progress(add_progress: AddProgress, fraction: float) -> AddProgress:
@@ -109,6 +127,16 @@ def check_threads(threads: Any) -> int:
     return int(check_number("threads", threads, 1, whole=True))
 
 
+@dataclass(eq=False)
+class _Job:
+    """One call of `Runner.map`."""
+
+    function: Callable[[Any], Any]
+    waiting: deque[tuple[int, Any]]  # The items that no thread has taken, with their indices.
+    results: dict[int, Any]
+    count: int
+
+
 class Runner:
     """The threads of one run, as a context manager. They end with it, so no fork inherits them.
 
@@ -122,12 +150,13 @@ class Runner:
         self._progress = progress
         # The thread that calls `map` works too, so the pool needs one less.
         self._pool = ThreadPoolExecutor(max(1, threads - 1), "nlmsb")
-        self._is_mapping = False
+        self._has_workers = False
         self._owner = threading.get_ident()
-        self._lock = threading.Lock()
+        self._changed = threading.Condition(threading.Lock())  # It guards the next two.
+        self._jobs: list[_Job] = []  # The oldest, and so the coarsest, comes first.
         self._done = 0.0
         self._reported_at = -_REPORT_EVERY
-        self._stopped = False
+        self._errors: list[BaseException] = []  # With any, the run is stopped.
 
     def __enter__(self) -> Self:
         keep_freed_memory()
@@ -135,19 +164,26 @@ class Runner:
         return self
 
     def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
-        self._stopped = True
-        self._pool.shutdown(cancel_futures=True)
+        self._stop(CancelledError())
         if error is None and self._progress is not None:
             self._progress(1.0)
+
+    def _stop(self, error: BaseException) -> None:
+        """Stop all threads. The owner waits for them, since it may now close what they write to."""
+        with self._changed:
+            self._errors.append(error)
+            self._changed.notify_all()
+        if threading.get_ident() == self._owner:
+            self._pool.shutdown()
 
     def add_progress(self, fraction: float) -> None:
         """Record that a further fraction of the run is done. Raise if the run was stopped.
 
         In the thread that made the runner this also calls `progress`, if a report is due.
         """
-        if self._stopped:
+        if self._errors:
             raise CancelledError
-        with self._lock:
+        with self._changed:
             self._done += fraction
         if self._progress is not None and threading.get_ident() == self._owner:
             now = time.monotonic()
@@ -165,40 +201,53 @@ class Runner:
     def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
         """Call `function` on each item in parallel, and list the results in order.
 
-        The threads take items from one queue. The calling thread is among them, as waking another
-        in its place would cost more than many items take. A `map` inside a `map` runs serially,
-        since all threads are then busy. An exception in a parallel `map` stops the runner for good.
+        The calling thread works too. A `map` may be called inside another, as for the tiles of each
+        of several planes. A free thread takes an item of the oldest, so work is shared at the
+        coarsest level that has some left. An exception in a parallel `map` stops the runner.
         """
-        queue = deque(enumerate(items))
-        if self.threads == 1 or len(queue) < 2 or self._is_mapping:
-            return [function(item) for _, item in queue]
-        results: list[Any] = [None] * len(queue)
+        waiting = deque(enumerate(items))
+        if self.threads == 1 or len(waiting) < 2:
+            return [function(item) for _, item in waiting]
+        job = _Job(function, waiting, {}, len(waiting))
+        with self._changed:
+            self._jobs.append(job)
+            self._changed.notify(job.count - 1)
+        self._work(job)
+        if self._errors:
+            raise self._errors[0] if threading.get_ident() == self._owner else CancelledError
+        with self._changed:
+            self._jobs.remove(job)
+        return [job.results[index] for index in range(job.count)]
 
-        def work() -> None:
-            try:
-                while True:
-                    try:
-                        index, item = queue.popleft()
-                    except IndexError:
-                        return
-                    results[index] = function(item)
-            finally:
-                queue.clear()  # After a failure, no thread starts on another item.
-
-        self._is_mapping = True
-        futures = [self._pool.submit(work) for _ in range(min(self.threads, len(queue)) - 1)]
+    def _work(self, own: _Job | None = None) -> None:
+        """Do items until one's `own` job is finished, or else until the run is stopped."""
         try:
-            work()
-            # The queue is empty now, so a worker that has not started need not.
-            started = [future for future in futures if not future.cancel()]
-            while wait(started, _REPORT_EVERY).not_done:
-                self.add_progress(0)  # Only this thread can report the others' progress.
-            for future in started:
-                future.result()  # This raises what the worker raised.
-        except BaseException:
-            # Wait for the workers to stop, since the caller may now close what they write to.
-            self._stopped = True
-            self._pool.shutdown(cancel_futures=True)
-            raise
-        self._is_mapping = False
-        return results
+            if not self._has_workers:
+                self._has_workers = True
+                for _ in range(self.threads - 1):
+                    self._pool.submit(self._work)
+            while not (self._errors or (own and len(own.results) == own.count)):
+                if taken := self._take(own):
+                    job, index, item = taken
+                    job.results[index] = job.function(item)
+                    if job is not own and len(job.results) == job.count:
+                        with self._changed:
+                            self._changed.notify_all()  # Its caller may be waiting.
+                else:
+                    self.add_progress(0)  # Only the owner can report the others' progress.
+        except BaseException as error:
+            self._stop(error)
+
+    def _take(self, own: _Job | None) -> tuple[_Job, int, Any] | None:
+        """Give the next job, index and item. If there is none, wait a little and give None.
+
+        A thread that waits for its `own` job helps only with later ones. An item of an earlier job
+        may be a whole plane, which would hold up its own for long.
+        """
+        with self._changed:
+            for job in self._jobs[self._jobs.index(own) if own else 0 :]:
+                if job.waiting:
+                    return job, *job.waiting.popleft()
+            if not (self._errors or (own and len(own.results) == own.count)):
+                self._changed.wait(_REPORT_EVERY)
+        return None

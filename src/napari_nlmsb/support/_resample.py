@@ -11,12 +11,25 @@ worked out once for each *cell* of 4 x 4 pixels, which is 16 times less work.
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
-from napari_nlmsb.support._smoothing import as_planes
+from napari_nlmsb.support._simd import (
+    LANES,
+    aligned,
+    evens,
+    load,
+    load_some,
+    odds,
+    splat,
+    store,
+    store_some,
+    zip_high,
+    zip_low,
+)
 from napari_nlmsb.support._types import Array, Shape
 
 CELL = 4  # Limit: the side of a cell, in pixels.
@@ -60,107 +73,102 @@ def frequency_responses(frequencies: Array) -> tuple[Array, Array]:
 def _mirrored(pixels: Array, length: int) -> Array:
     """Reflect indices into range(length), so that -1 is 0, and `length` is length - 1."""
     wrapped = pixels % (2 * length)
-    return np.asarray(np.minimum(wrapped, 2 * length - 1 - wrapped), np.uint32)
+    return np.asarray(np.minimum(wrapped, 2 * length - 1 - wrapped))
 
 
-@lru_cache(maxsize=128)
-def _border(width: int) -> Array:
-    """List the pixels that are mirrored into the left and then the right margin of a row."""
-    return _mirrored(np.r_[-_BORDER:0, width : width + _BORDER + 1], width)
+def _taps(source: int, target: int, is_map: bool, count: int) -> tuple[Array, Array]:
+    """Give the taps of the first `count` pixels of an axis that goes from `source` to `target`.
 
-
-@lru_cache(maxsize=128)
-def _tap_table(source: int, target: int, is_map: bool) -> tuple[Array, Array]:
-    """Give the taps that resample an axis from `source` pixels to `target` pixels.
-
-    They are the source indices and their weights, both with shape (target, taps).
+    They are the source indices, which may lie beyond the borders, and their weights. Both have the
+    shape (count, taps).
     """
-    if source == target:  # The kernel takes taps in pairs, so a copy is two halves of one pixel.
-        pixels = np.arange(source, dtype=np.uint32).repeat(2).reshape(-1, 2)
-        return pixels, np.full((source, 2), 0.5, np.float32)
+    if source == target:
+        return np.arange(count)[:, None], np.ones((count, 1), np.float32)
     spacing, cutoff = (2.0, _HALVING_CUTOFF) if target < source else (0.5, _DOUBLING_CUTOFF)
-    centres = (np.arange(target)[:, None] + 0.5) * spacing - 0.5  # In source pixels.
-    indices = np.floor(centres).astype(np.int64) + np.arange(1 - _BORDER, 1 + _BORDER)
+    centres = (np.arange(count)[:, None] + 0.5) * spacing - 0.5  # In source pixels.
+    reach = 1 if is_map else _BORDER
+    indices = np.floor(centres).astype(np.int64) + np.arange(1 - reach, 1 + reach)
     offsets = indices - centres
-    weights = np.maximum(1 - np.abs(offsets), 0) if is_map else _windowed_sinc(offsets, cutoff)
-    return _mirrored(indices, source), weights.astype(np.float32)
+    weights = 1 - np.abs(offsets) if is_map else _windowed_sinc(offsets, cutoff)
+    return indices, weights.astype(np.float32)
+
+
+@lru_cache(maxsize=256)
+def _tables(source: Shape, target: Shape, is_map: bool) -> tuple[Any, ...]:
+    """Give the last arguments of `_resample_rows`, for planes of two shapes."""
+    width, is_halved = source[1], target[1] < source[1]
+    odd_start = (width // 2 // LANES + 4) * LANES
+
+    def in_line(x: Array) -> Array:
+        return LANES + (x // 2 + x % 2 * odd_start if is_halved else x)
+
+    rows, along_y = _taps(source[0], target[0], is_map, target[0])
+    columns, along_x = _taps(width, target[1], is_map, 2)
+    gap = int(columns[1, 0] - columns[0, 0]) if target[1] > width else LANES
+    beyond = np.r_[-_BORDER:0, width : width + _BORDER + 1]
+    border = in_line(np.column_stack([beyond, _mirrored(beyond, width)]))
+    return _mirrored(rows, source[0]), along_y, in_line(columns[0]), along_x, gap, odd_start, border
 
 
 @kernel
-def _add_resampled_rows(
-    source: Array,
-    pixels: Array,
-    weights: Array,
-    taps: Array,
+def _resample_rows(
+    source: Array, out: Array, start: int, stop: int, adds: bool, line: Array,
+    rows: Array, along_y: Array, columns: Array, along_x: Array, gap: int, odd_start: int,
     border: Array,
-    rows: tuple[int, int],
-    is_map: bool,
-    out: Array,
-) -> None:
-    """Add the resampled `source` to `out`, both of shape (planes, height, width), for some rows.
+) -> None:  # fmt: skip
+    """Resample (planes, Y, X) into a range of out's rows, counted through all planes, or add to it.
 
-    `rows` is a range of out's rows, counted through all planes. Each is first resampled along axis
-    1, by the tap table `pixels` and `weights`, and then along axis 2. There the weights repeat, so
-    `taps` holds only those of the first two target pixels. A map needs no `taps`.
+    Each is first summed along Y, from its source `rows` with the weights `along_y`, into `line`
+    from the index LANES on. For halving, the odd pixels are stored apart, `odd_start` further on.
+    `border` has the (target, source) indices that mirror the ends of the line.
+
+    Along X the weights repeat, so `along_x` has only those of the first two target pixels, and
+    `columns` the places of the first one's taps. Two vectors are summed at a time, `gap` apart. In
+    doubling they are the even and the odd target pixels, and otherwise they follow one another.
     """
-    width, out_width = source.shape[2], out.shape[2]
-    line = np.empty(width + 2 * _BORDER + 1, np.float32)
-    sums, doubled = line[_BORDER:], np.empty(out_width + 1, np.float32)
-    for index in range(rows[0], rows[1]):
-        plane, row = divmod(index, len(pixels))
-        for i in range(width):
-            sums[i] = 0
-        for tap in range(0, pixels.shape[1], 2):
-            first, second = source[plane, pixels[row, tap]], source[plane, pixels[row, tap + 1]]
-            a, b = weights[row, tap], weights[row, tap + 1]
-            if a or b:  # Most taps of a map are 0.
-                for i in range(width):
-                    sums[i] += a * first[i] + b * second[i]
-        for i in range(len(border)):
-            line[i if i < _BORDER else width + i] = sums[border[i]]
-        target = out[plane, row]
-        if out_width == width:  # Axis 2 is kept.
-            for i in range(out_width):
-                target[i] += sums[i]
-        elif is_map and out_width < width:
-            for i in range(out_width):
-                target[i] += (sums[2 * i] + sums[2 * i + 1]) * np.float32(0.5)
-        elif out_width < width:  # It is halved.
-            for i in range(out_width):
-                total = np.float32(0)
-                for tap in range(_TAPS):
-                    total += taps[0, tap] * line[2 * i + tap + 1]
-                target[i] += total
-        else:  # It is doubled.
-            if is_map:
-                left, right, three = line[_BORDER - 1 :], sums[1:], np.float32(3)
-                for i in range(width):
-                    doubled[2 * i] = (left[i] + three * sums[i]) * np.float32(0.25)
-                    doubled[2 * i + 1] = (right[i] + three * sums[i]) * np.float32(0.25)
+    _, height, width = source.shape
+    out_width = out.shape[2]
+    for index in range(start, stop):
+        plane, y = index // len(rows) * height, index % len(rows)
+        for x in range(0, width, 2 * LANES):
+            a = b = splat(0)
+            for tap in range(rows.shape[1]):
+                at, weight = (plane + rows[y, tap]) * width + x, splat(along_y[y, tap])
+                a += weight * load_some(source, at, width - x)
+                b += weight * load_some(source, at + LANES, width - x - LANES)
+            if out_width < width:
+                store(line, LANES + (x >> 1), evens(a, b))
+                store(line, LANES + (x >> 1) + odd_start, odds(a, b))
             else:
-                for i in range(width):
-                    even = odd = np.float32(0)
-                    for tap in range(_TAPS):
-                        even += taps[0, tap] * line[i + tap]
-                        odd += taps[1, tap] * line[i + tap + 1]
-                    doubled[2 * i], doubled[2 * i + 1] = even, odd
-            for i in range(out_width):
-                target[i] += doubled[i]
+                store(line, LANES + x, a)
+                store(line, 2 * LANES + x, b)
+        for k in range(len(border)):
+            line[border[k, 0]] = line[border[k, 1]]
+        for x in range(0, out_width, 2 * LANES):
+            a = b = splat(0)
+            for tap in range(len(columns)):
+                at = columns[tap] + (x >> (out_width > width))
+                a += splat(along_x[0, tap]) * load(line, at)
+                b += splat(along_x[1, tap]) * load(line, at + gap)
+            if out_width > width:
+                a, b = zip_low(a, b), zip_high(a, b)
+            at, left = index * out_width + x, out_width - x
+            if adds:
+                a, b = a + load_some(out, at, left), b + load_some(out, at + LANES, left - LANES)
+            store_some(out, at, left, a)
+            store_some(out, at + LANES, left - LANES, b)
 
 
 def _resample_planes(
     source: Array, out: Array, is_map: bool, adds: bool, parallel_map: ParallelMap
 ) -> None:
-    """Resample the last two of three axes into `out`, or add them to it. Both are contiguous."""
-    width = source.shape[2]
-    table = _tap_table(source.shape[1], out.shape[1], is_map)
-    taps = _tap_table(width, out.shape[2], is_map)[1][:2]
-    border = _border(width)
+    """Resample the last two axes of contiguous float32 into `out`, or add them to it."""
+    source, out = (x.reshape(-1, *(1, *x.shape)[-2:]) for x in (source, out))
+    tables = _tables(source.shape[1:], out.shape[1:], is_map)
 
     def work(rows: slice) -> None:
-        if not adds:
-            out.reshape(-1, out.shape[2])[rows] = 0
-        _add_resampled_rows(source, *table, taps, border, (rows.start, rows.stop), is_map, out)
+        line = aligned((source.shape[2] + 8 * LANES,))
+        _resample_rows(source, out, rows.start, rows.stop, adds, line, *tables)
 
     map_strips(parallel_map, work, len(out) * out.shape[1], max(source.size, out.size))
 
@@ -218,7 +226,7 @@ def resize(
         )
     adds = add_to is not None and step == shape
     out = add_to if add_to is not None and adds else np.empty(step, np.float32)
-    _resample_planes(as_planes(image), as_planes(out), is_map, adds, parallel_map)
+    _resample_planes(image, out, is_map, adds, parallel_map)
     return out if step == shape else resize(out, shape, parallel_map, is_map=is_map, add_to=add_to)
 
 

@@ -11,6 +11,7 @@ a function `emit` that writes the LLVM instructions, or None to refuse those typ
 numba's cache does not notice a change in this file: delete the kernels' `__pycache__`.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -40,11 +41,16 @@ _FASTMATH_FLAGS = ("contract",)  # A product and a sum may become one fused mult
 
 
 def aligned(shape: Shape, dtype: Any = np.float32, allocate: Any = np.zeros) -> Array:
-    """Allocate zeros, or with `np.empty` anything, from a cache line on, where loads are fast."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = allocate(size + _CACHE_LINE_BYTES, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _CACHE_LINE_BYTES
-    return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
+    """Allocate zeros, or with `np.empty` anything, from a cache line on, where loads are fast.
+
+    A vector may be read from any index on, as there is room for one after the end.
+    """
+    size = math.prod(shape)
+    memory = allocate(size + _CACHE_LINE_BYTES, dtype)
+    start = (
+        -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE_BYTES // memory.itemsize
+    )
+    return np.asarray(memory[start : start + size].reshape(shape))
 
 
 class _Vector(types.Type):
@@ -75,12 +81,14 @@ def _is_contiguous(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
+def _broadcast(builder: Any, vector: Any, value: Any) -> Any:
+    """Emit a vector of an LLVM type that holds a value in every lane."""
+    first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * vector.count)
+
+
 def _emit_broadcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Emit a vector that holds the last argument in every lane."""
-    vector, index = context.get_value_type(signature.return_type), ir.IntType(32)
-    first = builder.insert_element(vector(ir.Undefined), args[-1], index(0))
-    zeros = ir.VectorType(index, vector.count)([0] * vector.count)
-    return builder.shuffle_vector(first, first, zeros)
+    return _broadcast(builder, context.get_value_type(signature.return_type), args[-1])
 
 
 def _loader(lanes: int) -> Any:
@@ -115,6 +123,69 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, value), emit) if fits else None
 
 
+def _whole_or_masked(builder: Any, count: Any, whole: Any, masked: Any) -> None:
+    """Emit `whole()` for a `count` of LANES or more, and otherwise `masked(mask of that many)`.
+
+    Only AVX-512 is as fast with a mask as without.
+    """
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), True) as (then, rest):
+        with then:
+            whole()
+        with rest:
+            lanes = ir.VectorType(ir.IntType(32), LANES)
+            limit = _broadcast(builder, lanes, builder.trunc(count, lanes.element))
+            masked(builder.icmp_signed("<", lanes(list(range(LANES))), limit))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call of one of LLVM's own functions."""
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """Like `load` for float32, but read at most `count` values. The other lanes are 0."""
+    vector, name = _Vector(types.float32), f"llvm.masked.load.v{LANES}f32.p0"
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at, kind = (
+            _address(context, builder, signature, args, vector),
+            context.get_value_type(vector),
+        )
+        slot, four = cgutils.alloca_once(builder, kind), ir.IntType(32)(4)
+        _whole_or_masked(
+            builder,
+            args[2],
+            lambda: builder.store(builder.load(at, align=4), slot),
+            lambda mask: builder.store(
+                _call(builder, name, kind, at, four, mask, kind(None)), slot
+            ),
+        )
+        return builder.load(slot)
+
+    fits = _is_contiguous(array) and array.dtype == types.float32
+    return (vector(array, types.intp, types.intp), emit) if fits else None
+
+
+@intrinsic
+def store_some(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """Like `store` for float32, but write at most `count` values, as at the end of a row."""
+    name = f"llvm.masked.store.v{LANES}f32.p0"
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at, four = _address(context, builder, signature, args, value), ir.IntType(32)(4)
+        _whole_or_masked(
+            builder,
+            args[2],
+            lambda: builder.store(args[3], at, align=4),
+            lambda mask: _call(builder, name, ir.VoidType(), args[3], at, four, mask),
+        )
+
+    fits = _is_contiguous(array) and array.dtype == types.float32
+    return (types.void(array, types.intp, types.intp, value), emit) if fits else None
+
+
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """Put one number in every lane, as float32."""
@@ -131,6 +202,25 @@ def _shuffle(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
     """Emit the vector of the lanes `picks` of a and b, where b's are numbered after a's."""
     order = list(picks)
     return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
+def _shuffler(picks: Iterable[int]) -> Any:
+    """Make the intrinsic that gives the lanes `picks` of two vectors."""
+    order = list(picks)
+
+    @intrinsic
+    def shuffle(typing: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda context, builder, _, args: _shuffle(builder, args[0], args[1], order)
+
+    return shuffle
+
+
+#: Of two vectors end to end, these give the values at even places, and those at odd places.
+evens, odds = (_shuffler(range(first, 2 * LANES, 2)) for first in (0, 1))
+#: These undo that: they give the first and the second half of a[0], b[0], a[1], b[1], ...
+zip_low, zip_high = (
+    _shuffler((first + k) // 2 + k % 2 * LANES for k in range(LANES)) for first in (0, LANES)
+)
 
 
 def _concatenate(builder: Any, parts: list[Any]) -> Any:
@@ -213,9 +303,7 @@ def sqrt(typing: Any, value: Any) -> Any:
     """Take the square root of each lane of a vector of `LANES` values, not of a wide one."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
-        kind = ir.FunctionType(args[0].type, [args[0].type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return _call(builder, f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}", args[0].type, *args)
 
     return value(value), emit
 
@@ -252,10 +340,7 @@ def exp2(typing: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         floats, integers = args[0].type, ir.VectorType(ir.IntType(bits), value.lanes)
-        floor = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(floats, [floats]), f"llvm.floor.v{value.lanes}f{bits}"
-        )
-        whole = builder.call(floor, args)
+        whole = _call(builder, f"llvm.floor.v{value.lanes}f{bits}", floats, *args)
         fraction = builder.fsub(args[0], whole)
         power, *coefficients = (floats([float(c)] * value.lanes) for c in _exp2_polynomial(degree))
         for coefficient in coefficients:

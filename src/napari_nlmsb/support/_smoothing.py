@@ -7,11 +7,13 @@ mirrored.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from napari_nlmsb.support._jit import kernel, subroutine
+from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
+from napari_nlmsb.support._simd import LANES, aligned, load, load_some, splat, store, store_some
 from napari_nlmsb.support._types import Array, Shape
 
 _CHUNK = 2048  # Limit: pixels that `_add_matmul` takes at a time, to stay in the cache.
@@ -20,32 +22,42 @@ _CHUNK = 2048  # Limit: pixels that `_add_matmul` takes at a time, to stay in th
 @subroutine
 def _mirror(index: int, length: int) -> int:
     """Reflect any index into an axis, repeating the border pixel: -1 gives 0, and -2 gives 1."""
-    wrapped = index % (2 * length)
-    return min(wrapped, 2 * length - 1 - wrapped)
+    while index < 0 or index >= length:
+        index = -1 - index if index < 0 else 2 * length - 1 - index
+    return index
 
 
 @kernel
-def smooth_into(source: Array, step: int, out: Array) -> None:
-    """Smooth contiguous float32 (planes, Y, X) by one step, into another array of that shape."""
-    count, height, width = source.shape
-    # `padded` holds one row that is smoothed along Y, with `step` mirrored pixels at each end. So
-    # padded[x], middle[x] and right[x] are the three taps of pixel x.
-    padded = np.empty(width + 2 * step, np.float32)
-    middle, right = padded[step:], padded[2 * step :]
-    margins = np.empty((2, step), np.uint32)  # The columns that those two ends repeat.
-    for x in range(step):
-        margins[0, x], margins[1, x] = _mirror(x - step, width), _mirror(width + x, width)
-    for k in range(count):
-        for y in range(height):
-            above = source[k, _mirror(y - step, height)]
-            below = source[k, _mirror(y + step, height)]
-            row, target = source[k, y], out[k, y]
-            for x in range(width):
-                middle[x] = above[x] + below[x] + np.float32(2) * row[x]
-            for x in range(step):
-                padded[x], middle[width + x] = middle[margins[0, x]], middle[margins[1, x]]
-            for x in range(width):
-                target[x] = (padded[x] + right[x] + np.float32(2) * middle[x]) * np.float32(1 / 16)
+def _smooth_planes(
+    source: Array, height: int, width: int, steps: Array, scratch: Array, line: int, out: Array
+) -> None:
+    """Smooth flat planes by each step in turn, into `out`.
+
+    A plane goes through all steps while it is in the cache. They write in turn to its place in
+    `out`, and to the start of `scratch`. After that comes one row that is smoothed along Y, from
+    the index `line` on, with room for a step of mirrored pixels at each end.
+    """
+    two, scale = splat(2), splat(1 / 16)
+    for plane in range(0, len(source), height * width):
+        image, start = source, plane
+        for n in range(len(steps)):
+            step = steps[n]
+            target, at = (out, plane) if (len(steps) - n) & 1 else (scratch, 0)
+            for y in range(height):
+                above = start + _mirror(y - step, height) * width
+                below, row = start + _mirror(y + step, height) * width, start + y * width
+                for x in range(0, width, LANES):
+                    left = width - x
+                    outer = load_some(image, above + x, left) + load_some(image, below + x, left)
+                    store(scratch, line + x, outer + two * load_some(image, row + x, left))
+                for x in range(step):
+                    scratch[line - 1 - x] = scratch[line + _mirror(x, width)]
+                    scratch[line + width + x] = scratch[line + _mirror(width + x, width)]
+                for x in range(0, width, LANES):
+                    outer = load(scratch, line + x - step) + load(scratch, line + x + step)
+                    total = (outer + two * load(scratch, line + x)) * scale
+                    store_some(target, at + y * width + x, width - x, total)
+            image, start = target, at
 
 
 def as_planes(image: Array) -> Array:
@@ -57,14 +69,19 @@ def as_planes(image: Array) -> Array:
     return np.ascontiguousarray(image, np.float32).reshape(-1, *plane_shape)
 
 
-def smooth(image: Array, steps: Sequence[int]) -> Array:
-    """Smooth the last two axes, once for each step. The result is float32, of the same shape."""
-    source = as_planes(image)
-    buffers = [np.empty_like(source) for _ in steps[:2]]  # They are written in turn.
-    for k, step in enumerate(steps):
-        smooth_into(source, step, buffers[k % 2])
-        source = buffers[k % 2]
-    return source.reshape(image.shape)
+def smooth(image: Array, steps: Sequence[int], out: Array | None = None) -> Array:
+    """Smooth the last two axes, once for each step. The result is float32, of the same shape.
+
+    It is written to `out` if that is given, which must be another contiguous array.
+    """
+    height, width = (1, *image.shape)[-2:]
+    out = np.empty(image.shape, np.float32) if out is None else out
+    margin = max(steps) + LANES
+    line = (height * width * (len(steps) > 1) + margin) // LANES * LANES
+    scratch = aligned((line + width + margin,), allocate=np.empty)
+    source = np.ascontiguousarray(image, np.float32).ravel()
+    _smooth_planes(source, height, width, np.array(steps), scratch, line, out.ravel())
+    return out
 
 
 @kernel
@@ -80,16 +97,23 @@ def _add_matmul(weights: Array, planes: Array, out: Array) -> None:
                         target[x] += weight * plane[x]
 
 
-def mix_planes(weights: Array, volumes: Array, add_to: Array | None = None) -> Array:
-    """Multiply volumes (..., Z, Y, X) along Z by a matrix. Add the result to `add_to`, if given.
+def mix_planes(weights: Array, volumes: Array, parallel_map: ParallelMap = serial_map) -> Array:
+    """Multiply volumes (..., Z, Y, X) along Z by a matrix.
 
     It is done by a kernel, because BLAS would start threads of its own.
     """
-    shape = (*volumes.shape[:-3], len(weights), *volumes.shape[-2:])
-    out = np.zeros(shape, np.float32) if add_to is None else add_to
-    for k in np.ndindex(shape[:-3]):
-        planes = as_planes(volumes[k]).reshape(weights.shape[1], -1)
-        _add_matmul(as_planes(weights)[0], planes, out[k].reshape(len(weights), -1))
+    out = np.zeros((*volumes.shape[:-3], len(weights), *volumes.shape[-2:]), np.float32)
+    weights = as_planes(weights)[0]
+
+    def mix(planes: Array, mixed: Array, rows: slice) -> None:
+        _add_matmul(weights[rows], planes, mixed[rows])
+
+    for k in np.ndindex(out.shape[:-3]):
+        planes, mixed = (
+            as_planes(volumes[k]).reshape(weights.shape[1], -1),
+            out[k].reshape(len(weights), -1),
+        )
+        map_strips(parallel_map, partial(mix, planes, mixed), len(mixed), mixed.size)
     return out
 
 
@@ -116,7 +140,7 @@ def _border_profile(
     reach = sum(steps) + sum(wider)
     impulse = np.zeros((4 * reach + 1,) * 2, np.float32)
     impulse[2 * reach, 2 * reach] = 1
-    response = smooth(impulse, steps)
+    response = smooth(impulse, steps) if steps else impulse
     if wider:
         response = response - smooth(response, wider)
     # The filter's autocorrelation along the axis, at the lags 1, 3, 5, ...

@@ -24,9 +24,9 @@ from dataclasses import dataclass
 
 from napari_nlmsb.support._types import Array, Region, Shape
 
-#: Tuned (benchmark `speed`): the most rows and columns in the core of one of `plane_tiles`. A few
-#: arrays of that size fit the cache, and a plane of 512 x 512 gives two threads work.
-_TILE_SHAPE = (272, 544)
+#: Tuned (benchmark `speed`): the most rows and columns in the core of one of `plane_tiles`. Smaller
+#: tiles suit the cache better, but lose more than that to their halos and to Python.
+_TILE_SHAPE = (544, 544)
 _CORE_IN_HALOS = 12  # Limit: a wide halo makes those cores so many times as long as itself.
 
 
@@ -124,6 +124,8 @@ def plane_tiles(shape: Shape, reach: int, align: int = 1) -> list[Piece]:
     bundle = max(1, math.prod(_TILE_SHAPE) // math.prod(shape[1:]))
     longest = (bundle, *(max(n, _CORE_IN_HALOS * reach) for n in _TILE_SHAPE))
     counts = tuple(-(-n // most) for n, most in zip(shape, longest, strict=True))
+    if counts == (1, 1, 1) and 2 * shape[1] * shape[2] > math.prod(_TILE_SHAPE):
+        counts = (1, 2, 1)  # For a second thread.
     return Tiling(shape, (0, reach, reach), (1, align, align), counts).pieces()
 
 

@@ -10,6 +10,7 @@
 these: they are measurements.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,17 @@ from scipy import ndimage
 from napari_nlmsb.support._arrays import quantile
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
+from napari_nlmsb.support._simd import (
+    LANES,
+    count_bits,
+    less_mask,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    splat,
+    store,
+)
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): a spike stands this many times further from its neighbours than they
@@ -68,34 +80,40 @@ def fill_with_median(plane: Array, holes: Array) -> bool:
 
 @kernel
 def _mark_spikes(
-    planes: Array, slope: float, intercept: float, rows: tuple[int, int], marks: Array
+    planes: Array, slope: float, intercept: float, start: int, stop: int, lines: Array, marks: Array
 ) -> None:
-    """Write the test of `find_spikes` to `marks`, for a range of rows that counts through planes.
+    """Mark what passes the test of `find_spikes`, in a range of rows that counts through planes.
 
-    A plane is at least 3 x 3. Its borders are mirrored.
+    A plane is at least 3 x 3. Its borders are mirrored. `marks` is flat, and `lines` is flat scratch
+    for three rows, each with a pixel more at either end.
     """
-    a, b, contrast = np.float32(slope), np.float32(intercept), np.float32(_SPIKE_CONTRAST)
-    last, width = planes.shape[1] - 1, planes.shape[2]
-    lines = np.empty((3, width + 2), np.float32)  # Three rows, padded by a pixel at either end.
-    above, row, below = lines[0], lines[1], lines[2]
-    for index in range(rows[0], rows[1]):
-        k, y = divmod(index, last + 1)
-        out, own = marks[k, y], planes[k, y]
-        up, down = planes[k, abs(y - 1)], planes[k, last - abs(last - y - 1)]
-        for x in range(width):
-            above[x + 1], row[x + 1], below[x + 1] = up[x], own[x], down[x]
-        for line in (above, row, below):
-            line[0], line[width + 1] = line[2], line[width - 1]
-        for x in range(width):
+    _, height, width = planes.shape
+    span, last = len(lines) // 3, height - 1
+    for index in range(start, stop):
+        y = index % height
+        for k in range(3):
+            row, at = (index - y + last - abs(last - abs(y + k - 1))) * width, k * span
+            for x in range(0, width, LANES):
+                store(lines, at + 1 + x, load_some(planes, row + x, width - x))
+            lines[at], lines[at + width + 1] = lines[at + 2], lines[at + width - 1]
+        for x in range(0, width, LANES):
             # The lowest of the 8 neighbours, the highest, and the next to highest.
-            low, high = min(row[x], row[x + 2]), max(row[x], row[x + 2])
-            second = low
+            a, own, b = load(lines, span + x), load(lines, span + x + 1), load(lines, span + x + 2)
+            low = second = minimum(a, b)
+            high = maximum(a, b)
             for k in range(3):
-                lesser, greater = min(above[x + k], below[x + k]), max(above[x + k], below[x + k])
-                second = max(max(second, lesser), min(high, greater))
-                low, high = min(low, lesser), max(high, greater)
-            gap = max(row[x + 1] - second, low - row[x + 1])
-            out[x] = (gap > contrast * (second - low)) & (gap * gap > a * second + b)
+                a, b = load(lines, x + k), load(lines, 2 * span + x + k)
+                lesser, greater = minimum(a, b), maximum(a, b)
+                second = maximum(maximum(second, lesser), minimum(high, greater))
+                low, high = minimum(low, lesser), maximum(high, greater)
+            gap = maximum(own - second, low - own)
+            bits = less_mask(splat(_SPIKE_CONTRAST) * (second - low), gap)
+            bits &= less_mask(splat(slope) * second + splat(intercept), gap * gap)
+            while bits:
+                column = x + count_bits((bits & -bits) - 1)  # The lane of the lowest set bit.
+                if column < width:
+                    marks[index * width + column] = True
+                bits &= bits - 1
 
 
 def find_spikes(
@@ -109,19 +127,20 @@ def find_spikes(
 
         gap > _SPIKE_CONTRAST · (high - low)   and   gap² > slope · high + intercept
     """
-    marks, limit = np.zeros(planes.shape, bool), (float(slope), float(intercept))
+    marks, (_, height, width) = np.zeros(planes.shape, bool), planes.shape
 
-    def mark(rows: slice) -> None:
-        _mark_spikes(planes, *limit, (rows.start, rows.stop), marks)
+    def mark(some: Array, out: Array, rows: slice) -> None:
+        lines = np.zeros(3 * (width + LANES + 2), np.float32)
+        _mark_spikes(
+            some, float(slope), float(intercept), rows.start, rows.stop, lines, out.ravel()
+        )
 
-    if min(planes.shape[1:]) >= 3:
-        map_strips(parallel_map, mark, len(planes) * planes.shape[1], planes.size)
+    if min(height, width) >= 3:
+        map_strips(parallel_map, partial(mark, planes, marks), len(planes) * height, planes.size)
     for k in np.flatnonzero(marks.any(axis=(1, 2))):
         rest = planes[k].copy()  # A pixel between two other spikes shows only once those are gone.
         fill_with_median(rest, marks[k])
-        further = np.empty((1, *rest.shape), bool)
-        _mark_spikes(rest[None], *limit, (0, len(rest)), further)
-        marks[k] |= further[0]
+        map_strips(parallel_map, partial(mark, rest[None], marks[k]), height, rest.size)
     return marks
 
 
@@ -146,8 +165,9 @@ def _seeds(planes: Array) -> Array:
 
 def typical_step(plane: Array, fraction: float = 0.5) -> float:
     """Give a quantile of the steps between unequal neighbours in some rows, or else infinity."""
+    rows = plane[:: 1 + len(plane) // _STEP_ROWS]
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.abs(np.diff(plane[:: 1 + len(plane) // _STEP_ROWS].astype(float)))
+        steps = np.abs(np.subtract(rows[:, 1:], rows[:, :-1], dtype=float))
     steps = steps[(steps > 0) & (steps < np.inf)]
     return quantile(steps, fraction) if steps.size else np.inf
 
@@ -160,8 +180,6 @@ def _is_fill(plane: Array, value: Any) -> bool:
     """
     has_value = plane == value
     if not has_value.any():
-        return False
-    if plane.dtype.kind in "iu" and (plane == int(value) + 1).any():  # The usual case, and quick.
         return False
     gap = _FILL_GAP * typical_step(plane)
     with np.errstate(over="ignore"):
@@ -209,17 +227,14 @@ def _saturated_areas(planes: Array) -> Array | None:
     """
     tops = np.fmax.reduce(planes, axis=(1, 2), keepdims=True)
     is_top = planes == tops
-    if np.count_nonzero(is_top) < len(planes) + 3:
+    pairs = is_top[:, 1:] & is_top[:, :-1]
+    is_piled = (pairs[..., 1:] & pairs[..., :-1]).any(axis=(1, 2))
+    for k in np.flatnonzero(is_piled):
+        near = np.count_nonzero(planes[k] > tops[k].item() - _FILL_GAP * typical_step(planes[k]))
+        is_piled[k] = near <= 2 * np.count_nonzero(is_top[k])
+    if not is_piled.any():
         return None
-    for plane, top, marks in zip(planes, tops.ravel().tolist(), is_top, strict=True):
-        count = np.count_nonzero(marks)
-        if (
-            not (marks[1:] & marks[:-1]).any()
-            or np.count_nonzero(plane > top - _FILL_GAP * typical_step(plane)) > 2 * count
-        ):
-            marks[...] = False
-    squares = is_top[:, 1:, 1:] & is_top[:, :-1, 1:] & is_top[:, 1:, :-1] & is_top[:, :-1, :-1]
-    return ndimage.binary_opening(is_top, np.ones((1, 2, 2))) if squares.any() else None
+    return np.asarray(ndimage.binary_opening(is_top & is_piled[:, None, None], np.ones((1, 2, 2))))
 
 
 def find_unmeasured(planes: Array) -> Array | None:
@@ -229,6 +244,9 @@ def find_unmeasured(planes: Array) -> Array | None:
         if found is not None:
             marks |= found
     ks, ys, xs = _seeds(planes)
-    for k in np.union1d(ks, np.flatnonzero(~planes.all(axis=(1, 2)))):
+    has_zero = ~planes.all(axis=(1, 2))
+    if planes.dtype.kind in "iu" and has_zero.any():  # Beside ones, zeros are no fill.
+        has_zero &= ~(planes == 1).any(axis=(1, 2))
+    for k in sorted({*ks.tolist(), *np.flatnonzero(has_zero).tolist()}):
         marks[k] |= _blank_areas(planes[k], ys[ks == k], xs[ks == k])
     return marks if marks.any() else None

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import fft
 
 from napari_nlmsb.support import _short_time_fourier as stft
+from napari_nlmsb.support._arrays import median
 from napari_nlmsb.support._short_time_fourier import FREQUENCIES, SIDE
 from napari_nlmsb.support._types import Array
 
@@ -90,7 +91,7 @@ def peak_heights(spectra: Array) -> tuple[Array, Array]:
     # All tiles of a column share its stripes, so on the axes only √n tiles are independent.
     error = len(spectra) ** np.where(_IS_ON_AXIS, -0.25, -0.5)
     heights = power / _background(power)
-    over_lobes = power / (_SIDE_LOBE * np.median(power[_RING == 4]))
+    over_lobes = power / (_SIDE_LOBE * median(power[_RING == 4]))
     evidence = np.minimum(heights / (_PEAK_RATIO + _STANDARD_ERRORS * error), over_lobes)
     return heights, evidence * (RADIUS > _LOWEST_FREQUENCY)
 

@@ -11,6 +11,7 @@ each plane. The private functions deal with columns, and are given transposed pl
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_nlmsb.support._arrays import median
 from napari_nlmsb.support._parallel import ParallelMap, serial_map
 from napari_nlmsb.support._types import Array
 
@@ -56,7 +57,7 @@ def _has_column_offsets(crops: Array) -> bool:
     is therefore 1 + 2 n (the offsets' sigma / the noise's sigma)².
     """
     half = crops.shape[1] // 2
-    upper, lower = (np.diff(crops[:, k : k + half].mean(axis=1)) for k in (0, half))
+    upper, lower = (np.diff(np.einsum("nyx->nx", crops[:, k : k + half])) for k in (0, half))
     steps = np.nan_to_num([upper + lower, upper - lower])  # (2, crops, X - 1)
     limit = _OBJECT_SIGMAS * _robust_sigma(steps)  # One straight edge is not a pattern.
     band_start = int(_HIGH_BAND_START * steps.shape[2])
@@ -68,7 +69,7 @@ def _has_column_offsets(crops: Array) -> bool:
         return False
     # Smooth noise has next to nothing at high frequencies, so its mean power is then the measure.
     of_noise = np.maximum(of_difference, spectra[1].mean(axis=1))
-    excess = float(np.median((of_sum - of_difference)[usable] / of_noise[usable]))
+    excess = median((of_sum - of_difference)[usable] / of_noise[usable])
     # The logarithm of a ratio of two means of N squared Gaussians has a variance of about 4 / N.
     # Taking the median over crops, and not the mean, raises that by about half.
     chance = _STANDARD_ERRORS * np.sqrt(6 / (usable.sum() * power.shape[2]))

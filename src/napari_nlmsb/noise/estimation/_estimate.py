@@ -139,6 +139,8 @@ def _at_recorded_size(
 
 def _lags_at_full_size(spectrum: tuple[float, ...], found: _Findings) -> tuple[Lags, Lags]:
     """Give a model's `correlation`: the lags along Y and X, up to the last that is notable."""
+    if not (spectrum or any(found.halvings)):
+        return (), ()
     correlation, by_axis = Autocorrelation.of_patch_powers(spectrum) if spectrum else WHITE, []
     for axis, halvings in zip("YX", found.halvings, strict=True):
         lags = correlation.enlarged_lags(axis, 2**halvings)[: 3 * SIDE // 4 * 2**halvings]

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, sparse
+from scipy import fft
 
 from napari_nlmsb.noise._autocorrelation import HANN, SIDE
 from napari_nlmsb.support._parallel import ParallelMap, map_strips
@@ -76,20 +76,21 @@ class Patches:
         These share no noise with the patch, so choosing patches by them does not bias the estimate.
         A patch with no neighbour keeps its own value.
         """
-        totals = self._adjacency @ weights + 1e-6
-        return np.array([(self._adjacency @ (weights * v) + 1e-6 * v) / totals for v in values])
+        terms, (places, size) = np.array([np.ones_like(weights), *values]), self._in_padded_grid
+        grid, row = np.zeros((len(terms), size)), self.is_usable.shape[2] + 2
+        grid[:, places] = weights * terms
+        sides = grid[:, :-2] + grid[:, 2:]
+        threes = sides + grid[:, 1:-1]
+        sums = threes[:, : -2 * row] + sides[:, row:-row] + threes[:, 2 * row :]
+        sums = sums.take(places - row - 1, axis=1) + 1e-6 * terms
+        return np.asarray(sums[1:] / sums[0])
 
     @cached_property
-    def _adjacency(self) -> sparse.csr_array:
-        """The matrix (n, n) that has a 1 for each pair of neighbours."""
-        n, (k, y, x) = len(self.mean), np.nonzero(self.is_usable)
-        index = np.full(np.add(self.is_usable.shape, (0, 2, 2)), -1)
-        index[k, y + 1, x + 1] = np.arange(n)
-        steps = [(dy, dx) for dy, dx in np.ndindex(3, 3) if (dy, dx) != (1, 1)]
-        columns = np.stack([index[k, y + dy, x + dx] for dy, dx in steps], axis=1).ravel()
-        return sparse.csr_array(
-            (1.0 * (columns >= 0), columns.clip(0), 8 * np.arange(n + 1)), (n, n)
-        )
+    def _in_padded_grid(self) -> tuple[Array, int]:
+        """The patches' flat indices when each crop has an empty border, and that grid's size."""
+        padded = np.zeros(np.add(self.is_usable.shape, (0, 2, 2)), bool)
+        padded[:, 1:-1, 1:-1] = self.is_usable
+        return np.flatnonzero(padded), padded.size
 
     def pixels(self, chosen: Array) -> Array:
         """Give the pixels (len(chosen), SIDE, SIDE) of the usable patches with these indices."""

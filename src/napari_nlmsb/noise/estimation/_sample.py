@@ -5,6 +5,7 @@ Pixels that hold no measurement become NaN, and the values are brought to *sampl
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, special
@@ -39,10 +40,11 @@ class CleanedSample:
     #: Some of the finite pixels, sorted, in the image's units. Blank ones are among them.
     sorted_values: Array
 
-    @property
+    @cached_property
     def step(self) -> float:
         """The least step between values, in sample units. Rounding to it adds step² / 12."""
-        return float(np.diff(np.unique(self.sorted_values)).min() / self.scale)
+        steps = np.diff(self.sorted_values)
+        return float(steps[steps > 0].min() / self.scale)
 
 
 def _some_values(crops: Array) -> Array:

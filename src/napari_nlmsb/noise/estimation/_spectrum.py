@@ -92,11 +92,10 @@ def smearing(power: Array) -> list[float]:
 def _separable(power: Array) -> Array:
     """Fit a product of two functions to the fine frequencies, by medians of the logarithms."""
     logs, is_fine = np.log(power), FX[0] > _FINE
-    along_y, along_x = (
-        np.median(lines[:, is_fine] - lines[is_fine][:, is_fine].mean(axis=0), axis=1)
-        for lines in (logs, logs.T)
-    )
-    return np.asarray(np.exp(np.add.outer(along_y, along_x) + logs[is_fine][:, is_fine].mean()))
+    lines = np.array([logs, logs.T])[..., is_fine]
+    # There are four fine frequencies, so a median is the mean of the middle two.
+    along = np.sort(lines - lines[:, is_fine].mean(axis=1, keepdims=True))[..., 1:3].mean(axis=2)
+    return np.asarray(np.exp(np.add.outer(*along) + lines[0, is_fine].mean()))
 
 
 def noise_spectrum(flat: FlatSpectrum) -> Array:
