@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import re
 import subprocess
 import sys
 import tarfile
@@ -22,7 +23,9 @@ def _unpack() -> None:
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
         archive.extractall(partial / _NAME, filter="data")
     for path in partial.rglob("*.py"):
-        path.write_text(path.read_text("utf-8").replace("napari_nlmsb", _NAME), "utf-8")
+        text = path.read_text("utf-8").replace("napari_nlmsb", _NAME)
+        # numba tells named tuples apart by name alone, and would slow the version that runs second.
+        path.write_text(re.sub(r"\b(SearchWindow|Stream)\b", r"Released\1", text), "utf-8")
     partial.rename(_FOLDER)
 
 
