@@ -28,6 +28,7 @@ from napari_nlmsb.support._types import Array, Shape
 
 #: Derived: the steps of `smooth` from each band's upper end to its lower end.
 _BANDS = ((1,), (2,), (4, 8))
+_BAND_COUNT = len(_BANDS)  # Derived: as a constant, it lets a kernel unroll its loop.
 #: Derived: for each band, all steps to its upper end, and those.
 _EDGES = [(sum(_BANDS[:k], ()), steps) for k, steps in enumerate(_BANDS)]
 #: Tuned (scorecard): for each method and band, the lift, damping, giving and clearing. They are
@@ -46,34 +47,34 @@ _REACH = 20
 
 
 @kernel
-def _sum_products(levels: Array, slope: Array, scales: Array, out: Array) -> None:
-    """Sum (B x)² and B x · B r over each cell, into `out` (2, bands, planes, rows, spare columns).
+def _sum_products(levels: Array, slope: Array, out: Array) -> None:
+    """Sum (B x)² and B x · B r over each cell, into `out` (2, bands, colours, planes, y, x).
 
-    `levels` (bands + 1, 2, colours, planes, Y, X) has x and r, and their smoothings to the lower end
-    of each band. `slope` stabilises them, and colours are summed with `scales` (bands, colours).
+    `levels` (bands + 1, 2, colours, planes, Y, X) has x and r, and then their smoothings to the
+    lower end of each band. `slope` stabilises them. The rows of `out` have a vector to spare.
     """
     colours, planes, height, width = slope.shape
-    _, bands, _, rows, columns = out.shape
-    size = slope.size
-    for index in range(planes * rows * bands):
+    _, bands, _, _, rows, columns = out.shape
+    size, all_rows = slope.size, colours * planes * rows
+    for index in range(all_rows * bands):
         row, band = index // bands, index % bands
-        top = row % rows * CELL
+        top, target = row % rows * CELL, (band * all_rows + row) * columns
+        first = (row // rows * height + top) * width
         for x in range(0, width, LANES):
             power = repeat = splat(0)
-            for c in range(colours):
-                for y in range(top, top + CELL if top + CELL < height else height):
-                    at, n = ((c * planes + row // rows) * height + y) * width + x, width - x
+            for y in range(CELL):
+                if top + y < height:
+                    at, n = first + y * width + x, width - x
                     unit, at = load_some(slope, at, n), at + 2 * band * size
                     detail = load_some(levels, at, n) - load_some(levels, at + 2 * size, n)
                     residual = load_some(levels, at + size, n) - load_some(levels, at + 3 * size, n)
-                    weighted = detail * unit * unit * splat(scales[band, c])
+                    weighted = detail * unit * unit
                     power, repeat = power + weighted * detail, repeat + weighted * residual
             for _ in range(2):  # This leaves the sums of four columns in the first lanes.
                 power = evens(power, power) + odds(power, power)
                 repeat = evens(repeat, repeat) + odds(repeat, repeat)
-            at = (band * planes * rows + row) * columns + x // CELL
-            store(out, at, power)
-            store(out, at + out.size // 2, repeat)
+            store(out, target + (x >> 2), power)
+            store(out, target + (x >> 2) + bands * all_rows * columns, repeat)
 
 
 @kernel
@@ -83,7 +84,7 @@ def _add_bands(levels: Array, gains: Array, out: Array) -> None:
     `gains` (2, bands, planes, rows, X) has a row for each row of cells, and is interpolated.
     """
     colours, planes, height, width = out.shape
-    _, bands, _, rows, _ = gains.shape
+    bands, rows = _BAND_COUNT, gains.shape[3]
     size, apart = out.size, planes * rows * width
     for index in range(colours * planes * height):
         upper = (index % height + CELL // 2) // CELL - 1  # The row of cells whose centre is above.
@@ -119,7 +120,7 @@ def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float
     images = [image.reshape(len(image), -1, *image.shape[-2:]) for image in arrays]
     lift, damping, giving, clearing = np.array(weights, np.float32).T[..., None, None, None]
     variances = [[n.correlation.band_statistics(*band)[0] for n in level.noise] for band in _EDGES]
-    scales = 1 / (np.array(variances) * max(1, level.strength) ** 2 * len(result))
+    scales = 1 / (np.array(variances, np.float32) * max(1, level.strength) ** 2 * len(result))
 
     def corrected(tile: Piece) -> Array:
         x, y, slope = (image[:, *tile.padded] for image in images)
@@ -128,9 +129,11 @@ def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float
         np.subtract(y, levels[0, 0], out=levels[0, 1])
         for k, steps in enumerate(_BANDS):
             smooth(levels[k], steps, levels[k + 1])
-        sums = np.empty((2, len(_BANDS), *cells[:2], cells[2] + LANES), np.float32)
-        _sum_products(levels, np.ascontiguousarray(slope), scales, sums)
-        power, repeat = sums[..., :-LANES] / _cell_units(x.shape[2:])
+        sums = np.empty((2, len(_BANDS), len(x), *cells[:2], cells[2] + LANES), np.float32)
+        _sum_products(levels, np.ascontiguousarray(slope), sums)
+        power, repeat = np.einsum("qbc...,bc->qb...", sums[..., :-LANES], scales) / _cell_units(
+            x.shape[2:]
+        )
         power, repeat = smooth(power, _POWER_POOL), smooth(repeat, _REPEAT_POOL)
         gains = np.array([lift * repeat - damping, giving * power]) / (power + _HALF_POWER)
         gains[0] -= clearing * power / (power + 1) ** 2

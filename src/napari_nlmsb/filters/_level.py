@@ -172,6 +172,7 @@ class Level:
         also has its lone outliers trimmed, and what is cut is spread around them.
         """
         values = np.ascontiguousarray(values)
+        tiles = plane_tiles(as_planes(values[0]).shape, STABILISING_REACH)
         line = [np.empty_like(values) for _ in range(3)]  # z, slope and offset.
         # Trimming stays in the result, so it must fade with the filtering: a strength below 1
         # raises the threshold. A strength above 1 does not lower it.
@@ -185,10 +186,12 @@ class Level:
                 None if variance_map is None else as_planes(variance_map[k])[tile.padded],
                 (threshold, noise.outlier_sigmas) if noise.outlier_sigmas else None,
             )
+            if len(tiles) == len(values) == 1:
+                line[:] = (part.reshape(values.shape) for part in parts)
+                return
             for whole, part in zip(line, parts, strict=True):
                 as_planes(whole[k])[tile.core] = part[tile.inner]
 
-        tiles = plane_tiles(as_planes(values[0]).shape, STABILISING_REACH)
         self.parallel_map(linearise, product(range(len(values)), tiles))
         return Noisy(self, values, variance_map, *line)
 

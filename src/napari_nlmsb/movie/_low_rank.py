@@ -19,6 +19,7 @@ from napari_nlmsb.movie._frame_noise import FrameNoise
 from napari_nlmsb.movie._patch_fit import PATCH_SIDE, PATCH_STRIDE, Patch, fit_patch
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import AddProgress, ParallelMap, one_blas_thread
+from napari_nlmsb.support._simd import LANES, load_some, splat, store_some
 from napari_nlmsb.support._smoothing import tukey_window
 from napari_nlmsb.support._types import Array, Shape
 
@@ -126,24 +127,19 @@ def _add_patches(
     The planes of `sums` (2, Y, X) gain the taper and the tapered leverage.
     """
     height, width = taper.shape
-    line = np.empty(width, np.float32)
+    planes, rows, columns = out.shape
     for n in range(len(corners)):
-        (top, left), frame_leverage = corners[n, t], leverage[n, t]
-        first, last = max(0, -left), min(width, out.shape[2] - left)  # The columns in the frame.
-        for y in range(max(0, -top), min(height, out.shape[1] - top)):
-            weights = taper[y, first:last]
-            weight_sum = sums[0, top + y, left + first :]
-            leverage_sum = sums[1, top + y, left + first :]
-            for x in range(len(weights)):
-                weight_sum[x] += weights[x]
-                leverage_sum[x] += weights[x] * frame_leverage
-            for plane in range(len(out)):
-                for x in range(len(weights)):
-                    line[x] = 0
-                for k in range(offsets[n], offsets[n + 1]):
-                    amplitude, row = temporal[k, t], spatial[k, plane, y, first:]
-                    for x in range(len(weights)):
-                        line[x] += amplitude * row[x]
-                target = out[plane, top + y, left + first :]
-                for x in range(len(weights)):
-                    target[x] += weights[x] * line[x]
+        top, left, share = corners[n, t, 0], corners[n, t, 1], splat(leverage[n, t])
+        last = min(width, columns - left)  # The columns up to this one are in the frame.
+        for y in range(max(0, -top), min(height, rows - top)):
+            for x in range(max(0, -left), last, LANES):
+                at, count = (top + y) * columns + left + x, last - x
+                weight, below = load_some(taper, y * width + x, count), at + rows * columns
+                store_some(sums, at, count, load_some(sums, at, count) + weight)
+                store_some(sums, below, count, load_some(sums, below, count) + weight * share)
+                for plane in range(planes):
+                    total, target = splat(0), at + plane * rows * columns
+                    for k in range(offsets[n], offsets[n + 1]):
+                        place = ((k * planes + plane) * height + y) * width + x
+                        total += splat(temporal[k, t]) * load_some(spatial, place, count)
+                    store_some(out, target, count, load_some(out, target, count) + weight * total)

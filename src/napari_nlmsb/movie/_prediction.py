@@ -32,7 +32,7 @@ from napari_nlmsb.support._parallel import AddProgress, Runner, serial_map
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._types import Array, Shape
 
-RUN_VALUES = 2**18  # Tuned (benchmark `speed`): frames are worked on in runs of about this size.
+RUN_VALUES = 2**19  # Tuned (benchmark `speed`): frames are worked on in runs of about this size.
 #: Tuned (benchmark `movies`): a factor on the strength at which spatial components are denoised.
 _COMPONENT_STRENGTH = 1.12
 #: Tuned (benchmark `movies`): the mean of n frames has a fixed pattern if its noise variance is so

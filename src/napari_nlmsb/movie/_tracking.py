@@ -6,7 +6,16 @@ at half resolution for the best match with a *template*: the running mean of the
 
 import numpy as np
 
-from napari_nlmsb.support._jit import kernel
+from napari_nlmsb.support._jit import kernel, subroutine
+from napari_nlmsb.support._simd import (
+    LANES,
+    load_some,
+    maximum,
+    minimum,
+    splat,
+    store_some,
+    sum_lanes,
+)
 from napari_nlmsb.support._types import Array, Shape
 
 #: Tuned (benchmark `movies`): in pixels. A patch that drifts further from its place in the grid
@@ -61,21 +70,25 @@ def _downsample(frame: Array, top: int, left: int, out: Array, is_valid: Array) 
             is_valid[i, j] = is_inside & (first <= 2 * j) & (2 * j + 3 < last)
 
 
-@kernel
-def _mismatch(values: Array, is_valid: Array, template: Array, counts: Array) -> float:
+@subroutine
+def _mismatch(area: Array, offset: int, template: Array, counts: Array) -> float:
     """Give the variance of values - template, over the valid values that the template has seen.
 
-    All arrays are flat. Unlike a mean square, the variance ignores an offset in brightness. It is
-    infinite if no more than an eighth of the template's array can be compared.
+    `area` has the values and then their validity, and is read from a flat `offset` on. Unlike a
+    mean square, the variance ignores an offset in brightness. It is infinite if no more than an
+    eighth of the template's array can be compared.
     """
-    total = squares = count = np.float32(0)
-    for i in range(len(template)):
-        weight = is_valid[i] * min(counts[i], np.float32(1))
-        error = (values[i] - template[i]) * weight
-        total, squares, count = total + error, squares + error * error, count + weight
+    totals = squares = weights = splat(0)
+    for i in range(0, len(template), LANES):
+        n = len(template) - i
+        is_seen = minimum(load_some(counts, i, n), splat(1))
+        weight = load_some(area, area.size // 2 + offset + i, n) * is_seen
+        error = (load_some(area, offset + i, n) - load_some(template, i, n)) * weight
+        totals, squares, weights = totals + error, squares + error * error, weights + weight
+    total, count = sum_lanes(totals), sum_lanes(weights)
     if count <= len(template) // 8:
         return np.inf
-    return float((squares - total * total / count) / count)
+    return float((sum_lanes(squares) - total * total / count) / count)
 
 
 @kernel
@@ -100,7 +113,6 @@ def _track_path(frames: Array, shape: tuple[int, int], stride: int, path: Array)
     # The search area and the template are flat and have rows of the same length, so a shift is an
     # offset. `counts` holds the frames in each value of the template, and 0 in the spare columns.
     area = np.zeros((2, rows + span, row_length), np.float32)
-    values, is_valid = area[0].ravel(), area[1].ravel()
     template = np.zeros(rows * row_length, np.float32)
     counts = np.zeros(rows * row_length, np.float32)
     costs = np.full((span + 2, span + 2), np.inf)  # One for each shift, within an infinite border.
@@ -113,7 +125,7 @@ def _track_path(frames: Array, shape: tuple[int, int], stride: int, path: Array)
             best_cost = np.inf
             for k in range(span * span):
                 offset = k // span * row_length + k % span
-                cost = _mismatch(values[offset:], is_valid[offset:], template, counts)
+                cost = _mismatch(area, offset, template, counts)
                 costs[k // span + 1, k % span + 1] = cost
                 if cost < best_cost:
                     best_cost, i, j = cost, k // span + 1, k % span + 1
@@ -123,7 +135,7 @@ def _track_path(frames: Array, shape: tuple[int, int], stride: int, path: Array)
         _downsample(frame, y + dy, x + dx, area[0, :rows], area[1, :rows])
         if dy or dx:
             staying_cost = costs[_SEARCH_RADIUS + 1, _SEARCH_RADIUS + 1]
-            moving_cost = _mismatch(values, is_valid, template, counts)
+            moving_cost = _mismatch(area, np.intp(0), template, counts)
             moves = staying_cost > moving_cost * (1 + _MIN_GAIN * (dy * dy + dx * dx) ** 0.25)
             if moves:
                 y, x = y + dy, x + dx
@@ -135,10 +147,12 @@ def _track_path(frames: Array, shape: tuple[int, int], stride: int, path: Array)
                     counts[k] = 0
             if jumps_back or not moves:
                 _downsample(frame, y, x, area[0, :rows], area[1, :rows])
-        for row in range(rows):  # Add the patch to the template's running mean.
-            for k in range(row * row_length, row * row_length + columns):
-                counts[k] = min(counts[k] + is_valid[k], np.float32(_TEMPLATE_FRAMES))
-                template[k] += (
-                    is_valid[k] * (values[k] - template[k]) / max(counts[k], np.float32(1))
-                )
+        for row in range(0, len(template), row_length):  # Add the patch to the running mean.
+            for k in range(row, row + columns, LANES):
+                left, mean = row + columns - k, load_some(template, k, row + columns - k)
+                is_new = load_some(area, area.size // 2 + k, left)
+                count = minimum(load_some(counts, k, left) + is_new, splat(_TEMPLATE_FRAMES))
+                step = is_new * (load_some(area, k, left) - mean) / maximum(count, splat(1))
+                store_some(counts, k, left, count)
+                store_some(template, k, left, mean + step)
         path[n, 1], path[n, 2] = y, x

@@ -23,7 +23,7 @@ from napari_nlmsb.support._memory import keep_freed_memory
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `speed`): a pass over fewer pixels is not worth waking a thread for.
-_PIXELS_PER_STRIP = 1 << 18
+_PIXELS_PER_STRIP = 1 << 19
 
 #: It is called with the fraction of some work that was finished since the last call, so the
 #: fractions add up to 1. It may raise to stop the work.

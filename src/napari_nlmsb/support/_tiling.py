@@ -26,8 +26,8 @@ from napari_nlmsb.support._types import Array, Region, Shape
 
 #: Tuned (benchmark `speed`): the most rows and columns in the core of one of `plane_tiles`. Smaller
 #: tiles suit the cache better, but lose more than that to their halos and to Python.
-_TILE_SHAPE = (544, 544)
-_CORE_IN_HALOS = 12  # Limit: a wide halo makes those cores so many times as long as itself.
+_TILE_SHAPE = (544, 1100)
+_CORE_IN_HALOS = 6  # Limit: a wide halo makes those cores so many times as long as itself.
 
 
 @dataclass(frozen=True)
@@ -122,10 +122,11 @@ def plane_tiles(shape: Shape, reach: int, align: int = 1) -> list[Piece]:
     `reach` and `align` are the halo and the alignment along Y and X.
     """
     bundle = max(1, math.prod(_TILE_SHAPE) // math.prod(shape[1:]))
-    longest = (bundle, *(max(n, _CORE_IN_HALOS * reach) for n in _TILE_SHAPE))
+    rows = _TILE_SHAPE[0] // (
+        2 if shape[0] == 1 else 1
+    )  # A lone plane is to give all threads work.
+    longest = (bundle, *(max(n, _CORE_IN_HALOS * reach) for n in (rows, _TILE_SHAPE[1])))
     counts = tuple(-(-n // most) for n, most in zip(shape, longest, strict=True))
-    if counts == (1, 1, 1) and 2 * shape[1] * shape[2] > math.prod(_TILE_SHAPE):
-        counts = (1, 2, 1)  # For a second thread.
     return Tiling(shape, (0, reach, reach), (1, align, align), counts).pieces()
 
 

@@ -28,6 +28,7 @@ from napari_nlmsb.noise.estimation._signature import (
     noise_signatures,
     shared_noise_lags,
     signature_distance,
+    spaced_strips,
 )
 from napari_nlmsb.support._axes import Layout
 from napari_nlmsb.support._parallel import Runner
@@ -229,7 +230,7 @@ def models_by_plane(
     is_match = np.full(raw.shape[1], may_batch)
     for model, found, planes in zip(channel_models, findings, raw, strict=True):
         if may_batch and found.signature:
-            signatures = noise_signatures(planes[:, None], model)
+            signatures = noise_signatures(spaced_strips(planes), model)
             is_match &= signature_distance(signatures, found.signature) <= 1
     for matches, run in groupby(range(len(is_match)), is_match.__getitem__):
         indices = list(run)

@@ -34,6 +34,7 @@ from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): a cell's side, which is small enough to fit between objects.
 _CELL = 8
+_STRIP_SPACING = 128  # Limit: in a large plane, four rows of cells in so many rows are enough.
 #: Limit: a figure from fewer cells counts as unknown.
 _MIN_CELLS = 8
 #: Tuned (benchmark `cameras`): the difference in log power that is ignored. It is 7% of sigma,
@@ -109,6 +110,15 @@ def _medians_and_errors(values: Array, usable: Array) -> Array:
 def noise_signature(crops: Sequence[Array], model: NoiseModel) -> Array:
     """Give the signature of one set of 2-D crops, and its standard errors: (2, 4)."""
     return np.asarray(noise_signatures(np.asarray(crops)[None], model)[0])
+
+
+def spaced_strips(planes: Array) -> Array:
+    """View (planes, Y, X) as (planes, strips, rows, X). Of a large plane, rows are left out."""
+    count = planes.shape[1] // _STRIP_SPACING
+    if count < 2:
+        return planes[:, None]
+    strips = planes[:, : count * _STRIP_SPACING].reshape(len(planes), count, _STRIP_SPACING, -1)
+    return strips[:, :, : 4 * _CELL + 3]
 
 
 def noise_signatures(sets: Array, model: NoiseModel) -> Array:
