@@ -19,7 +19,7 @@ _STEPS = 5_000_000
 _SIDE = 274
 
 
-@numba.njit(**_OPTIONS)
+@numba.njit(**_OPTIONS | {"_nrt": True})
 def multiply(seed: int) -> float:
     """Do 8 independent multiply-adds on vectors, `_STEPS` times."""
     m, out = splat(0.5), np.empty(LANES, np.float32)

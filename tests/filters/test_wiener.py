@@ -55,7 +55,7 @@ def test_the_kernels_match_the_numpy_reference(shape, grouping, lags):
     y, guide, matched = (gaussian(shape, 2, seed).astype(np.float32) for seed in range(3))
     lags, axes = tuple(lags), "ZYX"[-len(grouping.patch) :]
     correlation = Autocorrelation.separable(lags, lags).with_lags_along_z(lags)
-    noise = noise_covariance(axes, grouping.patch, [correlation] * shape[0])
+    noise = noise_covariance(axes, grouping.patch, (correlation,) * shape[0])
     expected = reference_wiener(y, guide, matched, grouping, noise)
     np.testing.assert_allclose(
         wiener_filter(y, guide, matched, grouping, noise), expected, atol=2e-3

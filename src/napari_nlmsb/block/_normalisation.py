@@ -69,11 +69,10 @@ class Normalisation:
     def normalise(self, raw: Array, out: Array) -> None:
         """Convert values of any type into the float32 array `out`."""
         # The centre is subtracted in a type that holds the raw values exactly.
-        exact = np.float32 if raw.dtype.itemsize <= 2 and raw.dtype.kind != "f" else np.float64
+        is_exact = raw.dtype.itemsize <= 2 and raw.dtype.kind != "f"
+        centred = out if is_exact else np.empty(raw.shape)
         with np.errstate(over="ignore", invalid="ignore"):
-            centred = np.subtract(
-                raw, self.centre, out if exact is np.float32 else None, dtype=exact
-            )
+            np.subtract(raw, self.centre, out=centred, dtype=centred.dtype)
             np.divide(centred, self.divisor, out=out, casting="same_kind")
 
     def restore(self, values: Array, out: Array) -> None:

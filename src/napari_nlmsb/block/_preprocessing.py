@@ -11,7 +11,6 @@ do hold: a label that was drawn after enlarging, or the sharpest detail of a bri
 this *fine detail* is kept wherever it stands above its own noise.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -118,9 +117,8 @@ class Block:
         component = self.part.component
         for k, (colour, raw) in enumerate(zip(self.part.colours, self.raw, strict=True)):
             target = out[colour] if component is WHOLE_PLANE else np.empty(raw.shape, out.dtype)
-            map_rows(
-                self.runner.map, self.normalisations[k].restore, result[k], crop(target, region)
-            )
+            restore = self.normalisations[k].restore
+            map_rows(self.runner.map, restore, result[k], crop(target, region))
             if self.is_bad[k].any():
                 np.copyto(target, raw, where=self.is_bad[k], casting="unsafe")
             if component is not WHOLE_PLANE:
@@ -154,9 +152,8 @@ def preprocess(
     pixels, axes, models = part.take(raw), spec.geometry.axes, part.models
     normalisations = normalisations or list(map(Normalisation.of, models, pixels))
     noise = tuple(map(partial(colour_noise, has_depth="Z" in axes), models, normalisations))
-    level = Level(
-        replace(spec.geometry, colours=len(noise)), noise, spec.strength, parallel_map=runner.map
-    )
+    geometry = replace(spec.geometry, colours=len(noise))
+    level = Level(geometry, noise, spec.strength, parallel_map=runner.map)
     if raw.ndim - 1 > len(axes):
         level = level.batched(raw.shape[1])
 
@@ -168,16 +165,12 @@ def preprocess(
     def clean(k: int, some: slice) -> None:
         runner.check_for_cancel()
         planes, out, marks = (x[some] for x in by_plane[k])
-        normalise = partial(_normalise, normalisations[k])
-        steps = (
-            partial(find_unmeasured, planes),
-            partial(map_rows, runner.map, normalise, planes, out, marks),
-        )
-        blank, too_large = level.parallel_map(operator.call, steps)
-        if blank is not None:
+        is_in_range = all(map_rows(runner.map, partial(_normalise, normalisations[k]), planes, out))
+        if not is_in_range:
+            marks |= ~(np.abs(out) < _LARGEST)  # Written so that NaN is missing.
+        if (blank := find_unmeasured(planes)) is not None:
             marks |= blank
-        if blank is not None or any(too_large):
-            _inpaint(out, marks)
+        _inpaint(out, marks)
         spikes = find_spikes(out, *spike_threshold(models[k], normalisations[k]), runner.map)
         _inpaint(out, spikes)
         if not spec.settings["remove_hot_pixels"]:
@@ -232,13 +225,10 @@ def _inpaint(planes: Array, holes: Array) -> None:
         _fill_by_mirroring(planes[k])
 
 
-def _normalise(normalisation: Normalisation, raw: Array, out: Array, marks: Array) -> bool:
-    """Normalise values into `out`. Mark those that are missing or far too large, and tell if any is."""
+def _normalise(normalisation: Normalisation, raw: Array, out: Array) -> bool:
+    """Normalise values into `out`, and tell whether none is missing or far too large."""
     normalisation.normalise(raw, out)
-    if -_LARGEST < out.min() <= out.max() < _LARGEST:
-        return False
-    marks |= ~(np.abs(out) < _LARGEST)  # Written so that NaN is missing.
-    return True
+    return bool(-_LARGEST < out.min() <= out.max() < _LARGEST)
 
 
 def _copy_into_empty_planes(planes: Array, is_bad: Array) -> None:

@@ -14,23 +14,18 @@ would keep a spot's peak and remove its foot. Colours share them, so that hues d
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._resample import CELL, cell_means, halved_shape, resize
-from napari_nlmsb.support._simd import LANES, evens, load_some, odds, splat, store, store_some
 from napari_nlmsb.support._smoothing import border_factors, smooth
 from napari_nlmsb.support._tiling import Piece, plane_tiles
-from napari_nlmsb.support._types import Array, Shape
+from napari_nlmsb.support._types import Array
 
 #: Derived: the steps of `smooth` from each band's upper end to its lower end.
 _BANDS = ((1,), (2,), (4, 8))
-_BAND_COUNT = len(_BANDS)  # Derived: as a constant, it lets a kernel unroll its loop.
-#: Derived: for each band, all steps to its upper end, and those.
-_EDGES = [(sum(_BANDS[:k], ()), steps) for k, steps in enumerate(_BANDS)]
 #: Tuned (scorecard): for each method and band, the lift, damping, giving and clearing. They are
 #: near a least-squares fit to the truths of real frames, photographs and generated scenes. Greater
 #: lifts would ring at edges, and more damping would lower thin lines.
@@ -47,107 +42,66 @@ _REACH = 20
 
 
 @kernel
-def _sum_products(levels: Array, slope: Array, out: Array) -> None:
-    """Sum (B x)² and B x · B r over each cell, into `out` (2, bands, colours, planes, y, x).
+def _add_products(fine: Array, coarse: Array, slope: Array, scales: Array, out: Array) -> None:
+    """Add the means of (B x)² and B x · B r over each cell's rows to `out` (2, planes, rows, X).
 
-    `levels` (bands + 1, 2, colours, planes, Y, X) has x and r, and then their smoothings to the
-    lower end of each band. `slope` stabilises them. The rows of `out` have a vector to spare.
+    B x and B r are `fine` - `coarse`, both (2, colours, planes, Y, X). `slope` stabilises them, and
+    the colours are summed with their `scales`.
     """
-    colours, planes, height, width = slope.shape
-    _, bands, _, _, rows, columns = out.shape
-    size, all_rows = slope.size, colours * planes * rows
-    for index in range(all_rows * bands):
-        row, band = index // bands, index % bands
-        top, target = row % rows * CELL, (band * all_rows + row) * columns
-        first = (row // rows * height + top) * width
-        for x in range(0, width, LANES):
-            power = repeat = splat(0)
-            for y in range(CELL):
-                if top + y < height:
-                    at, n = first + y * width + x, width - x
-                    unit, at = load_some(slope, at, n), at + 2 * band * size
-                    detail = load_some(levels, at, n) - load_some(levels, at + 2 * size, n)
-                    residual = load_some(levels, at + size, n) - load_some(levels, at + 3 * size, n)
-                    weighted = detail * unit * unit
-                    power, repeat = power + weighted * detail, repeat + weighted * residual
-            for _ in range(2):  # This leaves the sums of four columns in the first lanes.
-                power = evens(power, power) + odds(power, power)
-                repeat = evens(repeat, repeat) + odds(repeat, repeat)
-            store(out, target + (x >> 2), power)
-            store(out, target + (x >> 2) + bands * all_rows * columns, repeat)
+    height = slope.shape[2]
+    for c, k, y in np.ndindex(slope.shape[:3]):
+        share = np.float32(scales[c] / min(CELL, height - y // CELL * CELL))
+        powers, repeats = out[0, k, y // CELL], out[1, k, y // CELL]
+        for x in range(len(powers)):
+            detail = fine[0, c, k, y, x] - coarse[0, c, k, y, x]
+            weighted = detail * slope[c, k, y, x] * slope[c, k, y, x] * share
+            powers[x] += weighted * detail
+            repeats[x] += weighted * (fine[1, c, k, y, x] - coarse[1, c, k, y, x])
 
 
 @kernel
-def _add_bands(levels: Array, gains: Array, out: Array) -> None:
-    """Set `out` to x, plus each B x and B r times its gain.
-
-    `gains` (2, bands, planes, rows, X) has a row for each row of cells, and is interpolated.
-    """
-    colours, planes, height, width = out.shape
-    bands, rows = _BAND_COUNT, gains.shape[3]
-    size, apart = out.size, planes * rows * width
-    for index in range(colours * planes * height):
-        upper = (index % height + CELL // 2) // CELL - 1  # The row of cells whose centre is above.
-        share = splat(((index % height + CELL // 2) % CELL + 0.5) / CELL)
-        first = (index // height % planes * rows + upper + (upper < 0)) * width
-        to_lower = width * (0 <= upper < rows - 1)
-        for x in range(0, width, LANES):
-            at, n = index * width + x, width - x
-            total = load_some(levels, at, n)
-            for k in range(2 * bands):
-                band = load_some(levels, at + k * size, n) - load_some(
-                    levels, at + (k + 2) * size, n
-                )
-                place = first + x + ((k & 1) * bands + (k >> 1)) * apart
-                gain = load_some(gains, place, n)
-                total += (gain + share * (load_some(gains, place + to_lower, n) - gain)) * band
-            store_some(out, at, n, total)
-
-
-@lru_cache(maxsize=64)
-def _cell_units(shape: Shape) -> Array:
-    """Give what the sums of unit noise come to in the cells of a plane: (bands, 1, rows, columns).
-
-    The last cells may have fewer pixels, and mirroring raises the noise's power near a border.
-    """
-    pixels = np.outer(*(np.minimum(CELL, n - np.arange(0, n, CELL)) for n in shape))
-    return np.array([[border_factors(shape, *band, CELL) * pixels] for band in _EDGES], np.float32)
+def _add_band(fine: Array, coarse: Array, gains: Array, out: Array) -> None:
+    """Add B x and B r to `out`, times `gains`, which have one row for every two."""
+    for c, k, y in np.ndindex(out.shape[:3]):
+        target, on_detail, on_residual = out[c, k, y], gains[0, k, y // 2], gains[1, k, y // 2]
+        for x in range(len(target)):
+            detail = on_detail[x] * (fine[0, c, k, y, x] - coarse[0, c, k, y, x])
+            target[x] += detail + on_residual[x] * (fine[1, c, k, y, x] - coarse[1, c, k, y, x])
 
 
 def reweight_bands(result: Array, noisy: Noisy, weights: Sequence[Sequence[float]]) -> None:
     """Correct each plane of a result by the formula above, with one method's `WEIGHTS`."""
     level, arrays = noisy.level, (result, noisy.values, noisy.slope)
     images = [image.reshape(len(image), -1, *image.shape[-2:]) for image in arrays]
-    lift, damping, giving, clearing = np.array(weights, np.float32).T[..., None, None, None]
-    variances = [[n.correlation.band_statistics(*band)[0] for n in level.noise] for band in _EDGES]
-    scales = 1 / (np.array(variances, np.float32) * max(1, level.strength) ** 2 * len(result))
 
     def corrected(tile: Piece) -> Array:
         x, y, slope = (image[:, *tile.padded] for image in images)
-        levels = np.empty((len(_BANDS) + 1, 2, *x.shape), np.float32)
-        levels[0, 0], cells = x, halved_shape(x.shape[1:], 2)
-        np.subtract(y, levels[0, 0], out=levels[0, 1])
-        for k, steps in enumerate(_BANDS):
-            smooth(levels[k], steps, levels[k + 1])
-        sums = np.empty((2, len(_BANDS), len(x), *cells[:2], cells[2] + LANES), np.float32)
-        _sum_products(levels, np.ascontiguousarray(slope), sums)
-        power, repeat = np.einsum("qbc...,bc->qb...", sums[..., :-LANES], scales) / _cell_units(
-            x.shape[2:]
-        )
-        power, repeat = smooth(power, _POWER_POOL), smooth(repeat, _REPEAT_POOL)
-        gains = np.array([lift * repeat - damping, giving * power]) / (power + _HALF_POWER)
-        gains[0] -= clearing * power / (power + 1) ** 2
-        # A low strength leaves noise on purpose, which is to be neither lifted nor cleared.
-        gains = gains.clip(-1, 1) * min(1, level.strength) ** 2
-        out = np.empty(x.shape, np.float32)
-        _add_bands(levels, resize(gains, x.shape[3:], is_map=True), out)
+        out, slope, fine = x.copy(), slope.copy(), np.empty((2, *x.shape), np.float32)
+        fine[0], cells = out, halved_shape(x.shape[1:], 2)
+        np.subtract(y, out, out=fine[1])
+        for k, (lift, damping, giving, clearing) in enumerate(weights):
+            coarse, sums = smooth(fine, _BANDS[k]), np.zeros((2, *cells[:2], x.shape[3]), "f4")
+            band = sum(_BANDS[:k], ()), _BANDS[k]
+            variances = np.array([n.correlation.band_statistics(*band)[0] for n in level.noise])
+            _add_products(
+                fine, coarse, slope, 1 / (variances * max(1, level.strength) ** 2 * len(x)), sums
+            )
+            # Mirroring raises the noise's power near a border.
+            power, repeat = resize(sums, cells, is_map=True) / border_factors(x.shape, *band, CELL)
+            power, repeat = smooth(power, _POWER_POOL), smooth(repeat, _REPEAT_POOL)
+            gains = np.array([lift * repeat - damping, giving * power]) / (power + _HALF_POWER)
+            gains[0] -= clearing * power / (power + 1) ** 2
+            # A low strength leaves noise on purpose, which is to be neither lifted nor cleared.
+            gains = gains.clip(-1, 1) * min(1, level.strength) ** 2
+            gains = resize(gains, halved_shape(x.shape[1:], (1, 0)), is_map=True)
+            _add_band(fine, coarse, gains, out)
+            fine = coarse
         return out[:, *tile.inner]
 
     tiles = plane_tiles(images[0].shape[1:], _REACH, CELL)
     parts = level.parallel_map(corrected, tiles)  # No tile may be written while another reads it.
-    level.parallel_map(
-        lambda k: np.copyto(images[0][:, *tiles[k].core], parts[k]), range(len(tiles))
-    )
+    cores = [images[0][:, *tile.core] for tile in tiles]
+    level.parallel_map(lambda k: np.copyto(cores[k], parts[k]), range(len(tiles)))
 
 
 def restore_means(result: Array, noisy: Noisy) -> None:
@@ -158,6 +112,5 @@ def restore_means(result: Array, noisy: Noisy) -> None:
     """
     threads = noisy.level.parallel_map
     means = threads(lambda image: cell_means(image, threads), (noisy.values, result))
-    resize(
-        smooth(means[0] - means[1], _MEAN_STEPS), result.shape, threads, is_map=True, add_to=result
-    )
+    deficit = smooth(means[0] - means[1], _MEAN_STEPS)
+    resize(deficit, result.shape, threads, is_map=True, add_to=result)

@@ -221,7 +221,7 @@ def suppress_duplicates(blobs: Array, parallel_map: ParallelMap) -> Array:
         first, second = candidates[tree.query_pairs(_DUPLICATE_DISTANCE, output_type="ndarray")].T
         return np.where(blobs[first, EXCESS] < blobs[second, EXCESS], first, second)
 
-    return np.delete(blobs, np.concatenate(parallel_map(weaker_ones, _WIDTHS)), axis=0)
+    return np.asarray(np.delete(blobs, np.concatenate(parallel_map(weaker_ones, _WIDTHS)), axis=0))
 
 
 def search(

@@ -70,7 +70,7 @@ def noise_covariance(axes: str, patch: Shape, correlations: tuple[Autocorrelatio
 def wiener_bytes(colours: int, shape: Shape, grouping: Grouping) -> float:
     """Give the bytes that `wiener_filter` and its arguments take.
 
-    That is about 12 padded float32 images, and the 5 matrices of each SIMD lane with one to spare.
+    That is about 12 padded float32 images, and the 6 matrices of each SIMD lane.
     A matrix's side is allowed 4 more than a patch's values, for its padding.
     """
     padded = math.prod(n + 2 * r for n, r in zip(shape, grouping.radius, strict=True))
@@ -118,18 +118,18 @@ def _padded_side(size: int) -> int:
     return -(-size // 4) * 4
 
 
-def _workspace(covariance: Array, group_size: int) -> tuple[Array, Array, bool]:
-    """Give the `work`, `noise` and `is_white` that `filter_groups` takes, for N = `covariance`."""
+def _workspace(covariance: Array, group_size: int) -> tuple[Array, bool, Array, Array]:
+    """Give the arguments of `filter_groups` from `noise` to `members`, for N = `covariance`."""
     patch_values = len(covariance)
     side = _padded_side(patch_values)
     row = max(side, _padded_side(group_size)) + 1  # An odd length spreads rows over cache sets.
-    work = aligned((5, side * row * LANES))
+    work = aligned((6, side * row * LANES))
     matrix = np.eye(side, row) * covariance[0, 0]  # The padding keeps N positive definite.
     matrix[:patch_values, :patch_values] = covariance
     is_white = bool(np.allclose(matrix, np.eye(side, row) * matrix[0, 0]))
-    noise = work[4]
+    noise = work[5]
     noise.reshape(side, row, LANES)[...] = (group_size - 1) * matrix[..., None]
-    return work, noise, is_white
+    return noise, is_white, work, np.empty((group_size, LANES), np.intp)
 
 
 def _coverage(corner_counts: Array, patch: Shape) -> Array:
@@ -182,7 +182,8 @@ def wiener_filter(
     ]
     references = _flat_offsets(reference_starts, strides[1:])
     run_offsets, window_penalty = _search_runs(radius, strides[1:])
-    work, noise, is_white = _workspace(covariance, group_size)
+    search = patch_offsets, run_offsets, window_penalty, np.empty_like(window_penalty)
+    workspace = _workspace(covariance, group_size)
 
     corrections = np.zeros_like(padded[0])
     corner_counts = np.zeros_like(corner_penalty)
@@ -193,27 +194,9 @@ def wiener_filter(
     for start in range(0, len(references), groups_per_call):
         corners = references[start : start + groups_per_call]
         groups = np.empty((len(corners), group_size), np.uint32)
-        find_groups(
-            flat_matched,
-            corner_penalty.ravel(),
-            corners,
-            patch_offsets,
-            run_offsets,
-            window_penalty,
-            groups,
-        )
-        filter_groups(
-            flat_noisy,
-            flat_guide,
-            groups,
-            strips,
-            patch_values,
-            noise,
-            is_white,
-            work,
-            corrections.ravel(),
-            corner_counts.ravel(),
-        )
+        find_groups(flat_matched, corner_penalty.ravel(), corners, *search, groups)
+        sums = corrections.ravel(), corner_counts.ravel()
+        filter_groups(flat_noisy, flat_guide, groups, strips, patch_values, *workspace, *sums)
         add_progress(len(corners) / len(references))
 
     inside = tuple(slice(r, r + n) for r, n in zip(radius, shape, strict=True))

@@ -122,6 +122,7 @@ def find_groups(
     patch_offsets: Array,
     run_offsets: Array,
     window_penalty: Array,
+    distances: Array,
     groups: Array,
 ) -> None:
     """Block matching: fill groups[g] with the corners of the patches nearest to that at corners[g].
@@ -130,9 +131,8 @@ def find_groups(
     `run_offsets`, each the start of LANES adjacent candidates. Two penalties, each 0 or FAR, rule
     candidates out. `corner_penalty` is laid out like one colour of the image, and is FAR where no
     patch has its corner. `window_penalty` has a value for each candidate, and is FAR outside the
-    window and at its centre.
+    window and at its centre. `distances` is scratch of the same length.
     """
-    distances = np.empty(len(window_penalty), np.float32)
     wanted, guess = groups.shape[1] - 1, 1.0
     for g in range(len(corners)):
         _patch_distances(
@@ -144,7 +144,9 @@ def find_groups(
         guess = min(max(low, 1e-3), 1e6)
         groups[g, 0], member_count, floor = corners[g], 0, np.float32(0)
         for ceiling in (low, high):  # The second round takes as many ties as are needed.
-            for r in range(len(run_offsets) if member_count < wanted else 0):
+            if member_count == wanted:
+                break
+            for r in range(len(run_offsets)):
                 values = load(distances, r * LANES)
                 bits = less_mask(values, splat(ceiling)) & ~less_mask(values, splat(floor))
                 while bits and member_count < wanted:
@@ -344,6 +346,7 @@ def filter_groups(
     noise: Array,
     is_white: bool,
     work: Array,
+    members: Array,
     corrections: Array,
     counts: Array,
 ) -> None:
@@ -358,16 +361,14 @@ def filter_groups(
 
     `noise` is (members - 1) N as a padded matrix of vectors. That factor cancels, and saves
     dividing the scatter matrix to get C. `is_white` says that N is a multiple of the identity.
-    `work` has four scratch rows as long as `noise`. `counts` is raised by 1 at the corner of each
-    patch that is filtered.
+    `work` has five scratch rows as long as `noise`, and `members` is scratch of shape (members,
+    LANES). `counts` is raised by 1 at the corner of each patch that is filtered.
     """
     count = groups.shape[1]
     side, columns = (patch_values + 3) // 4 * 4, (count + 3) // 4 * 4
     row, lanes, zero = len(noise) // side, _runtime_int(LANES), _runtime_int(0)
     last_row = (side - 1) * row
-    matrix, deviations, solved, mean = work[0], work[1], work[2], work[3]
-    members = np.empty((count, LANES), np.intp)
-    active = np.empty(LANES, np.float32)
+    matrix, deviations, solved, mean, active = work[0], work[1], work[2], work[3], work[4]
     for first in range(0, len(groups), LANES):
         # Spare lanes repeat the last group, and are masked out when the results are added.
         used = min(LANES, len(groups) - first)

@@ -18,7 +18,6 @@ import numpy as np
 
 from napari_nlmsb.movie._frame_noise import MIN_FRACTION, VARIANCE_RANGE, FrameNoise
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._simd import LANES, load_some, splat, store_some
 from napari_nlmsb.support._smoothing import as_planes, border_factors, smooth
 from napari_nlmsb.support._types import Array, Shape
 
@@ -40,26 +39,27 @@ def _gather(
     The other arrays must start as zeros, and receive what `PatchPCA` describes under their names.
     `coverage` (T,) receives the fraction of the patch that lies inside each frame.
     """
-    (height, width), (frames, planes, rows, columns) = counts.shape, z.shape
+    height, width = counts.shape
     for is_second_pass in range(2):  # One takes the running mean, and the other subtracts it.
-        for t in range(frames):
-            top, left = corners[t, 0], corners[t, 1]
-            first, last = max(0, -left), min(width, columns - left)
-            for y in range(max(0, -top), min(height, rows - top)):
-                coverage[t] += is_second_pass * max(0, last - first) / counts.size
-                for x in range(first, last, LANES):
-                    n = last - x
-                    count = load_some(counts, y * width + x, n) + splat(1 - is_second_pass)
-                    store_some(counts, y * width + x, n, count)
-                    for k in range(planes):
-                        at, source = (k * height + y) * width + x, (t * planes + k) * rows + top + y
-                        change = load_some(z, source * columns + left + x, n) - load_some(
-                            mean, at, n
-                        )
-                        if is_second_pass:
-                            store_some(centred, t * mean.size + at, n, change)
-                        else:
-                            store_some(mean, at, n, load_some(mean, at, n) + change / count)
+        for t in range(len(z)):
+            top, left = corners[t]
+            first, last = max(0, -left), min(width, z.shape[3] - left)
+            for y in range(max(0, -top), min(height, z.shape[2] - top)):
+                count = counts[y, first:last]
+                if is_second_pass:
+                    coverage[t] += len(count) / counts.size
+                else:
+                    for x in range(len(count)):
+                        count[x] += 1
+                for k in range(z.shape[1]):
+                    row, mean_row = z[t, k, top + y, left + first :], mean[k, y, first:last]
+                    target = centred[t, k, y, first:last]
+                    if is_second_pass:
+                        for x in range(len(mean_row)):
+                            target[x] = row[x] - mean_row[x]
+                    else:
+                        for x in range(len(mean_row)):
+                            mean_row[x] += (row[x] - mean_row[x]) / count[x]
 
 
 @kernel

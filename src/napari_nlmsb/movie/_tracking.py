@@ -25,6 +25,7 @@ MAX_DRIFT = 24
 
 #: Limit: the largest move that is tried from one frame to the next, in pixels of half resolution.
 _SEARCH_RADIUS = 4
+_SPAN = 2 * _SEARCH_RADIUS + 1  # Derived: the shifts along an axis.
 #: Tuned (benchmark `movies`): the template is the mean of up to so many frames. After that it is an
 #: exponential moving average with this time constant.
 _TEMPLATE_FRAMES = 16
@@ -39,24 +40,29 @@ def track(frames: Array, corner: Shape, shape: Shape, stride: int) -> Array:
     It is tracked forwards and backwards from there. `stride` is that of the grid of patches.
     """
     middle, corners = len(frames) // 2, np.empty((len(frames), 2), np.intp)
+    rows, row_length = shape[0] // 2, shape[1] // 2 + _SPAN - 1
     for times in (np.arange(middle, len(frames)), np.arange(middle, -1, -1)):
         path = np.column_stack([times, np.tile(corner, (len(times), 1))])
-        _track_path(frames, (shape[0], shape[1]), stride, path)
+        area = np.zeros((2, rows + _SPAN, row_length), np.float32)
+        template, counts, line = np.zeros((3, rows * row_length), np.float32)
+        costs = np.full((_SPAN + 2, _SPAN + 2), np.inf)
+        _track_path(frames, stride, path, area, template, counts, line, costs)
         corners[times] = path[:, 1:]
     return corners
 
 
-@kernel
-def _downsample(frame: Array, top: int, left: int, out: Array, is_valid: Array) -> None:
-    """Fill `out` with the area from (top, left) on, at half resolution.
+@subroutine
+def _downsample(frame: Array, top: int, left: int, rows: int, line: Array, area: Array) -> None:
+    """Fill so many rows of area[0] with the frame from (top, left) on, at half resolution.
 
-    The filter has the taps (1, 3, 3, 1) along both axes, and is not normalised. `is_valid` becomes
-    1 where all taps lie in the frame. Elsewhere it becomes 0, and `out` has no meaning.
+    The filter has the taps (1, 3, 3, 1) along both axes, and is not normalised. area[1] becomes 1
+    where all taps lie in the frame. Elsewhere it becomes 0, and area[0] has no meaning. `line` gets
+    each row after filtering along Y, from left - 1 on.
     """
     (height, width), three = frame.shape, np.float32(3)
-    line = np.zeros(2 * out.shape[1] + 2, np.float32)  # A row, filtered along Y, from left - 1 on.
-    first, last = max(0, 1 - left), min(len(line), width + 1 - left)
-    for i in range(len(out)):
+    out, is_valid = area[0], area[1]
+    first, last = max(0, 1 - left), min(2 * out.shape[1] + 2, width + 1 - left)
+    for i in range(rows):
         y = top + 2 * i
         is_inside = 1 <= y < height - 2
         if is_inside:
@@ -91,7 +97,7 @@ def _mismatch(area: Array, offset: int, template: Array, counts: Array) -> float
     return float((sum_lanes(squares) - total * total / count) / count)
 
 
-@kernel
+@subroutine
 def _parabola_minimum(before: float, at: float, after: float) -> int:
     """Give the offset, in whole pixels, of the minimum of a parabola through costs at -2, 0 and 2.
 
@@ -102,25 +108,26 @@ def _parabola_minimum(before: float, at: float, after: float) -> int:
 
 
 @kernel
-def _track_path(frames: Array, shape: tuple[int, int], stride: int, path: Array) -> None:
+def _track_path(
+    frames: Array, stride: int, path: Array,
+    area: Array, template: Array, counts: Array, line: Array, costs: Array,
+) -> None:  # fmt: skip
     """Track a patch in one direction, and write its corners into `path`.
 
     Each row of `path` is (frame, top, left). On entry, the rows name the frames in the order in
     which they are visited, and the first holds the patch's corner in the grid.
+
+    The other arrays are scratch. The search area and the flat template have rows of one length, so
+    a shift is an offset. `counts` holds the frames in each value of the template, and 0 in the
+    spare columns. `costs` has one for each shift, within an infinite border.
     """
-    rows, columns, span = shape[0] // 2, shape[1] // 2, 2 * _SEARCH_RADIUS + 1
-    row_length, (grid_y, grid_x) = columns + span - 1, path[0, 1:]
-    # The search area and the template are flat and have rows of the same length, so a shift is an
-    # offset. `counts` holds the frames in each value of the template, and 0 in the spare columns.
-    area = np.zeros((2, rows + span, row_length), np.float32)
-    template = np.zeros(rows * row_length, np.float32)
-    counts = np.zeros(rows * row_length, np.float32)
-    costs = np.full((span + 2, span + 2), np.inf)  # One for each shift, within an infinite border.
+    span, row_length, (grid_y, grid_x) = _SPAN, area.shape[2], path[0, 1:]
+    rows, columns = len(template) // row_length, row_length - span + 1
     y, x = grid_y, grid_x
     for n in range(len(path)):
         frame, dy, dx = frames[path[n, 0]], 0, 0
         if n:  # Try every shift at half resolution, and refine the best to a whole pixel.
-            _downsample(frame, y - 2 * _SEARCH_RADIUS, x - 2 * _SEARCH_RADIUS, area[0], area[1])
+            _downsample(frame, y - (span - 1), x - (span - 1), rows + span, line, area)
             i = j = centre = _SEARCH_RADIUS + 1
             best_cost = np.inf
             for k in range(span * span):
@@ -132,10 +139,10 @@ def _track_path(frames: Array, shape: tuple[int, int], stride: int, path: Array)
             dy = 2 * (i - centre) + _parabola_minimum(costs[i - 1, j], best_cost, costs[i + 1, j])
             dx = 2 * (j - centre) + _parabola_minimum(costs[i, j - 1], best_cost, costs[i, j + 1])
         # From here on, the area starts with the patch itself.
-        _downsample(frame, y + dy, x + dx, area[0, :rows], area[1, :rows])
+        _downsample(frame, y + dy, x + dx, rows, line, area)
         if dy or dx:
             staying_cost = costs[_SEARCH_RADIUS + 1, _SEARCH_RADIUS + 1]
-            moving_cost = _mismatch(area, np.intp(0), template, counts)
+            moving_cost = _mismatch(area, 0, template, counts)
             moves = staying_cost > moving_cost * (1 + _MIN_GAIN * (dy * dy + dx * dx) ** 0.25)
             if moves:
                 y, x = y + dy, x + dx
@@ -146,7 +153,7 @@ def _track_path(frames: Array, shape: tuple[int, int], stride: int, path: Array)
                 for k in range(len(counts)):
                     counts[k] = 0
             if jumps_back or not moves:
-                _downsample(frame, y, x, area[0, :rows], area[1, :rows])
+                _downsample(frame, y, x, rows, line, area)
         for row in range(0, len(template), row_length):  # Add the patch to the running mean.
             for k in range(row, row + columns, LANES):
                 left, mean = row + columns - k, load_some(template, k, row + columns - k)

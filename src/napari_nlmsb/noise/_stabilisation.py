@@ -34,17 +34,9 @@ from typing import Self
 
 import numpy as np
 
+from napari_nlmsb.support import _simd as simd
 from napari_nlmsb.support._jit import kernel
-from napari_nlmsb.support._simd import (
-    LANES,
-    load,
-    load_some,
-    maximum,
-    minimum,
-    splat,
-    store,
-    store_some,
-)
+from napari_nlmsb.support._simd import LANES, load, load_some, maximum, minimum, splat
 from napari_nlmsb.support._smoothing import as_planes, smooth
 from napari_nlmsb.support._types import Array
 
@@ -117,7 +109,7 @@ def _outlier_excess(
         y, row, step = index % height, index * width, width * (height > 1)
         up, down = row - step if y else row + step, row + step if y < height - 1 else row - step
         for x in range(0, width, LANES):
-            store(line, 1 + x, load_some(residual, row + x, width - x))
+            simd.store(line, 1 + x, load_some(residual, row + x, width - x))
         line[0], line[width + 1] = line[1 + (width > 1)], line[width - (width > 1)]
         for x in range(0, width, LANES):
             a, b = load_some(residual, up + x, width - x), load_some(residual, down + x, width - x)
@@ -136,7 +128,7 @@ def _outlier_excess(
             highest = maximum(maximum(b, d), zero - minimum(a, c))
             cut = cut * minimum(maximum(splat(2) - highest * splat(2 / _OBJECT_RISE), zero), one)
             # The cut is less than the deviation, so clipping gives it that one's sign.
-            store_some(out, row + x, width - x, maximum(minimum(deviation, cut), zero - cut))
+            simd.store_some(out, row + x, width - x, maximum(minimum(deviation, cut), zero - cut))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,7 @@ from napari_nlmsb.noise.artifacts._bad_pixels import find_missing
 from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.run._windows import cross_fade, fade_length
 from napari_nlmsb.support._arrays import result_dtype
-from napari_nlmsb.support._parallel import (
-    AddProgress,
-    Runner,
-    map_rows,
-    map_strips,
-    scaled_progress,
-)
+from napari_nlmsb.support._parallel import AddProgress, Runner, map_rows, scaled_progress
 from napari_nlmsb.support._tiling import Piece, add_halo, crop, overlap, region_shape, whole_region
 from napari_nlmsb.support._types import Array, Region
 
@@ -89,12 +84,11 @@ class Executor:
         tasks = ((unit, piece) for unit in units for piece in pieces)
         lock = threading.Lock()
 
-        def next_task() -> tuple[Region, Piece] | None:
-            with lock:
-                return next(tasks, None)
-
         def do_in_turn(_: int) -> None:
-            for task in iter(next_task, None):
+            while True:
+                with lock:
+                    if (task := next(tasks, None)) is None:
+                        return
                 do(task)
 
         # A stack may have millions of blocks, so each of a few loops takes one after another.
@@ -148,9 +142,7 @@ class Executor:
             for out, result in zip(outs, padded, strict=True):
                 map_rows(runner.map, np.copyto, out, crop(result, piece.inner))
         if self._denoise is denoise_block:
-            runner.notes.update(
-                lost_light_notes(plan.spec, crop(raw, piece.inner), outs[-1], runner)
-            )
+            note_lost_light(plan.spec, crop(raw, piece.inner), outs[-1], runner)
 
     def _run_frames(
         self,
@@ -183,7 +175,7 @@ class Executor:
         raw = write_from(block, out, add_progress)
         cross_fade(old, out, fade, offset)
         if out.shape[1] >= block.stop - block.start:  # Only many frames conserve their light.
-            runner.notes.update(lost_light_notes(plan.spec, raw, out, runner))
+            note_lost_light(plan.spec, raw, out, runner)
 
     def _window(
         self, unit: Region, region: Region, runner: Runner, add_progress: AddProgress
@@ -232,22 +224,16 @@ def _has_lost_light(raw: Array, result: Array, axes: tuple[int, ...], runner: Ru
         raw, result = np.where(missing, stand_in, raw), np.where(missing, stand_in, result)
     if raw.strides[-1] != raw.itemsize:  # Interleaved colours are summed faster from a copy.
         raw, result = np.ascontiguousarray(raw), np.ascontiguousarray(result)
-
-    def summary(rows: slice) -> tuple[Array, Array, Array]:
-        part, out = (x.swapaxes(0, axes[0])[rows].swapaxes(0, axes[0]) for x in (raw, result))
-        with np.errstate(over="ignore", invalid="ignore"):
-            return part.sum(axes, np.float64), out.sum(axes, np.float64), part.min(axes)
-
-    parts = np.array(map_strips(runner.map, summary, raw.shape[axes[0]], raw.size), float)
-    (before, after), darkest = parts[:, :2].sum(axis=0), parts[:, 2].min(axis=0)
-    count = raw.size // before.size
+    sums = partial(np.sum, axis=axes, dtype=np.float64)
+    before, after = runner.map(sums, (raw, result))
+    darkest, count = raw.min(axes).astype(float), raw.size // before.size
     # The last term is what rounding to the result's type can take from a plane with no light.
     allowed = _MOST_LOST * (before - count * darkest) + np.finfo(result.dtype).eps * np.abs(before)
     return bool(np.any(before - after > allowed))
 
 
-def lost_light_notes(spec: FilterSpec, raw: Array, result: Array, runner: Runner) -> list[str]:
-    """Compare a piece of an image with its result, and say what a user must know.
+def note_lost_light(spec: FilterSpec, raw: Array, result: Array, runner: Runner) -> None:
+    """Compare a piece of an image with its result, and add what a user must know to the notes.
 
     Both have the axes that `Layout.view` gives. Each plane of each colour is judged by itself.
     In a volume or a movie, the planes of the piece are judged together, since they are meant to
@@ -255,8 +241,7 @@ def lost_light_notes(spec: FilterSpec, raw: Array, result: Array, runner: Runner
     """
     with np.errstate(over="ignore", invalid="ignore"):
         if not _has_lost_light(raw, result, tuple(range(-len(spec.geometry.axes), 0)), runner):
-            return []
-    if spec.settings["remove_hot_pixels"]:
-        return [_AS_HOT_PIXELS]
-    has_room = spec.geometry.max_scales() > 1
-    return [_ON_ONE_SCALE if spec.settings["scales"] == 1 and has_room else _AS_NOISE]
+            return
+    is_one_scale = spec.settings["scales"] == 1 and spec.geometry.max_scales() > 1
+    note = _ON_ONE_SCALE if is_one_scale else _AS_NOISE
+    runner.notes.add(_AS_HOT_PIXELS if spec.settings["remove_hot_pixels"] else note)

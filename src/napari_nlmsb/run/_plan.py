@@ -159,7 +159,7 @@ class Plan:
         """Count the blocks that are worked on side by side, each by one thread or more.
 
         A streamed run has two if there is room, so that one is filtered while the other is read or
-        written. A global operator fills the memory by itself, and a movie's blocks must go in order.
+        written. A global operator fills the memory alone, and a movie's blocks go in order.
         """
         count = self.layout.unit_count() * math.prod(self.blocks.counts)
         if min(count, threads) == 1 or self.spec.is_movie or self.is_global:

@@ -18,6 +18,9 @@ _OPTIONS = {
     # Sums may be fused and reordered, so that loops vectorise. The flags that assume finite
     # values are left out, so tests for NaN and infinity still work.
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    # No kernel allocates: callers pass scratch. So arrays need no counts of references, which take
+    # a tenth of the time to compile.
+    "_nrt": False,
     "no_cfunc_wrapper": True,  # No kernel is called from C, so that wrapper is not compiled.
 }
 

@@ -15,21 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_nlmsb.support import _simd as simd
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
-from napari_nlmsb.support._simd import (
-    LANES,
-    aligned,
-    evens,
-    load,
-    load_some,
-    odds,
-    splat,
-    store,
-    store_some,
-    zip_high,
-    zip_low,
-)
+from napari_nlmsb.support._simd import LANES, load, load_some, splat, store, store_some
 from napari_nlmsb.support._types import Array, Shape
 
 CELL = 4  # Limit: the side of a cell, in pixels.
@@ -137,8 +126,8 @@ def _resample_rows(
                 a += weight * load_some(source, at, width - x)
                 b += weight * load_some(source, at + LANES, width - x - LANES)
             if out_width < width:
-                store(line, LANES + (x >> 1), evens(a, b))
-                store(line, LANES + (x >> 1) + odd_start, odds(a, b))
+                store(line, LANES + (x >> 1), simd.evens(a, b))
+                store(line, LANES + (x >> 1) + odd_start, simd.odds(a, b))
             else:
                 store(line, LANES + x, a)
                 store(line, 2 * LANES + x, b)
@@ -151,7 +140,7 @@ def _resample_rows(
                 a += splat(along_x[0, tap]) * load(line, at)
                 b += splat(along_x[1, tap]) * load(line, at + gap)
             if out_width > width:
-                a, b = zip_low(a, b), zip_high(a, b)
+                a, b = simd.zip_low(a, b), simd.zip_high(a, b)
             at, left = index * out_width + x, out_width - x
             if adds:
                 a, b = a + load_some(out, at, left), b + load_some(out, at + LANES, left - LANES)
@@ -167,7 +156,7 @@ def _resample_planes(
     tables = _tables(source.shape[1:], out.shape[1:], is_map)
 
     def work(rows: slice) -> None:
-        line = aligned((source.shape[2] + 8 * LANES,))
+        line = simd.aligned((source.shape[2] + 8 * LANES,))
         _resample_rows(source, out, rows.start, rows.stop, adds, line, *tables)
 
     map_strips(parallel_map, work, len(out) * out.shape[1], max(source.size, out.size))

@@ -37,6 +37,7 @@ LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 WIDE = 4 * LANES
 
 _CACHE_LINE_BYTES = 64  # Format: the cache line of x86-64 processors.
+_FLOAT_ALIGN = ir.IntType(32)(4)  # Format: all that a masked access may assume of its address.
 _FASTMATH_FLAGS = ("contract",)  # A product and a sum may become one fused multiply-add.
 
 
@@ -47,9 +48,8 @@ def aligned(shape: Shape, dtype: Any = np.float32, allocate: Any = np.zeros) -> 
     """
     size = math.prod(shape)
     memory = allocate(size + _CACHE_LINE_BYTES, dtype)
-    start = (
-        -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _CACHE_LINE_BYTES // memory.itemsize
-    )
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+    start = -address % _CACHE_LINE_BYTES // memory.itemsize
     return np.asarray(memory[start : start + size].reshape(shape))
 
 
@@ -79,6 +79,10 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
 
 def _is_contiguous(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
+
+
+def _is_float32(array: Any) -> bool:
+    return _is_contiguous(array) and array.dtype == types.float32
 
 
 def _broadcast(builder: Any, vector: Any, value: Any) -> Any:
@@ -123,18 +127,16 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, value), emit) if fits else None
 
 
-def _whole_or_masked(builder: Any, count: Any, whole: Any, masked: Any) -> None:
-    """Emit `whole()` for a `count` of LANES or more, and otherwise `masked(mask of that many)`.
+def _mask(builder: Any, count: Any) -> Any:
+    """Emit a mask of the first `count` lanes, which is less than LANES."""
+    lanes = ir.VectorType(ir.IntType(32), LANES)
+    limit = _broadcast(builder, lanes, builder.trunc(count, lanes.element))
+    return builder.icmp_signed("<", lanes(list(range(LANES))), limit)
 
-    Only AVX-512 is as fast with a mask as without.
-    """
-    with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), True) as (then, rest):
-        with then:
-            whole()
-        with rest:
-            lanes = ir.VectorType(ir.IntType(32), LANES)
-            limit = _broadcast(builder, lanes, builder.trunc(count, lanes.element))
-            masked(builder.icmp_signed("<", lanes(list(range(LANES))), limit))
+
+def _if_whole(builder: Any, count: Any) -> Any:
+    """Branch on whether `count` fills a vector. Only AVX-512 is as fast with a mask as without."""
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -149,23 +151,18 @@ def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
     vector, name = _Vector(types.float32), f"llvm.masked.load.v{LANES}f32.p0"
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at, kind = (
-            _address(context, builder, signature, args, vector),
-            context.get_value_type(vector),
-        )
-        slot, four = cgutils.alloca_once(builder, kind), ir.IntType(32)(4)
-        _whole_or_masked(
-            builder,
-            args[2],
-            lambda: builder.store(builder.load(at, align=4), slot),
-            lambda mask: builder.store(
-                _call(builder, name, kind, at, four, mask, kind(None)), slot
-            ),
-        )
+        at = _address(context, builder, signature, args, vector)
+        kind = context.get_value_type(vector)
+        slot = cgutils.alloca_once(builder, kind)
+        with _if_whole(builder, args[2]) as (then, otherwise):
+            with then:
+                builder.store(builder.load(at, align=4), slot)
+            with otherwise:
+                mask = _mask(builder, args[2])
+                builder.store(_call(builder, name, kind, at, _FLOAT_ALIGN, mask, kind(None)), slot)
         return builder.load(slot)
 
-    fits = _is_contiguous(array) and array.dtype == types.float32
-    return (vector(array, types.intp, types.intp), emit) if fits else None
+    return (vector(array, types.intp, types.intp), emit) if _is_float32(array) else None
 
 
 @intrinsic
@@ -174,16 +171,15 @@ def store_some(typing: Any, array: Any, index: Any, count: Any, value: Any) -> A
     name = f"llvm.masked.store.v{LANES}f32.p0"
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at, four = _address(context, builder, signature, args, value), ir.IntType(32)(4)
-        _whole_or_masked(
-            builder,
-            args[2],
-            lambda: builder.store(args[3], at, align=4),
-            lambda mask: _call(builder, name, ir.VoidType(), args[3], at, four, mask),
-        )
+        at = _address(context, builder, signature, args, value)
+        with _if_whole(builder, args[2]) as (then, otherwise):
+            with then:
+                builder.store(args[3], at, align=4)
+            with otherwise:
+                mask = _mask(builder, args[2])
+                _call(builder, name, ir.VoidType(), args[3], at, _FLOAT_ALIGN, mask)
 
-    fits = _is_contiguous(array) and array.dtype == types.float32
-    return (types.void(array, types.intp, types.intp, value), emit) if fits else None
+    return (types.void(array, types.intp, types.intp, value), emit) if _is_float32(array) else None
 
 
 @intrinsic

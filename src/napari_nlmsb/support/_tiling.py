@@ -122,9 +122,7 @@ def plane_tiles(shape: Shape, reach: int, align: int = 1) -> list[Piece]:
     `reach` and `align` are the halo and the alignment along Y and X.
     """
     bundle = max(1, math.prod(_TILE_SHAPE) // math.prod(shape[1:]))
-    rows = _TILE_SHAPE[0] // (
-        2 if shape[0] == 1 else 1
-    )  # A lone plane is to give all threads work.
+    rows = _TILE_SHAPE[0] // (2 if shape[0] == 1 else 1)  # A lone plane must occupy all threads.
     longest = (bundle, *(max(n, _CORE_IN_HALOS * reach) for n in (rows, _TILE_SHAPE[1])))
     counts = tuple(-(-n // most) for n, most in zip(shape, longest, strict=True))
     return Tiling(shape, (0, reach, reach), (1, align, align), counts).pieces()

@@ -16,20 +16,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_nlmsb.support import _simd as simd
 from napari_nlmsb.support._arrays import quantile
 from napari_nlmsb.support._jit import kernel
 from napari_nlmsb.support._parallel import ParallelMap, map_strips, serial_map
-from napari_nlmsb.support._simd import (
-    LANES,
-    count_bits,
-    less_mask,
-    load,
-    load_some,
-    maximum,
-    minimum,
-    splat,
-    store,
-)
+from napari_nlmsb.support._simd import LANES, less_mask, load, load_some, maximum, minimum, splat
 from napari_nlmsb.support._types import Array
 
 #: Tuned (benchmark `cameras`): a spike stands this many times further from its neighbours than they
@@ -84,8 +75,8 @@ def _mark_spikes(
 ) -> None:
     """Mark what passes the test of `find_spikes`, in a range of rows that counts through planes.
 
-    A plane is at least 3 x 3. Its borders are mirrored. `marks` is flat, and `lines` is flat scratch
-    for three rows, each with a pixel more at either end.
+    A plane is at least 3 x 3. Its borders are mirrored. `marks` is flat, and `lines` is
+    scratch for three rows, each with a pixel more at either end.
     """
     _, height, width = planes.shape
     span, last = len(lines) // 3, height - 1
@@ -94,7 +85,7 @@ def _mark_spikes(
         for k in range(3):
             row, at = (index - y + last - abs(last - abs(y + k - 1))) * width, k * span
             for x in range(0, width, LANES):
-                store(lines, at + 1 + x, load_some(planes, row + x, width - x))
+                simd.store(lines, at + 1 + x, load_some(planes, row + x, width - x))
             lines[at], lines[at + width + 1] = lines[at + 2], lines[at + width - 1]
         for x in range(0, width, LANES):
             # The lowest of the 8 neighbours, the highest, and the next to highest.
@@ -110,7 +101,7 @@ def _mark_spikes(
             bits = less_mask(splat(_SPIKE_CONTRAST) * (second - low), gap)
             bits &= less_mask(splat(slope) * second + splat(intercept), gap * gap)
             while bits:
-                column = x + count_bits((bits & -bits) - 1)  # The lane of the lowest set bit.
+                column = x + simd.count_bits((bits & -bits) - 1)  # The lane of the lowest set bit.
                 if column < width:
                     marks[index * width + column] = True
                 bits &= bits - 1
@@ -130,10 +121,8 @@ def find_spikes(
     marks, (_, height, width) = np.zeros(planes.shape, bool), planes.shape
 
     def mark(some: Array, out: Array, rows: slice) -> None:
-        lines = np.zeros(3 * (width + LANES + 2), np.float32)
-        _mark_spikes(
-            some, float(slope), float(intercept), rows.start, rows.stop, lines, out.ravel()
-        )
+        lines, limit = np.zeros(3 * (width + LANES + 2), "f4"), (float(slope), float(intercept))
+        _mark_spikes(some, *limit, rows.start, rows.stop, lines, out.ravel())
 
     if min(height, width) >= 3:
         map_strips(parallel_map, partial(mark, planes, marks), len(planes) * height, planes.size)

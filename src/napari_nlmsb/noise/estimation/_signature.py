@@ -53,15 +53,14 @@ _TIE = 1e-3
 
 
 @subroutine
-def _measure_cells(crop: Array, out: Array) -> None:
+def _measure_cells(crop: Array, high_pass: Array, out: Array) -> None:
     """Write four figures for each cell of a 2-D crop into `out` (4, cell rows, cell columns).
 
     With h for the high-pass, they are the mean intensity, the mean of h² / 36 (for white noise,
     its variance), and Σ (h + the next h)² / Σ h² along Y and along X. The crop needs 3 more rows
-    and columns than its cells cover.
+    and columns than its cells cover. `high_pass` is scratch for h in a row of cells.
     """
-    high_pass, columns = np.empty((_CELL + 1, crop.shape[1] - 2), np.float32), out.shape[2]
-    two = np.float32(2)
+    columns, two = out.shape[2], np.float32(2)
     for row in range(out.shape[1]):
         for y in range(_CELL + 1):
             a, b, c = crop[row * _CELL + y], crop[row * _CELL + y + 1], crop[row * _CELL + y + 2]
@@ -82,11 +81,11 @@ def _measure_cells(crop: Array, out: Array) -> None:
 
 
 @kernel
-def _measure_sets(sets: Array, out: Array) -> None:
+def _measure_sets(sets: Array, high_pass: Array, out: Array) -> None:
     """Measure (sets, crops, Y, X) into `out` (sets, 4, crops, cell rows, cell columns)."""
     for k in range(len(sets)):
         for crop in range(sets.shape[1]):
-            _measure_cells(sets[k, crop], out[k, :, crop])
+            _measure_cells(sets[k, crop], high_pass, out[k, :, crop])
 
 
 def _medians_and_errors(values: Array, usable: Array) -> Array:
@@ -114,8 +113,7 @@ def noise_signature(crops: Sequence[Array], model: NoiseModel) -> Array:
 
 def spaced_strips(planes: Array) -> Array:
     """View (planes, Y, X) as (planes, strips, rows, X). Of a large plane, rows are left out."""
-    count = planes.shape[1] // _STRIP_SPACING
-    if count < 2:
+    if (count := planes.shape[1] // _STRIP_SPACING) < 2:
         return planes[:, None]
     strips = planes[:, : count * _STRIP_SPACING].reshape(len(planes), count, _STRIP_SPACING, -1)
     return strips[:, :, : 4 * _CELL + 3]
@@ -133,7 +131,8 @@ def noise_signatures(sets: Array, model: NoiseModel) -> Array:
             unmeasured = find_unmeasured(sets.reshape(-1, *sets.shape[2:]))
             if unmeasured is not None:  # The edges of blank areas would pass for noise.
                 in_sigmas[unmeasured.reshape(sets.shape)] = np.nan
-            _measure_sets(np.ascontiguousarray(in_sigmas, np.float32), cells)
+            high_pass = np.empty((_CELL + 1, sets.shape[3] - 2), np.float32)
+            _measure_sets(np.ascontiguousarray(in_sigmas, np.float32), high_pass, cells)
         mean, power, along_y, along_x = cells.reshape(len(sets), 4, -1).swapaxes(0, 1)
         intensity = mean.astype(float) * sigma + model.intensity
         variance = np.maximum(model.variance(intensity), 1e-3 * sigma**2)  # A line can reach 0.
