@@ -11,6 +11,7 @@ from napari_nlmsb.corrections import _blobs
 from napari_nlmsb.corrections._blobs import EXCESS, WIDTH, find_blobs
 from napari_nlmsb.corrections._objects import refit
 from napari_nlmsb.noise._autocorrelation import WHITE, Autocorrelation
+from napari_nlmsb.support._simd import aligned
 from napari_nlmsb.support._smoothing import smooth
 
 
@@ -74,14 +75,14 @@ def test_it_holds_beyond_planes_with_a_level_background(kind):
 
 def test_an_empty_image_gets_under_two_spots_in_a_megapixel():
     count = 0
-    for background in (0.2, 5, 200):
-        noisy = np.random.default_rng(0).poisson(background, (1000, 1000))
+    for seed, background in enumerate((0.2, 5, 200) * 3):
+        noisy = np.random.default_rng(seed).poisson(background, (1000, 1000))
         raw, with_flux = (
             ndimage.gaussian_filter(image - background * 1.0, 1.5, mode="constant")
             for image in (noisy, denoise(noisy, keep_flux=True))
         )
         count += ndimage.label(with_flux > 3 * raw.std())[1]  # Half a spot with a ratio of 6.
-    assert count < 2 * 3
+    assert count < 2 * 9
 
 
 @pytest.mark.parametrize("sigma", [0.9, 1.7, 3, 4])
@@ -94,23 +95,38 @@ def test_a_blob_is_found_at_its_place_and_width(sigma):
     assert blob[EXCESS] + 4 == pytest.approx(20 * np.sqrt(np.pi), rel=0.1)
 
 
-@pytest.mark.parametrize("shape", [(2, 61, 47), (3, 40, 5), (1, 2, 30)])
-def test_blobs_are_the_maxima_of_a_plain_scale_space(shape):
-    z = np.float32(gaussian(shape))
-    space = [smooth(z, steps) for steps in _blobs._STEPS]
-    sigmas = np.sqrt(_blobs._response_variances(WHITE))
-    scores = np.array([(space[k] - space[k + 4]) / sigma for k, sigma in enumerate(sigmas)])
-    scales = np.array([z - space[4], *scores, scores[-1]])
-    is_peak = scores == ndimage.maximum_filter(scores, (1, 1, 3, 3))
-    is_peak &= (scores >= scales[:-2]) & (scores >= scales[2:]) & (scores > 0.5)
-    _, *expected = np.nonzero(is_peak[..., 1:-1, 1:-1])
-    if min(shape[1:]) < 3:
-        assert not len(find_blobs(z, WHITE, -9, 1))
-        return
-    gains, floors = np.float32(1 / sigmas), np.full(7, 0.5, "f4")
-    peaks = _blobs._peaks(_blobs._scale_space(z), shape, gains, floors)
-    assert len(expected[0]) > 5
-    np.testing.assert_allclose(peaks[:3] - [[0], [1], [1]], expected, atol=0.5)
+def test_a_blob_between_the_two_sizes_is_listed_once():
+    rng, (y, x) = np.random.default_rng(0), np.indices((64, 64))
+    sigmas, centres = np.linspace(1.2, 2.6, 200)[:, None, None], rng.uniform(30, 34, (2, 200, 1, 1))
+    z = 8 / sigmas * np.exp(-((y - centres[0]) ** 2 + (x - centres[1]) ** 2) / (2 * sigmas**2))
+    planes = find_blobs(np.float32(z + gaussian(z.shape)), WHITE, 4, 1)[:, 0]
+    assert set(planes) == set(range(200))
+    assert len(planes) < 210  # Noise can move the two estimates of a place apart.
+
+
+@pytest.mark.parametrize("shape", [(2, 61, 47), (3, 40, 5)])
+def test_peaks_are_the_maxima_of_a_plain_scale_space(shape):
+    responses = aligned((5, *shape))
+    responses[...] = [smooth(gaussian(shape), steps) for steps in _blobs._STEPS[:5]]
+    gains = 1 / responses.std(axis=(1, 2, 3)).astype(float)
+    scores = responses * gains[:, None, None, None]
+    is_peak = (scores == ndimage.maximum_filter(scores, (1, 1, 3, 3))) & (scores > 0.5)
+    is_peak &= scores == ndimage.maximum_filter(scores, (3, 1, 1, 1))
+    scale, *place = np.nonzero(is_peak[1:-1, :, 1:-1, 1:-1])
+    peaks = _blobs._peaks(responses, gains, np.full(5, 0.5), np.ones(5))
+    assert len(scale) > 3
+    np.testing.assert_allclose(peaks[:4] - [[0], [1], [1], [1]], [*place, scale], atol=0.5)
+
+
+def test_responses_have_the_variances_that_are_stated():
+    responses = _blobs._responses(np.float32(gaussian((24, 400, 400))))
+    for seen, stated in zip(responses, _blobs._response_variances(WHITE), strict=True):
+        np.testing.assert_allclose(seen[..., 20:-20, 20:-20].var(axis=(1, 2, 3)), stated, rtol=0.06)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 30), (2, 30, 1)])
+def test_a_plane_with_no_inner_pixel_has_no_blobs(shape):
+    assert not len(find_blobs(np.float32(gaussian(shape)), WHITE, -9, 1))
 
 
 def test_correlated_noise_gives_no_more_blobs_than_white():

@@ -9,7 +9,7 @@ from napari_nlmsb import denoise
 from napari_nlmsb.filters._stacks import _filter_dct_along_z
 from napari_nlmsb.filters._tiles import TileFilter
 from napari_nlmsb.noise._autocorrelation import WHITE
-from napari_nlmsb.support._parallel import ignore_progress
+from napari_nlmsb.support._parallel import ignore_progress, serial_map
 
 
 def median(planes):
@@ -20,7 +20,9 @@ def median(planes):
 def test_slabs_match_scipys_dct(length, depth):
     volume = np.float32(noisy((length, 9, 11)))
     tile_filter = TileFilter(lambda x, *_: median(x), halo=None, memory=sum, cost=1)
-    ours = _filter_dct_along_z(volume[None, None], depth, WHITE, tile_filter, ignore_progress)[0, 0]
+    ours = _filter_dct_along_z(
+        volume[None, None], depth, WHITE, tile_filter, serial_map, ignore_progress
+    )[0, 0]
     depth, total, weights = min(depth, length), np.zeros(volume.shape), np.zeros((length, 1, 1))
     taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth)[:, None, None]
     for start in range(length - depth + 1):

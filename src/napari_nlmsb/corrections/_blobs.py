@@ -7,8 +7,8 @@ sigma that noise has in it, which makes it a z-score. A blob is a maximum of tha
 and scale, which exceeds a threshold.
 
 Scales from a sigma of 2 pixels on are searched at half size. The three finer ones need the full
-size, and share one background, which comes from half size too. A blob between the two sets may be
-listed twice.
+size, and share one background, which comes from half size too. A blob between the two sets, which
+both may find, is listed once.
 
 A list of blobs is a float64 array, with a row for each and the columns that are named below.
 """
@@ -26,7 +26,7 @@ from napari_nlmsb.support._resample import HALVING_FILTER, halved_shape, resize
 from napari_nlmsb.support._simd import LANES, aligned, count_bits, less_mask, load, splat
 from napari_nlmsb.support._smoothing import smooth
 from napari_nlmsb.support._tiling import Piece, plane_tiles
-from napari_nlmsb.support._types import Array
+from napari_nlmsb.support._types import Array, Shape
 
 # Format: the columns of a list of blobs.
 Z = 0  # The index of the plane.
@@ -60,7 +60,7 @@ _THRESHOLD_SLOPE = 0.6
 _SAMPLED_FRACTION = 0.85
 #: Tuned (benchmark `flux`): each size compares with the other's nearest scale at this fraction of
 #: its score. Their scores differ a little, and no blob is to be left to the other by both.
-_OVERLAP = 0.96
+_OVERLAP = 0.975
 _PIXELS_PER_PEAK = 16  # Limit: it sizes the list of peaks, which is made again if it overflows.
 
 #: Tuned (benchmark `flux`): two blobs are of like width if both are within this factor of a scale.
@@ -124,10 +124,11 @@ def _responses(z: Array) -> tuple[Array, Array]:
     return fine, half[1:7]
 
 
-def _peaks(responses: Array, gains: Array, floors: Array) -> Array:
+def _peaks(responses: Array, gains: Array, floors: Array, is_inner: Array) -> Array:
     """Give the maxima of the score over Y, X and scale, as (plane, y, x, scale, score) by peak.
 
-    The last four rows are refined by parabolas. See `_list_maxima` for the arguments.
+    The last four rows are refined by parabolas, though the scale only where it `is_inner`. See
+    `_list_maxima` for the other arguments.
     """
     space, size, (height, width) = responses.ravel(), responses[0].size, responses.shape[2:]
     found = np.empty(size // _PIXELS_PER_PEAK + 1, np.intp)
@@ -135,13 +136,14 @@ def _peaks(responses: Array, gains: Array, floors: Array) -> Array:
     if (count := search(found)) > len(found):
         search(found := np.empty(count, np.intp))
     places = np.array(np.unravel_index(found[:count], responses.shape))
-    is_inside = (places[2] % (height - 1) > 0) & (places[3] % (width - 1) > 0)
+    is_inside = ((places[2:] > 0) & (places[2:] < [[height - 1], [width - 1]])).all(axis=0)
     (scale, plane, y, x), index = places[:, is_inside], found[:count][is_inside]
 
     # A parabola goes through each three scores (3, peaks) along Y, X and scale.
-    steps = np.multiply.outer((-1, 0, 1), [[width], [1], [size]])
-    before, at, after = space[index + steps] * gains[scale + steps // size * (abs(steps) == size)]
+    steps, along_scale = np.multiply.outer((-1, 0, 1), [[width, 1, size], [0, 0, 1]]).swapaxes(0, 1)
+    before, at, after = space[index + steps[..., None]] * gains[scale + along_scale[..., None]]
     offsets = (before - after) / np.minimum(2 * (before + after - 2 * at), -1e-9)
+    offsets[2] *= is_inner[scale]
     score = at[0] + ((after - before) * offsets).sum(axis=0) / 4
     return np.vstack([plane, np.add((y, x, scale), offsets), score])
 
@@ -167,6 +169,17 @@ def _threshold(width: Array, searches: float) -> Array:
     return np.asarray(_THRESHOLD - _THRESHOLD_SLOPE * np.log(width) + for_searches)
 
 
+def _unlisted(fine: Array, half: Array, shape: Shape) -> Array:
+    """Give the blobs from half size, except those that the full size has too, within a pixel.
+
+    Both start with the rows plane, y, x and width. They can share only widths near 1.7.
+    """
+    is_listed = np.zeros(shape, bool)
+    plane, y, x = fine[:3, fine[3] > np.mean(_WIDTHS[1:3])].astype(int)[..., None, None]
+    is_listed[plane, y + np.arange(2)[:, None], x + np.arange(2)] = True
+    return half[:, ~is_listed[*half[:3].round().astype(int)] | (half[3] > np.mean(_WIDTHS[3:5]))]
+
+
 def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, searches: float) -> Array:
     """List the bright blobs in each of some planes. Their DEPTH is left at 0.
 
@@ -182,22 +195,27 @@ def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, search
         How often the caller searches each pixel, at several depths. More searches would give more
         false blobs, so they raise the threshold.
     """
-    found = [np.empty((6, 0))]
-    octaves = zip(
-        _responses(z), _response_variances(correlation), _response_variances(WHITE), strict=True
+    fine, half = _responses(z)
+    # The scales at full size start one before the first of _WIDTHS, and those at half size at [2].
+    sizes = zip(
+        (fine, half),
+        _response_variances(correlation),
+        _response_variances(WHITE),
+        (-1, 2),
+        strict=True,
     )
-    for step, (responses, variances, of_white) in enumerate(octaves, 1):
-        if min(responses.shape[2:]) < 3:  # No pixel has all its neighbours.
-            continue
+    found = []
+    for step, (responses, variances, of_white, first) in enumerate(sizes, 1):
         scales = np.arange(len(variances))
-        widths = _WIDTHS[(scales + 3 * step - 4).clip(0, len(_WIDTHS) - 1)]
+        widths = _WIDTHS.take(first + scales, mode="clip")
         floors = _SAMPLED_FRACTION * (_threshold(widths, searches) + min_excess)
         gains = variances**-0.5 * np.where(scales == (4, 0)[step - 1], _OVERLAP, 1)
-        plane, y, x, scale, score = _peaks(responses, gains, floors)
+        is_inner = (widths > _WIDTHS[0]) & (widths < _WIDTHS[-1])
+        plane, y, x, scale, score = _peaks(responses, gains, floors, is_inner)
         y, x = step * (np.array([y, x]) + 0.5) - 0.5
         width, factor = (np.interp(scale, scales, v) for v in (widths, variances / of_white))
         found.append(np.array([plane, y, x, width, score, factor]))
-    plane, y, x, width, score, variance_factor = np.hstack(found)
+    plane, y, x, width, score, variance_factor = np.hstack([found[0], _unlisted(*found, z.shape)])
     # Borders are mirrored, so a filter at a distance d from one sees some noise twice. That raises
     # the variance of its response by the factor 1 + exp(-(d / width)^2).
     for position, length in zip((y, x), z.shape[1:], strict=True):
@@ -219,9 +237,9 @@ def suppress_duplicates(blobs: Array, parallel_map: ParallelMap) -> Array:
             blobs[candidates, :3] / (1, width, width), balanced_tree=False, compact_nodes=False
         )
         first, second = candidates[tree.query_pairs(_DUPLICATE_DISTANCE, output_type="ndarray")].T
-        return np.where(blobs[first, EXCESS] < blobs[second, EXCESS], first, second)
+        return np.asarray(np.where(blobs[first, EXCESS] < blobs[second, EXCESS], first, second))
 
-    return np.asarray(np.delete(blobs, np.concatenate(parallel_map(weaker_ones, _WIDTHS)), axis=0))
+    return np.delete(blobs, np.concatenate(parallel_map(weaker_ones, _WIDTHS)), axis=0)
 
 
 def search(
@@ -235,7 +253,7 @@ def search(
 
     `depths` are the sigmas along Z that a blob may have. A single 0 means that planes are separate.
     """
-    found, tiles = [], plane_tiles(z.shape, BLOB_REACH)
+    found, tiles = [], plane_tiles(z.shape, BLOB_REACH, 2)
 
     def find_in_tile(smoothed: Array, depth: float, tile: Piece) -> Array:
         blobs = find_blobs(smoothed[tile.padded], correlation, min_excess, len(depths))

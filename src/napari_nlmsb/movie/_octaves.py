@@ -93,7 +93,7 @@ def border_profiles(length: int, steps: tuple[int, ...] = ()) -> list[Array]:
     weights, profiles = np.eye(length - left_out, dtype=np.float32)[:, None], []
     for k in range(1, HALVINGS + 1):
         weights = halved(weights)
-        power = np.square(smooth(weights, steps) if steps else weights).sum(axis=(0, 1))
+        power = np.square(smooth(weights, steps)).sum(axis=(0, 1))
         middle = len(power) // 2
         profiles.append(np.insert(power / power[middle], middle, np.ones(left_out >> k)))
     return profiles

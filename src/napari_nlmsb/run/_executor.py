@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -224,8 +223,12 @@ def _has_lost_light(raw: Array, result: Array, axes: tuple[int, ...], runner: Ru
         raw, result = np.where(missing, stand_in, raw), np.where(missing, stand_in, result)
     if raw.strides[-1] != raw.itemsize:  # Interleaved colours are summed faster from a copy.
         raw, result = np.ascontiguousarray(raw), np.ascontiguousarray(result)
-    sums = partial(np.sum, axis=axes, dtype=np.float64)
-    before, after = runner.map(sums, (raw, result))
+
+    def total(image: Array) -> Any:
+        with np.errstate(over="ignore", invalid="ignore"):  # Each thread has its own.
+            return image.sum(axes, np.float64)
+
+    before, after = runner.map(total, (raw, result))
     darkest, count = raw.min(axes).astype(float), raw.size // before.size
     # The last term is what rounding to the result's type can take from a plane with no light.
     allowed = _MOST_LOST * (before - count * darkest) + np.finfo(result.dtype).eps * np.abs(before)

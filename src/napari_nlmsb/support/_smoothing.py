@@ -72,8 +72,10 @@ def as_planes(image: Array) -> Array:
 def smooth(image: Array, steps: Sequence[int], out: Array | None = None) -> Array:
     """Smooth the last two axes, once for each step. The result is float32, of the same shape.
 
-    It is written to `out` if that is given, which must be another contiguous array.
+    With a step or more, it is written to `out` if that is given: another contiguous array.
     """
+    if not steps:
+        return np.asarray(image, np.float32)
     height, width = (1, *image.shape)[-2:]
     out = np.empty(image.shape, np.float32) if out is None else out
     margin = max(steps) + LANES
@@ -140,7 +142,7 @@ def _border_profile(
     reach = sum(steps) + sum(wider)
     impulse = np.zeros((4 * reach + 1,) * 2, np.float32)
     impulse[2 * reach, 2 * reach] = 1
-    response = smooth(impulse, steps) if steps else impulse
+    response = smooth(impulse, steps)
     if wider:
         response = response - smooth(response, wider)
     # The filter's autocorrelation along the axis, at the lags 1, 3, 5, ...
