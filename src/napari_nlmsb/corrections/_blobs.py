@@ -169,15 +169,16 @@ def _threshold(width: Array, searches: float) -> Array:
     return np.asarray(_THRESHOLD - _THRESHOLD_SLOPE * np.log(width) + for_searches)
 
 
-def _unlisted(fine: Array, half: Array, shape: Shape) -> Array:
-    """Give the blobs from half size, except those that the full size has too, within a pixel.
+def _joined(fine: Array, half: Array, shape: Shape) -> Array:
+    """Join the blobs from both sizes, leaving out of `half` those that `fine` has within a pixel.
 
     Both start with the rows plane, y, x and width. They can share only widths near 1.7.
     """
     is_listed = np.zeros(shape, bool)
     plane, y, x = fine[:3, fine[3] > np.mean(_WIDTHS[1:3])].astype(int)[..., None, None]
     is_listed[plane, y + np.arange(2)[:, None], x + np.arange(2)] = True
-    return half[:, ~is_listed[*half[:3].round().astype(int)] | (half[3] > np.mean(_WIDTHS[3:5]))]
+    is_new = ~is_listed[*half[:3].round().astype(int)] | (half[3] > np.mean(_WIDTHS[3:5]))
+    return np.hstack([fine, half[:, is_new]])
 
 
 def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, searches: float) -> Array:
@@ -195,27 +196,19 @@ def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, search
         How often the caller searches each pixel, at several depths. More searches would give more
         false blobs, so they raise the threshold.
     """
-    fine, half = _responses(z)
-    # The scales at full size start one before the first of _WIDTHS, and those at half size at [2].
-    sizes = zip(
-        (fine, half),
-        _response_variances(correlation),
-        _response_variances(WHITE),
-        (-1, 2),
-        strict=True,
-    )
     found = []
-    for step, (responses, variances, of_white, first) in enumerate(sizes, 1):
+    for k, responses in enumerate(_responses(z)):  # k is 0 at full size, and 1 at half size.
+        variances, of_white = (_response_variances(c)[k] for c in (correlation, WHITE))
         scales = np.arange(len(variances))
-        widths = _WIDTHS.take(first + scales, mode="clip")
+        widths = _WIDTHS.take(scales + (-1, 2)[k], mode="clip")
         floors = _SAMPLED_FRACTION * (_threshold(widths, searches) + min_excess)
-        gains = variances**-0.5 * np.where(scales == (4, 0)[step - 1], _OVERLAP, 1)
+        gains = variances**-0.5 * np.where(scales == (4, 0)[k], _OVERLAP, 1)
         is_inner = (widths > _WIDTHS[0]) & (widths < _WIDTHS[-1])
         plane, y, x, scale, score = _peaks(responses, gains, floors, is_inner)
-        y, x = step * (np.array([y, x]) + 0.5) - 0.5
+        y, x = 2**k * (np.array([y, x]) + 0.5) - 0.5
         width, factor = (np.interp(scale, scales, v) for v in (widths, variances / of_white))
         found.append(np.array([plane, y, x, width, score, factor]))
-    plane, y, x, width, score, variance_factor = np.hstack([found[0], _unlisted(*found, z.shape)])
+    plane, y, x, width, score, variance_factor = _joined(found[0], found[1], z.shape)
     # Borders are mirrored, so a filter at a distance d from one sees some noise twice. That raises
     # the variance of its response by the factor 1 + exp(-(d / width)^2).
     for position, length in zip((y, x), z.shape[1:], strict=True):

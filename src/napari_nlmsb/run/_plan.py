@@ -32,6 +32,8 @@ from napari_nlmsb.support._tiling import Tiling, split_until
 from napari_nlmsb.support._types import Region, Shape
 
 _BLOCK_VALUES = 9e6  # Limit: a unit with more values than this is worked on in blocks.
+#: Limit: a plane's blocks have this share of that. They lose less to halos than a volume's do.
+_PLANE_SHARE = 0.53
 _BATCH_VALUES = 2**18  # Tuned (benchmark `speed`): a batch is as large as a plane of 512 x 512.
 _FEWEST_BATCHES = 8  # Tuned (benchmark `speed`): batches shrink to leave so many for the threads.
 #: Tuned (benchmark `speed`): bytes for each value of a movie's window, which is held raw,
@@ -138,7 +140,8 @@ class Plan:
                 halo = tuple(map(max, halo, reach))
                 align = tuple(map(math.lcm, align, (STEP if a in "YX" else 1 for a in axes)))
             halo, align = (tuple(np.multiply(x, factors).tolist()) for x in (halo, align))
-        most_pixels, shape = _BLOCK_VALUES / self.layout.colours, spec.geometry.shape
+        most_values = _BLOCK_VALUES * (_PLANE_SHARE if axes == "YX" else 1)
+        most_pixels, shape = most_values / self.layout.colours, spec.geometry.shape
         return split_until(shape, halo, align, lambda s: math.prod(s) <= most_pixels, CORE_HALOS)
 
     @property
