@@ -23,7 +23,7 @@ import resource, sys, numpy, psutil, napari_nlmsb
 image = numpy.load(sys.argv[1])
 napari_nlmsb.denoise(image[:64, :64], sys.argv[2], noise=1)
 before = psutil.Process().memory_info().rss
-result = napari_nlmsb.denoise(image, sys.argv[2])
+result = napari_nlmsb.denoise(image, sys.argv[2], threads=int(sys.argv[3]))
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(int(peak.split()[1]) * 1024 - before - result.nbytes)
 """
@@ -53,10 +53,13 @@ def _file_to_file(folder: Path, planes: np.ndarray, axes: str, count: int, *opti
 
 
 def _peaks(data: Path, folder: Path) -> Iterator[tuple[str, str, int]]:
-    for method, kind in itertools.product(("nlm-sb", "sb-wiener"), TIMED):
-        np.save(path := folder / "plane.npy", mosaic(data, 8192, kind))
-        extra = subprocess.check_output([sys.executable, "-c", _IN_MEMORY, path, method])
-        yield f"In memory: {kind} frame, 8192 x 8192", method, int(extra)
+    for method, threads in (("nlm-sb", 2), ("nlm-sb", 4), ("nlm-sb", 8), ("sb-wiener", 2)):
+        extras = []
+        for kind in TIMED:
+            np.save(path := folder / "plane.npy", mosaic(data, 8192, kind))
+            command = [sys.executable, "-c", _IN_MEMORY, path, method, str(threads)]
+            extras.append(int(subprocess.check_output(command)))
+        yield f"In memory: 8192 x 8192, with {threads} threads", method, max(extras)
     plane = mosaic(data, 1024).astype(np.float32)[None]
     for method, title, axes, count in (
         ("nlm-sb", "planes", "TYX", 1000),

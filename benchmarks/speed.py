@@ -10,17 +10,21 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 
 import cv2
 import numpy as np
 from scipy import ndimage
 from skimage.restoration import denoise_nl_means
 
+import napari_nlmsb
 from benchmarks import limits
-from benchmarks.images import TIMED, camera_stack, mosaic, volume
+from benchmarks.cores import modelled_seconds
+from benchmarks.images import TIMED, camera_stack, mosaic, real_pairs, volume
 from benchmarks.movie_peers import HEADS, METHODS
 from benchmarks.peers import bm3d, bm4d
 from benchmarks.report import Report, race
+from benchmarks.scorecard import release
 from napari_nlmsb import denoise, estimate_noise, spectrum
 from napari_nlmsb.filters import _table
 from napari_nlmsb.run._denoise import validate
@@ -32,17 +36,19 @@ Calls = dict[str, Callable[[], object]]
 Row = tuple[str, dict[str, float]]  # What is done, and the seconds of each contestant.
 
 _FAST = HEADS[0]
-_COLUMNS = (*HEADS, "OpenCV", "Blur", "scikit-image", "bm3d, bm4d")
+_RELEASE = f"{_FAST} in 0.2.0"
+_COLUMNS = (*HEADS, _RELEASE, "OpenCV", "Blur", "scikit-image", "bm3d, bm4d")
 _FIRST_RESULT = """
-import sys, time, numpy, napari_nlmsb
-napari_nlmsb.denoise(numpy.load(sys.argv[1]))
+import sys, time, numpy
+__import__(sys.argv[2]).denoise(numpy.load(sys.argv[1]))
 print(time.time())
 """
 
 
 def _ours(image: np.ndarray, **options: object) -> Calls:
     calls = (partial(denoise, image, method, **options) for method in METHODS)
-    return dict(zip(HEADS, calls, strict=True))
+    released = partial(release.load().denoise, image, **options)
+    return dict(zip(HEADS, calls, strict=True)) | {_RELEASE: released}
 
 
 def _opencv(image: np.ndarray) -> Calls:
@@ -68,12 +74,12 @@ def _size(image: np.ndarray) -> str:
 
 
 def _frames(data: Path) -> Iterator[Row]:
-    for kind, (side, rounds) in itertools.product(TIMED, ((512, 5), (1024, 11), (2048, 3))):
+    for kind, (side, rounds) in itertools.product(TIMED, ((512, 21), (1024, 11), (2048, 3))):
         image = mosaic(data, side, kind)
         race(_ours(image), 1)  # Load the kernels.
-        others = _other_peers(image, 10) if side == 512 else {}
-        calls = _ours(image) | _opencv(image) | others
-        yield f"{kind.capitalize()} frame, {_size(image)}", race(calls, rounds)
+        slow = race(_other_peers(image, 10), 3) if side == 512 else {}
+        seconds = race(_ours(image) | _opencv(image), rounds)
+        yield f"{kind.capitalize()} frame, {_size(image)}", seconds | slow
 
 
 def _stacks(data: Path) -> Iterator[Row]:
@@ -90,12 +96,37 @@ def _stacks(data: Path) -> Iterator[Row]:
     yield f"`golgi_3d`, {_size(golgi.noisy)}", race(calls, 3)
 
 
+def _cores(data: Path, report: Report) -> None:
+    """Give the gain from more threads: on two real cores, and by the model of `cores.py`."""
+    name, index = TIMED["camera"]
+    truth, rng = real_pairs(data)[name][index].truth, np.random.default_rng(0)
+
+    def exposures(count: int, tiles: int) -> np.ndarray:
+        photons = np.tile(truth / 20 + 0.5, (tiles, tiles))
+        return rng.poisson([np.roll(photons, k // 3, 1) for k in range(count)]).astype(np.uint16)
+
+    rows = []
+    for title, image, options in (
+        ("Plane", exposures(1, 4)[0], {}),
+        ("Frames, one by one", exposures(16, 2), {"axes": "TYX"}),
+        ("Volume", exposures(32, 1), {"axes": "ZYX"}),
+        ("Movie", exposures(48, 1), {"axes": "TYX", "along_time": True}),
+    ):
+        cells = []
+        for method, rounds in zip(METHODS, (9 if image.ndim == 2 else 5, 1), strict=True):
+            runs = {n: partial(denoise, image, method, threads=n, **options) for n in (1, 2, 8)}
+            runs[2]()  # Load the kernels.
+            real = race({n: runs[n] for n in (1, 2)}, rounds)
+            by_round = [list(map(modelled_seconds, runs.values())) for _ in range(rounds)]
+            one, two, eight = np.median(by_round, axis=0)
+            cells += [f"{real[1] / real[2]:.1f} ({one / two:.1f})", f"{one / eight:.1f}"]
+        rows.append((f"{title}, {_size(image)}", *cells))
+    columns = (f"{h}: {what}" for h in HEADS for what in ("two cores (model)", "eight, modelled"))
+    report.table("cores", ["Times as fast as on one core", *columns], rows)
+
+
 def _scaling(data: Path, report: Report) -> None:
     rows = []
-    for kind, (name, rounds) in itertools.product(TIMED, (("nlm-sb", 7), ("sb-wiener", 1))):
-        image = mosaic(data, 2896, kind)
-        times = race({n: partial(denoise, image, name, threads=n) for n in (1, 2)}, rounds)
-        rows.append((f"`{name}`, {kind}, 2896 x 2896: one thread over two", times[1] / times[2]))
     with ThreadPoolExecutor(2) as pool:
         times = race(
             {
@@ -127,11 +158,12 @@ def _preview(image: np.ndarray, request: Request, view: tuple[slice, ...]) -> No
         Executor(validate(image, request)[1], image).run(runner, view)
 
 
-def _until_first_result(cache: str) -> float:
+def _until_first_result(cache: str, package: ModuleType) -> float:
     """Time a new process up to its result for the image.npy in `cache`, where its kernels go."""
     # pip writes bytecode as it installs, whatever the second variable says.
     variables = {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
-    command = [sys.executable, "-c", _FIRST_RESULT, Path(cache, "image.npy")]
+    variables["PYTHONPATH"] = str(Path(package.__file__).parents[1])
+    command = [sys.executable, "-c", _FIRST_RESULT, Path(cache, "image.npy"), package.__name__]
     started = time.time()
     return float(subprocess.check_output(command, env=os.environ | variables)) - started
 
@@ -141,11 +173,13 @@ def _waits(data: Path) -> Iterator[Row]:
     preview = partial(_preview, image, Request(noise=estimate_noise(image)), view)
     yield "Live preview of 512 x 512", race({_FAST: preview} | _opencv(image[view]), 9)
     yield "Spectrum Viewer, 128 x 128", race({_FAST: partial(spectrum, image[:128, :128])}, 3)
-    with tempfile.TemporaryDirectory() as cache:
-        np.save(Path(cache, "image.npy"), image[:1024, :1024])
-        first, *later = (_until_first_result(cache) for _ in range(6))
-    yield "A new process and 1024 x 1024, the first time", {_FAST: first}
-    yield "The same, later", {_FAST: float(np.median(later))}
+    packages, seconds = {_FAST: napari_nlmsb, _RELEASE: release.load()}, []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            np.save(Path(cache, "image.npy"), image[:1024, :1024])
+            seconds += [[_until_first_result(cache, p) for p in packages.values()] for _ in "12"]
+    for k, title in enumerate(("A new process and 1024 x 1024, the first time", "The same, later")):
+        yield title, dict(zip(packages, np.median(seconds[k::2], axis=0), strict=True))
 
 
 def _times(data: Path, report: Report) -> None:
@@ -155,9 +189,12 @@ def _times(data: Path, report: Report) -> None:
     rows = []
     for title, seconds in itertools.chain(_frames(data), _stacks(data), _waits(data)):
         cells = (rounded(seconds[name]) if name in seconds else "" for name in _COLUMNS)
-        ratio = f"{seconds['OpenCV'] / seconds[_FAST]:.1f}" if "OpenCV" in seconds else ""
-        rows.append((title, *cells, ratio))
-    report.table("times", ["Seconds", *_COLUMNS, f"OpenCV over {_FAST}"], rows)
+        ratios = (
+            rounded(seconds["OpenCV"] / seconds[head]) if {"OpenCV", head} <= {*seconds} else ""
+            for head in HEADS
+        )
+        rows.append((title, *cells, *ratios))
+    report.table("times", ["Seconds", *_COLUMNS, *(f"OpenCV over {head}" for head in HEADS)], rows)
 
 
 def _cancelling(data: Path, report: Report) -> None:
@@ -193,6 +230,7 @@ def _cancelling(data: Path, report: Report) -> None:
 def run(data: Path, report: Report) -> None:
     """Time everything that a user waits for."""
     _times(data, report)
+    _cores(data, report)
     _scaling(data, report)
     limits.run(report)
     _cancelling(data, report)

@@ -1,5 +1,4 @@
 import threading
-import time
 import typing
 from dataclasses import replace
 
@@ -11,6 +10,9 @@ from napari_nlmsb import NoiseModel, denoise
 from napari_nlmsb.filters import _pyramid, _tiles
 from napari_nlmsb.filters._settings import SETTINGS, Settings
 from napari_nlmsb.filters._table import METHODS
+from napari_nlmsb.run._denoise import validate
+from napari_nlmsb.run._executor import Executor
+from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Runner
 
 
@@ -153,20 +155,45 @@ def test_an_exception_from_progress_stops_every_thread(method, monkeypatch):
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("nlmsb")]
 
 
-def test_a_failure_is_raised_only_once_all_threads_have_stopped():
-    both, done = threading.Barrier(2), []
+@pytest.mark.parametrize(
+    ("shape", "threads", "is_streamed", "free", "count"),
+    [
+        ((16, 1024, 1024), 8, False, 1e12, 8),
+        ((3, 1024, 1024), 8, False, 1e12, 3),
+        ((16, 2048, 2048), 2, False, 1e12, 1),
+        ((16, 2048, 2048), 2, True, 1e12, 2),
+        ((16, 2048, 2048), 2, True, 4e8, 1),
+    ],
+)
+def test_as_many_blocks_run_side_by_side_as_have_room(
+    shape, threads, is_streamed, free, count, monkeypatch
+):
+    monkeypatch.setattr("napari_nlmsb.run._plan.available_memory", lambda: free)
+    _, plan = validate(np.broadcast_to(np.uint8(0), shape), Request(axes="TYX"))
+    assert plan.blocks_at_once(threads, is_streamed) == count
 
-    def work(item):
-        both.wait()
-        if threading.current_thread() is threading.main_thread():
-            raise OSError("full")
-        time.sleep(0.1)
-        done.append(item)
+
+def test_a_large_plane_is_written_while_the_next_is_read():
+    image, both = noisy((2, 800, 800)), threading.Barrier(2, timeout=20)
+
+    class Slow:
+        shape, dtype = image.shape, image.dtype
+
+        def __getitem__(self, region):
+            if region[0].start == 1:
+                both.wait()
+            return image[region]
+
+    written = np.zeros_like(image, "f4")
+
+    def write(region, values):
+        if region[0].start == 0:
+            both.wait()
+        written[region] = values
 
     with Runner(2) as runner:
-        with pytest.raises(OSError, match="full"):
-            runner.map(work, range(9))
-        assert len(done) == 1
+        Executor(validate(image, Request(axes="TYX", noise=10))[1], Slow()).run(runner, write=write)
+    np.testing.assert_array_equal(written, denoise(image, axes="TYX", noise=10, threads=1))
 
 
 def test_every_way_to_give_noise_agrees():

@@ -52,6 +52,39 @@ def test_arithmetic_and_comparisons(simd):
     assert (bits, count) == ((a < b) @ 2 ** np.arange(n), (a < b).sum())
 
 
+def test_part_of_a_vector_touches_nothing_beyond_it(simd):
+    load_some, store_some, store, n = simd.load_some, simd.store_some, simd.store, simd.LANES
+
+    @numba.njit
+    def run(x, count, loaded, stored):
+        store(loaded, 0, load_some(x, 1, count))
+        store_some(stored, 1, count, load_some(x, 1, n))
+
+    x = values(2 * n)
+    for count in range(-n, n + 3):
+        loaded, stored = np.ones(n, "f4"), np.zeros(2 * n, "f4")
+        run(x, count, loaded, stored)
+        expected = x[1 : n + 1] * (np.arange(n) < count)
+        np.testing.assert_array_equal(loaded, expected)
+        np.testing.assert_array_equal(stored, np.pad(expected, (1, n - 1)))
+
+
+def test_splitting_and_joining_even_and_odd_places(simd):
+    load, store, n = simd.load, simd.store, simd.LANES
+    evens, odds, zip_low, zip_high = simd.evens, simd.odds, simd.zip_low, simd.zip_high
+
+    @numba.njit
+    def run(x, out):
+        a, b = evens(load(x, 0), load(x, n)), odds(load(x, 0), load(x, n))
+        store(out, 0, a)
+        store(out, n, b)
+        store(out, 2 * n, zip_low(a, b))
+        store(out, 3 * n, zip_high(a, b))
+
+    run(x := values(2 * n), out := np.zeros(4 * n, "f4"))
+    np.testing.assert_array_equal(out, [*x[::2], *x[1::2], *x])
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_wide_vectors_keep_the_arrays_precision(simd, dtype):
     load_wide, splat_wide, store = simd.load_wide, simd.splat_wide, simd.store

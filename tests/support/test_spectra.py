@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scenes import gaussian
@@ -29,6 +31,19 @@ def test_the_mean_over_places_is_scipys(places):
     values = np.float32(gaussian((32, 17, *places)))
     expected = ndimage.uniform_filter(values, (1, 1, 3, 3), mode="mirror")
     np.testing.assert_allclose(stft.mean_over_places(values), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [1, 2, 7, 8, 16, 17, 33, 100])
+@pytest.mark.parametrize("steps", [(1,), (2, 24), (1, 1, 3)])
+def test_smoothing_is_scipys_at_any_width(width, steps):
+    image = expected = np.random.default_rng(0).normal(size=(2, 19, width))
+    for step, axis in itertools.product(steps, (1, 2)):
+        padded = np.pad(expected, [(step * (k == axis),) * 2 for k in range(3)], "symmetric")
+        taps = np.bincount([0, step, step, 2 * step]) / 4
+        expected = ndimage.correlate1d(padded, taps, axis).take(
+            step + np.arange(image.shape[axis]), axis
+        )
+    np.testing.assert_allclose(smooth(image, steps), expected, atol=1e-6)
 
 
 def test_the_frequency_response_is_that_of_smoothing():

@@ -11,6 +11,7 @@ do hold: a label that was drawn after enlarging, or the sharpest detail of a bri
 this *fine detail* is kept wherever it stands above its own noise.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -165,10 +166,12 @@ def preprocess(
     def clean(k: int, some: slice) -> None:
         runner.check_for_cancel()
         planes, out, marks = (x[some] for x in by_plane[k])
-        is_in_range = all(map_rows(runner.map, partial(_normalise, normalisations[k]), planes, out))
-        if not is_in_range:
+        normalise = partial(map_rows, runner.map, partial(_normalise, normalisations[k]))
+        steps = partial(find_unmeasured, planes), partial(normalise, planes, out)
+        blank, are_in_range = level.parallel_map(operator.call, steps)
+        if not all(are_in_range):
             marks |= ~(np.abs(out) < _LARGEST)  # Written so that NaN is missing.
-        if (blank := find_unmeasured(planes)) is not None:
+        if blank is not None:
             marks |= blank
         _inpaint(out, marks)
         spikes = find_spikes(out, *spike_threshold(models[k], normalisations[k]), runner.map)

@@ -214,6 +214,7 @@ class Runner:
             self._changed.notify(job.count - 1)
         self._work(job)
         if self._errors:
+            self._stop(CancelledError())  # If another thread failed, this waits for the rest.
             raise self._errors[0] if threading.get_ident() == self._owner else CancelledError
         with self._changed:
             self._jobs.remove(job)

@@ -216,6 +216,8 @@ def _saturated_areas(planes: Array) -> Array | None:
     """
     tops = np.fmax.reduce(planes, axis=(1, 2), keepdims=True)
     is_top = planes == tops
+    if np.count_nonzero(is_top) < len(planes) + 3:
+        return None
     pairs = is_top[:, 1:] & is_top[:, :-1]
     is_piled = (pairs[..., 1:] & pairs[..., :-1]).any(axis=(1, 2))
     for k in np.flatnonzero(is_piled):
