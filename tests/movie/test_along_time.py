@@ -313,3 +313,11 @@ def test_progress_rises_to_1_and_can_stop_a_movie():
 
     with pytest.raises(KeyboardInterrupt):
         clean(film(drifting()), progress=stop)
+
+
+def test_a_small_movie_of_volumes_with_one_changing_patch():
+    truth = (
+        20 + 30 * np.linspace(0, 1, 9)[:, None, None, None] * np.hanning(32) + np.zeros((2, 32, 1))
+    )
+    movie = np.random.default_rng(0).poisson(truth)
+    assert rms(denoise(movie, axes="TZYX", along_time=True), truth) < 0.4 * rms(movie, truth)

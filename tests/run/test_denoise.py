@@ -184,7 +184,7 @@ def test_a_large_plane_is_written_while_the_next_is_read():
                 both.wait()
             return image[region]
 
-    written = np.zeros_like(image, "f4")
+    written = np.zeros(image.shape)
 
     def write(region, values):
         if region[0].start == 0:

@@ -43,7 +43,8 @@ _STEPS_BETWEEN = ((1,), (1,), (1, 1), (2,), (3,), (4,), (6,), (8,), (12,))
 _STEPS = [sum(_STEPS_BETWEEN[:k], ()) for k in range(len(_STEPS_BETWEEN) + 1)]
 #: Derived: a scale's background is so many scales further on, and thus four times as wide.
 _TO_BACKGROUND = 4
-_SHARED_BACKGROUND = 5  # Derived: at half size, the scale that is four times the widest fine one.
+#: Tuned (benchmark `flux`): the scale at half size that is the fine ones' background: 4 pixels.
+_SHARED_BACKGROUND = 4
 #: Derived: the sigma of each scale that is searched, from 0.7 to 5.7 pixels.
 _WIDTHS = 2 ** (np.arange(-1, 6) / 2)
 

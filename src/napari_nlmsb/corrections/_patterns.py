@@ -57,11 +57,11 @@ def _screen(
 ) -> Array:
     """Mark the tiles (planes, rows, columns) whose residual does not look like the noise.
 
-    Only every second one of every second row is screened: the tiles around a marked one are
-    searched too.
+    Only every second one is screened, as on a chessboard: the tiles around a marked one are
+    searched too. With one in four, rings whose period changes with place lose 3 dB.
     """
     tiles, result_tiles, slopes = map(stft.tiles, (noisy, result, slope))
-    screened = np.nonzero(~(np.indices(tiles.shape[:3])[1:] % 2).any(axis=0))
+    screened = np.nonzero(np.indices(tiles.shape[:3])[1:].sum(axis=0) % 2 == 0)
 
     def screen_some(some: slice) -> Array:
         index = tuple(along_axis[some] for along_axis in screened)

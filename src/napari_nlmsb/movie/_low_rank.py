@@ -38,11 +38,12 @@ class LowRankModel:
     def __init__(self, patches: list[Patch], frame_shape: Shape) -> None:
         self._frame_shape, overlap = frame_shape, PATCH_SIDE - PATCH_STRIDE
         taper = np.outer(*(tukey_window(n, overlap) for n in patches[0].spatial.shape[2:]))
+        spatial = np.ascontiguousarray(np.concatenate([patch.spatial for patch in patches]))
         #: The fields of all N patches, joined into arrays that a kernel can take.
         self._patches = (
             np.array([patch.corners for patch in patches]),  # (N, T, 2).
             np.concatenate([patch.temporal for patch in patches]),  # (all components, T).
-            np.concatenate([patch.spatial for patch in patches]),  # (all components, planes, h, w).
+            spatial,  # (all components, planes, h, w).
             np.cumsum([0, *(len(patch.spatial) for patch in patches)]),  # Where each one's begin.
             np.array([patch.leverage for patch in patches], np.float32),  # (N, T).
             taper.astype(np.float32),  # (h, w).
