@@ -315,9 +315,8 @@ def test_progress_rises_to_1_and_can_stop_a_movie():
         clean(film(drifting()), progress=stop)
 
 
-def test_a_small_movie_of_volumes_with_one_changing_patch():
-    truth = (
-        20 + 30 * np.linspace(0, 1, 9)[:, None, None, None] * np.hanning(32) + np.zeros((2, 32, 1))
-    )
+def test_a_colour_movie_of_a_single_patch_that_changes():
+    cell = np.outer(np.hanning(32), np.hanning(32))[..., None] * np.ones(3)
+    truth = 20 + 100 * (np.arange(9) % 2)[:, None, None, None] * cell
     movie = np.random.default_rng(0).poisson(truth)
-    assert rms(denoise(movie, axes="TZYX", along_time=True), truth) < 0.4 * rms(movie, truth)
+    assert rms(denoise(movie, axes="TYXS", along_time=True), truth) < 0.4 * rms(movie, truth)
