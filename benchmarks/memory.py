@@ -1,7 +1,6 @@
 """Peak memory on large data. It needs Linux, and 9 GB of temporary disk."""
 
 import itertools
-import os
 import resource
 import subprocess
 import sys
@@ -27,6 +26,13 @@ result = napari_nlmsb.denoise(image, sys.argv[2], threads=int(sys.argv[3]))
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(int(peak.split()[1]) * 1024 - before - result.nbytes)
 """
+# The peak that getrusage gives would include this process's own, from before the fork.
+_COMMAND = """
+import sys, napari_nlmsb.cli
+assert napari_nlmsb.cli.main(sys.argv[1:]) == 0, "The command failed under the memory cap."
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(int(peak.split()[1]) * 1024)
+"""
 
 
 def _file_to_file(folder: Path, planes: np.ndarray, axes: str, count: int, *options: str) -> int:
@@ -40,16 +46,12 @@ def _file_to_file(folder: Path, planes: np.ndarray, axes: str, count: int, *opti
         metadata={"axes": axes},
         bigtiff=True,
     )
-    command = [sys.executable, "-m", "napari_nlmsb.cli", "denoise", source, "-o", result]
-    process = subprocess.Popen(
-        [*command, "--quiet", *options],
+    peak = subprocess.check_output(
+        [sys.executable, "-c", _COMMAND, "denoise", source, "-o", result, "--quiet", *options],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (_CAP, _CAP)),
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError("The command failed under the memory cap.")
     result.unlink()
-    return usage.ru_maxrss * 1024
+    return int(peak)
 
 
 def _peaks(data: Path, folder: Path) -> Iterator[tuple[str, str, int]]:
