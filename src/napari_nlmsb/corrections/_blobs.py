@@ -59,9 +59,9 @@ _THRESHOLD_SLOPE = 0.6
 #: Tuned (benchmark `flux`): the least fraction of a peak's score that its nearest sample has.
 #: Samples below this fraction of the threshold are not examined.
 _SAMPLED_FRACTION = 0.85
-#: Tuned (benchmark `flux`): each size compares with the other's nearest scale at this fraction of
-#: its score. Their scores differ a little, and no blob is to be left to the other by both.
-_OVERLAP = 0.975
+#: Tuned (benchmark `flux`): half size compares with the scale before its first at this fraction of
+#: its score. The two sizes' scores differ a little, and no blob is to be left to the other by both.
+_OVERLAP = 0.9
 _PIXELS_PER_PEAK = 16  # Limit: it sizes the list of peaks, which is made again if it overflows.
 
 #: Tuned (benchmark `flux`): two blobs are of like width if both are within this factor of a scale.
@@ -125,15 +125,17 @@ def _responses(z: Array) -> tuple[Array, Array]:
     return fine, half[1:7]
 
 
-def _peaks(responses: Array, gains: Array, floors: Array, is_inner: Array) -> Array:
+def _peaks(
+    responses: Array, gains: Array, floors: Array, is_inner: Array, first: float = 1
+) -> Array:
     """Give the maxima of the score over Y, X and scale, as (plane, y, x, scale, score) by peak.
 
-    The last four rows are refined by parabolas, though the scale only where it `is_inner`. See
-    `_list_maxima` for the other arguments.
+    The last four rows are refined by parabolas, though the scale only where it `is_inner`. The
+    first scale is compared with at the fraction `first`. See also `_list_maxima`.
     """
     space, size, (height, width) = responses.ravel(), responses[0].size, responses.shape[2:]
     found = np.empty(size // _PIXELS_PER_PEAK + 1, np.intp)
-    search = partial(_list_maxima, space, size, width, gains, floors)
+    search = partial(_list_maxima, space, size, width, np.r_[first * gains[0], gains[1:]], floors)
     if (count := search(found)) > len(found):
         search(found := np.empty(count, np.intp))
     places = np.array(np.unravel_index(found[:count], responses.shape))
@@ -144,7 +146,7 @@ def _peaks(responses: Array, gains: Array, floors: Array, is_inner: Array) -> Ar
     steps, along_scale = np.multiply.outer((-1, 0, 1), [[width, 1, size], [0, 0, 1]]).swapaxes(0, 1)
     before, at, after = space[index + steps[..., None]] * gains[scale + along_scale[..., None]]
     offsets = (before - after) / np.minimum(2 * (before + after - 2 * at), -1e-9)
-    offsets[2] *= is_inner[scale]
+    offsets[2] = offsets[2].clip(-1) * is_inner[scale]
     score = at[0] + ((after - before) * offsets).sum(axis=0) / 4
     return np.vstack([plane, np.add((y, x, scale), offsets), score])
 
@@ -173,10 +175,10 @@ def _threshold(width: Array, searches: float) -> Array:
 def _joined(fine: Array, half: Array, shape: Shape) -> Array:
     """Join the blobs from both sizes, leaving out of `half` those that `fine` has within a pixel.
 
-    Both start with the rows plane, y, x and width. They can share only widths near 1.7.
+    Both start with the rows plane, y, x and width. Only the first scale of `half` can be shared.
     """
     is_listed = np.zeros(shape, bool)
-    plane, y, x = fine[:3, fine[3] > np.mean(_WIDTHS[1:3])].astype(int)[..., None, None]
+    plane, y, x = fine[:3].astype(int)[..., None, None]
     is_listed[plane, y + np.arange(2)[:, None], x + np.arange(2)] = True
     is_new = ~is_listed[*half[:3].round().astype(int)] | (half[3] > np.mean(_WIDTHS[3:5]))
     return np.hstack([fine, half[:, is_new]])
@@ -203,9 +205,10 @@ def find_blobs(z: Array, correlation: Autocorrelation, min_excess: float, search
         scales = np.arange(len(variances))
         widths = _WIDTHS.take(scales + (-1, 2)[k], mode="clip")
         floors = _SAMPLED_FRACTION * (_threshold(widths, searches) + min_excess)
-        gains = variances**-0.5 * np.where(scales == (4, 0)[k], _OVERLAP, 1)
         is_inner = (widths > _WIDTHS[0]) & (widths < _WIDTHS[-1])
-        plane, y, x, scale, score = _peaks(responses, gains, floors, is_inner)
+        plane, y, x, scale, score = _peaks(
+            responses, variances**-0.5, floors, is_inner, _OVERLAP**k
+        )
         y, x = 2**k * (np.array([y, x]) + 0.5) - 0.5
         width, factor = (np.interp(scale, scales, v) for v in (widths, variances / of_white))
         found.append(np.array([plane, y, x, width, score, factor]))

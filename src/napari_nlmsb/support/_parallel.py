@@ -10,7 +10,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -148,9 +148,9 @@ class Runner:
         self.threads = threads
         self.notes: set[str] = set()
         self._progress = progress
-        # The thread that calls `map` works too, so the pool needs one less.
-        self._pool = ThreadPoolExecutor(max(1, threads - 1), "nlmsb")
-        self._has_workers = False
+        # They start with the first `map`. A ThreadPoolExecutor's would hold up Python's exit before
+        # `progress` could notice it.
+        self._workers: list[threading.Thread] = []
         self._owner = threading.get_ident()
         self._changed = threading.Condition(threading.Lock())  # It guards the next two.
         self._jobs: list[_Job] = []  # The oldest, and so the coarsest, comes first.
@@ -174,7 +174,8 @@ class Runner:
             self._errors.append(error)
             self._changed.notify_all()
         if threading.get_ident() == self._owner:
-            self._pool.shutdown()
+            for worker in self._workers:
+                worker.join()
 
     def add_progress(self, fraction: float) -> None:
         """Record that a further fraction of the run is done. Raise if the run was stopped.
@@ -223,10 +224,11 @@ class Runner:
     def _work(self, own: _Job | None = None) -> None:
         """Do items until one's `own` job is finished, or else until the run is stopped."""
         try:
-            if not self._has_workers:
-                self._has_workers = True
-                for _ in range(self.threads - 1):
-                    self._pool.submit(self._work)
+            if threading.get_ident() == self._owner and not self._workers:
+                for k in range(self.threads - 1):  # The thread that calls `map` works too.
+                    worker = threading.Thread(target=self._work, name=f"nlmsb_{k}")
+                    worker.start()
+                    self._workers.append(worker)
             while not (self._errors or (own and len(own.results) == own.count)):
                 if taken := self._take(own):
                     job, index, item = taken
