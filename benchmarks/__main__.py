@@ -23,6 +23,7 @@ _USUAL = (
     "flux",
     "analysis",
     "trust",
+    "verdict",
     "memory",
     "window",
 )

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 from napari_nlmsb._version import __version__
 
 if TYPE_CHECKING:
-    from napari_nlmsb._api import denoise, estimate_noise
+    from napari_nlmsb._api import assess, denoise, estimate_noise
     from napari_nlmsb.analysis._scores import psnr
     from napari_nlmsb.analysis._spectrum import Spectrum, spectrum
+    from napari_nlmsb.analysis._verdict import Verdict
     from napari_nlmsb.files._recipe import load_recipe, save_recipe
     from napari_nlmsb.noise._describe import NoiseWarning
     from napari_nlmsb.noise._model import NoiseModel
@@ -28,9 +29,11 @@ __all__ = [
     "NoiseModel",
     "NoiseWarning",
     "Spectrum",
+    "Verdict",
     "__version__",
     "add_noise",
     "apply_filter",
+    "assess",
     "butterworth",
     "denoise",
     "estimate_noise",
@@ -48,6 +51,8 @@ __all__ = [
 _MODULES = {
     "denoise": "_api",
     "estimate_noise": "_api",
+    "assess": "_api",
+    "Verdict": "analysis._verdict",
     "Spectrum": "analysis._spectrum",
     "spectrum": "analysis._spectrum",
     "load_recipe": "files._recipe",

@@ -1,10 +1,11 @@
-"""`denoise` and `estimate_noise`, the ways in."""
+"""`denoise`, `assess` and `estimate_noise`, the ways in."""
 
 import inspect
 import textwrap
 from dataclasses import replace
 from typing import Any, Unpack
 
+from napari_nlmsb.analysis._verdict import Verdict, assess_request
 from napari_nlmsb.filters._settings import SETTINGS, Setting, Settings
 from napari_nlmsb.filters._table import DEFAULT_METHOD
 from napari_nlmsb.noise._model import NoiseModel
@@ -39,6 +40,17 @@ def _read_layer(image: Any, request: Request) -> tuple[Any, Request]:
     if settings.get("voxel_size") is None and "Z" in reading.axes:
         settings["voxel_size"] = reading.voxel_size
     return layer.data, replace(request, axes=request.axes or reading.axes, settings=settings)
+
+
+def _read(image: Any, given: Request, progress: Any) -> tuple[Any, Request, int]:
+    """Give the array, the request and the threads that the arguments of `denoise` stand for."""
+    rest = dict(given.settings or {})
+    threads = check_threads(rest.pop("threads", None))
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function of the share that is done, got {progress!r}.")
+    noise, strength = as_studied(rest, given.noise, given.strength)
+    request = replace(given, noise=noise, strength=strength, settings=rest)
+    return *_read_layer(image, request), threads
 
 
 def denoise(
@@ -105,6 +117,7 @@ def denoise(
 
     See Also
     --------
+    assess : Tells what this does to your image, with no clean one to compare.
     estimate_noise : Measures the noise, for use on other images.
     load_recipe : Gives these arguments from a recipe or from a result file.
     spectrum : Shows what the cutoff does to a small image.
@@ -134,18 +147,15 @@ def denoise(
     >>> psnr(clean, denoise(noisy)) > psnr(clean, noisy) + 10
     True
     """
-    rest: dict[str, Any] = dict(settings)
-    threads = check_threads(rest.pop("threads", None))
-    if progress is not None and not callable(progress):
-        raise TypeError(f"progress must be a function of the share that is done, got {progress!r}.")
-    noise, strength = as_studied(rest, noise, strength)
-    image, request = _read_layer(image, Request(method, axes, noise, strength, rest))
+    image, request, threads = _read(
+        image, Request(method, axes, noise, strength, settings), progress
+    )
     if is_multiscale(image) or is_lazy(check_image(image)):
         threads = threads if settings.get("threads") else 1  # dask runs many tasks at once.
         plan, result = denoise_lazily(image, request, threads, progress)
     else:
         plan, (result,) = denoise_array(image, request, threads, progress)
-    warn_of_doubts(plan, noise is None)
+    warn_of_doubts(plan, request.noise is None)
     return result
 
 
@@ -158,6 +168,52 @@ def _listed(setting: Setting) -> str:
 denoise.__doc__ = denoise.__doc__ and inspect.cleandoc(denoise.__doc__).replace(
     "threads : int", "".join(_listed(s) for s in SETTINGS.values() if not s.first) + "threads : int"
 )
+
+
+def assess(
+    image: Any,
+    method: str = DEFAULT_METHOD,
+    *,
+    axes: str | None = None,
+    noise: Noise = None,
+    strength: float = STRENGTH_NOT_GIVEN,
+    progress: Progress | None = None,
+    **settings: Unpack[Settings],
+) -> Verdict:
+    """Tell what `denoise` does to an image, with no clean one to compare with.
+
+    It denoises a sample five times: a quarter of a megapixel of each channel of planes, and up to
+    some megapixels of a volume or a movie. So its time does not grow with the image.
+
+    Parameters
+    ----------
+    image, method, axes, noise, strength, progress, **settings
+        As for `denoise`. The image is the raw one, and not a result.
+
+    Returns
+    -------
+    Verdict
+        It gives no figures where the measured noise is in doubt.
+
+    See Also
+    --------
+    denoise : Makes the result that is judged.
+
+    Notes
+    -----
+    Every figure trusts the noise model, be it measured or given, and cannot show harm that comes
+    from a wrong one. Stripes and hot pixels are left out of the gain.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> noisy = rng.poisson(10 + 5 * np.sin(np.hypot(*np.indices((256, 256))) / 5))
+    >>> verdict = assess(noisy)
+    >>> verdict.gain > 10, verdict.has_lost_structure
+    (True, False)
+    """
+    given = Request(method, axes, noise, strength, settings)
+    return assess_request(*_read(image, given, progress), progress)
 
 
 def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:

@@ -7,7 +7,8 @@ that count as one independent sample. It is 1 for white noise, and is taken as a
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from napari_nlmsb.block._denoise import split_block
 from napari_nlmsb.block._preprocessing import preprocess
 from napari_nlmsb.block._spec import FilterSpec
+from napari_nlmsb.filters._level import Noisy
 from napari_nlmsb.noise._model import Models, findings_of
 from napari_nlmsb.run._executor import Executor
 from napari_nlmsb.run._plan import Plan
@@ -35,24 +37,42 @@ _BYTES_PER_VALUE = 90
 Outlines = tuple[Region, Array, list[Any]]
 
 
-def _write_sigmas(
+def like_noise(noisy: Noisy, white: Array) -> Array:
+    """Give unit white noise the variance at each pixel, and the spectrum, of an image's noise."""
+    pairs = zip(noisy.level.noise, white, strict=True)
+    unit = [noise.correlation.correlate(np.atleast_2d(own)) for noise, own in pairs]
+    return np.asarray(np.reshape(unit, white.shape) / noisy.slope)
+
+
+def write_noise(
     spec: FilterSpec, models: Models, raw: Array, outs: Sequence[Array], runner: Runner, *_: Any
 ) -> None:
-    """Stand in for `denoise_block`: give sigma in the image's units, and 0 at bad pixels."""
-    outs[0][...] = 0
+    """Stand in for `denoise_block`: give sigma, and in any second of `outs` a draw of the noise.
+
+    Both are in the image's units, and 0 at bad pixels.
+    """
+    rng = np.random.default_rng(0)
+    for out in outs:
+        out[...] = 0
+    # A hot pixel is no noise even if it is removed, and the noise is there at any strength.
+    spec = replace(spec, settings={**spec.settings, "remove_hot_pixels": False}, strength=1)
     for planes, part, _share in split_block(spec, models, raw, runner):
         block = preprocess(spec, part, raw[:, planes], runner)
-        sigmas = resize(1 / block.stabilised().slope, block.is_bad.shape, is_map=True)
-        for k, sigma in enumerate(sigmas * ~block.is_bad):
-            unit = (
-                block.normalisations[k].divisor / findings_of(part.models[k]).kept_variance ** 0.5
-            )
-            part.component.put(unit * sigma.astype(outs[0].dtype), outs[0][part.colours[k], planes])
+        noisy, shape = block.stabilised(), block.is_bad.shape
+        images = [resize(1 / noisy.slope, shape, is_map=True)]
+        draws = (rng.standard_normal(noisy.z.shape, np.float32) for _ in outs[1:])
+        images += [resize(like_noise(noisy, white), shape) for white in draws]
+        for (k, model), (image, out) in product(
+            enumerate(part.models), zip(images, outs, strict=True)
+        ):
+            unit = block.normalisations[k].divisor / findings_of(model).kept_variance ** 0.5
+            values = unit * (image[k] * ~block.is_bad[k]).astype(out.dtype)
+            part.component.put(values, out[part.colours[k], planes])
 
 
 def noise_level_executor(plan: Plan, image: Any) -> Executor:
     """Give an executor whose result is each pixel's sigma, and not its denoised value."""
-    return Executor(plan.per_frame, image, _write_sigmas)
+    return Executor(plan.per_frame, image, write_noise)
 
 
 @dataclass(frozen=True)

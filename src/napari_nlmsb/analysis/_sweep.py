@@ -4,19 +4,16 @@ The filter is f(A) y = sum_k c_k T_k(2A - I) y, where A is the NLM operator and 
 Chebyshev polynomials. Only the coefficients c_k depend on the response f. So once the vectors
 T_k(2A - I) y are kept for each level of the pyramid, a level's result is one weighted sum.
 
-Without a reference, the squared error of a result x is estimated by Monte-Carlo SURE. Stein's
-unbiased risk estimate is, at each pixel,
-
-    (x - y)^2 - variance + 2 b (J b),    J b = (x(y + eps b) - x(y)) / eps,
-
-where b is a random probe with the covariance of the noise (Ramani, Blu and Unser, 2008). The
-operator is built again for y + eps b, since it depends on the image too.
+Without a reference, the squared error of a result is estimated by `stein_risk`, as for the verdict.
+The operator is built again for the perturbed image, since it depends on the image too.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from napari_nlmsb.analysis._object_table import like_noise
+from napari_nlmsb.analysis._residual import stein_risk
 from napari_nlmsb.block._denoise import corrections
 from napari_nlmsb.block._preprocessing import Block
 from napari_nlmsb.corrections._patterns import restore_patterns
@@ -70,15 +67,13 @@ class Risk:
     def __init__(self, sweep: Sweep, add_progress: AddProgress) -> None:
         self._sweep, block, noisy = sweep, sweep.block, sweep.noisy
         signs = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), noisy.z.shape)
-        pairs = zip(noisy.level.noise, signs, strict=True)
-        unit_noise = [noise.correlation.correlate(np.atleast_2d(white)) for noise, white in pairs]
-        self._probe = np.reshape(unit_noise, signs.shape) / noisy.slope
+        self._probe = like_noise(noisy, signs)
         values = noisy.values + _EPSILON * self._probe
         perturbed = noisy.level.stabilise(values, noisy.variance_map)
         self._perturbed = Sweep(block, perturbed, add_progress)
         # The weights convert to the user's units. Bad pixels are kept as they were, so they have
         # no error that a response could change.
-        is_good = resize(block.is_bad, signs.shape, is_map=True) < 0.5
+        is_good = resize(block.is_bad, noisy.z.shape, is_map=True) < 0.5
         self._weights = (is_good.T * [units.divisor**2 for units in block.normalisations]).T
 
     def errors(self, series: Array) -> tuple[float, float]:
@@ -86,5 +81,5 @@ class Risk:
         noisy = self._sweep.noisy
         result, perturbed = (each.result(series, noisy) for each in (self._sweep, self._perturbed))
         response = (perturbed - result) / _EPSILON
-        risk = (result - noisy.values) ** 2 - noisy.slope**-2 + 2 * self._probe * response
+        risk = stein_risk(result - noisy.values, noisy.slope**-2, self._probe, response)
         return float((risk * self._weights).sum()), float((response**2 * self._weights).sum())

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from napari_nlmsb.analysis._verdict import Verdict, judge, sentences
 from napari_nlmsb.batch._axes import ReadOptions
 from napari_nlmsb.batch._find import Dataset, LeftOut, SearchResult
 from napari_nlmsb.batch._naming import Inputs, Naming, name_key
@@ -47,6 +48,7 @@ class Options:
     overwrite: bool = False
     skip_existing: bool = False
     threads: int = 1
+    assesses: bool = False  # Whether each result gets a verdict.
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class JobOutcome:
     models: tuple[NoiseModel, ...] = ()
     notes: tuple[str, ...] = ()
     seconds: float | None = None
+    verdict: Verdict | None = None
 
     @property
     def title(self) -> str:
@@ -172,14 +175,16 @@ def _validated(job: Job) -> Plan | str:
     return plan
 
 
-def _denoised(job: Job, plan: Plan, progress: Progress, client: Any) -> Plan:
+def _denoised(job: Job, plan: Plan, progress: Progress, client: Any) -> tuple[Plan, Verdict | None]:
     image, stored = job.image, job.image.stored
     with Runner(job.options.threads, progress) as runner:
         source = source_record(stored, image.own_axes, image.number, plan, job.target.format_name)
         plan = measure_noise(stored.data, plan, runner)
+        # It comes first, so that a cancelled job leaves no file.
+        verdict = judge(stored.data, plan, runner, 0) if job.options.assesses else None
         job.target.path.parent.mkdir(parents=True, exist_ok=True)
         denoise_to_file(plan, stored.data, stored.metadata, job.target, runner, client, source)
-    return plan.with_run_notes(runner.notes)
+    return plan.with_run_notes(runner.notes), verdict
 
 
 def run_job(
@@ -210,7 +215,7 @@ def run_job(
             return replace(outcome, status="skipped", message=plan, notes=())
         if dry_run:
             return outcome
-        plan = _denoised(job, plan, watched, client)
+        plan, verdict = _denoised(job, plan, watched, client)
     except Exception as error:
         if cancellations:
             raise
@@ -218,4 +223,7 @@ def run_job(
     finally:
         release()
     seconds, notes = time.perf_counter() - started, notes + plan.notes()
+    if verdict and (verdict.has_lost_structure or verdict.doubt):
+        notes.append(sentences(verdict)[0])
+    outcome = replace(outcome, verdict=verdict)
     return replace(outcome, status="done", models=plan.models, notes=tuple(notes), seconds=seconds)

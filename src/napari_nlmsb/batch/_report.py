@@ -12,6 +12,17 @@ COLUMNS = (
     *("input", "image", "status", "output", "axes", "shape"),
     *("sigma", "gain", "seconds", "warnings", "message"),
 )
+#: Format: the columns that a verdict adds. They are those of the worst channel.
+_VERDICT_COLUMNS = {
+    "estimated_gain_db": "gain",
+    "uncertainty_db": "uncertainty",
+    **{name: name for name in ("has_lost_structure", "faintest_spot", "faintest_line", "doubt")},
+}
+
+
+def columns(assesses: bool) -> tuple[str, ...]:
+    """Give the table's header."""
+    return (*COLUMNS, *_VERDICT_COLUMNS) if assesses else COLUMNS
 
 
 def summary(outcomes: Sequence[JobOutcome], dry_run: bool = False) -> str:
@@ -43,11 +54,12 @@ def describe_image(image: BatchImage) -> str:
     return ", ".join(words)
 
 
-def rows(outcomes: Sequence[JobOutcome]) -> Iterator[Sequence[Any]]:
+def rows(outcomes: Sequence[JobOutcome], assesses: bool = False) -> Iterator[Sequence[Any]]:
     """Give a header, and a row for each outcome. Channels share a cell, between spaces."""
-    yield COLUMNS
+    yield columns(assesses)
     for outcome in outcomes:
         image, models = outcome.image, outcome.models
+        figures = (getattr(outcome.verdict, name, None) for name in _VERDICT_COLUMNS.values())
         yield (
             str(outcome.path),
             image.number if image else None,
@@ -60,4 +72,5 @@ def rows(outcomes: Sequence[JobOutcome]) -> Iterator[Sequence[Any]]:
             None if outcome.seconds is None else round(outcome.seconds, 3),
             " ".join(outcome.notes),
             outcome.message,
+            *(format_number(x) if isinstance(x, float) else x for x in figures if assesses),
         )

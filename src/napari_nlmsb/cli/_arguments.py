@@ -140,6 +140,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.csv",
         help="also write a table of each image's status, noise, warnings and time",
     )
+    add("--assess", action="store_true", help="judge each result, in notes and in the report")
     existing = group.add_mutually_exclusive_group().add_argument
     existing("--overwrite", action="store_true", help="replace our earlier results, and only those")
     existing("--skip-existing", action="store_true", help="skip results that are finished")
@@ -223,4 +224,5 @@ def batch_options(options: argparse.Namespace) -> Options:
         options.overwrite,
         options.skip_existing,
         check_threads(options.threads),
+        options.assess,
     )

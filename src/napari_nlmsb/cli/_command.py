@@ -19,6 +19,7 @@ from napari_nlmsb.batch._find import find
 from napari_nlmsb.batch._jobs import (
     Job,
     JobOutcome,
+    Options,
     check_readable,
     is_result,
     left_out,
@@ -27,7 +28,7 @@ from napari_nlmsb.batch._jobs import (
     run_job,
 )
 from napari_nlmsb.batch._reading import BatchImage, join_hint, read_images, validate_image
-from napari_nlmsb.batch._report import COLUMNS, describe_image, rows, summary
+from napari_nlmsb.batch._report import columns, describe_image, rows, summary
 from napari_nlmsb.cli._arguments import batch_options, build_parser, reading_from
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.files._overwrite import check_target, table_with
@@ -155,16 +156,16 @@ def _run(jobs: Sequence[Job], arguments: argparse.Namespace) -> Iterator[JobOutc
             yield outcome
 
 
-def _check_report(path: Path, overwrite: bool) -> None:
+def _check_report(path: Path, options: Options) -> None:
     if path.suffix.lower() != ".csv":
         raise ValueError(f"The report is a CSV file. End its name in .csv, unlike {path.name}.")
-    check_target(path, table_with(COLUMNS), overwrite)
+    check_target(path, table_with(columns(options.assesses)), options.overwrite)
 
 
 def _denoise(arguments: argparse.Namespace) -> int:
     options, report = batch_options(arguments), arguments.report
     if report:
-        _check_report(report, options.overwrite)
+        _check_report(report, options)
     if len(sigmas := arguments.noise or ()) > 1:
         listed = " and ".join(f"{sigma:g}" for sigma in sigmas)
         _say(f"note: --noise gives each channel a sigma: {listed}. For a decimal, use a point.")
@@ -186,7 +187,7 @@ def _denoise(arguments: argparse.Namespace) -> int:
             _say(summary(outcomes, arguments.dry_run))
         if report and outcomes:
             report.parent.mkdir(parents=True, exist_ok=True)
-            write_csv(report, rows(outcomes), options.overwrite)
+            write_csv(report, rows(outcomes, options.assesses), options.overwrite)
     return _FAILED if has_failed else 0
 
 
