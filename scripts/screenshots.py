@@ -61,6 +61,17 @@ def psnr() -> None:
     finish(viewer, "psnr")
 
 
+def verdict() -> None:
+    """Show the warning about a result that was smoothed too much, and where it lost detail."""
+    viewer = filaments()
+    dock = open_dock(viewer, "NLM-SB Denoise")
+    dock.reference.value, dock.strength.value, dock.residual.value = "none", 3, True
+    press(dock)
+    wait(lambda: "gain" in dock.verdict.value)
+    viewer.reset_view()
+    finish(viewer, "verdict")
+
+
 def files() -> None:
     """Show a folder of generated files, after a run."""
     import napari
@@ -205,6 +216,7 @@ if __name__ == "__main__":
     ensure_screen()
     denoise()
     psnr()
+    verdict()
     files()
     noise()
     volume()

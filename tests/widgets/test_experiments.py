@@ -6,7 +6,7 @@ import pytest
 from qtpy.QtWidgets import QApplication, QFileDialog
 from scenes import Endless, noisy
 
-from napari_nlmsb import NoiseModel, denoise, load_recipe, save_recipe
+from napari_nlmsb import NoiseModel, denoise, estimate_noise, load_recipe, save_recipe
 from napari_nlmsb.widgets.tasks import _denoise_task
 
 
@@ -26,7 +26,8 @@ def test_a_lazy_layer_gives_the_same_pixels(viewer, open_dock):
     viewer.add_image(da.from_array(stack, 20), name="a")
     open_dock().set(residual=True).pick("planes", "Separate images").press()
     np.testing.assert_array_equal(viewer.layers["Fast denoised: a"].data, denoise(stack))
-    np.testing.assert_allclose(viewer.layers["Fast removed: a"].data, stack - denoise(stack))
+    removed = viewer.layers["Fast removed: a"].data * estimate_noise(stack).sigma
+    np.testing.assert_allclose(removed, stack - denoise(stack), atol=1e-3)
 
 
 def test_a_huge_lazy_pyramid_stays_a_pyramid(viewer, open_dock, monkeypatch):

@@ -9,7 +9,7 @@ from qtpy.QtCore import QPointF, Qt
 from qtpy.QtWidgets import QListWidget, QTableWidget
 from scenes import noisy, rms, scene
 
-from napari_nlmsb import denoise, psnr, spectrum
+from napari_nlmsb import assess, denoise, psnr, spectrum
 from napari_nlmsb.widgets.spectrum._plot import SpectrumPlot
 from napari_nlmsb.widgets.viewer._internals import camera_of, grid_of
 
@@ -203,5 +203,9 @@ def test_a_comparison_without_a_reference_invents_no_psnr(viewer, open_dock):
     dock = open_dock("Two-Stage Denoise")
     assert "need a reference" in dock.press("compare")
     assert not any("dB" in layer.name for layer in viewer.layers)
+    table = next(t for t in dock.frame.findChildren(QTableWidget) if t.rowCount())
+    assert table.horizontalHeaderItem(4).text() == "Estimated gain (dB)"
+    assert (table.item(0, 4).text(), table.item(2, 1).text()) == ("", "")
+    assert float(table.item(2, 4).text()) == pytest.approx(assess(noisy()).gain, abs=0.06)
     dock.frame.destroyOnClose()
     assert (len(viewer.layers), grid_of(viewer).enabled) == (1, False)

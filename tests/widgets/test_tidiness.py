@@ -23,7 +23,7 @@ def two_channels(viewer, data=None):
 def test_hiding_or_deleting_results_shows_what_was_there(viewer, open_dock, ndisplay):
     raw = two_channels(viewer)
     show(viewer)
-    dock = open_dock()
+    dock = open_dock().set(caption=False)
     dock.noise_text()
     viewer.dims.ndisplay = ndisplay
     before = picture(viewer)
@@ -80,11 +80,14 @@ def test_what_was_removed_is_there_while_it_is_ticked(viewer, open_dock):
     dock.press()
     before, z = list(viewer.layers), viewer.dims.current_step[0]
     dock.click("residual")
-    for source, result, removed in zip(raw, results(viewer), viewer.layers[4:], strict=True):
-        np.testing.assert_allclose(removed.data[0] + result.data[0], source.data[z], atol=1e-3)
+    for source, result, removed in zip(raw, results(viewer), viewer.layers[4::2], strict=True):
+        assert (
+            np.corrcoef(removed.data[0].flat, (source.data[z] - result.data[0]).flat)[0, 1] > 0.95
+        )
+        assert 0.7 < removed.data.std() < 1.1
         assert removed.visible
     dock.set(current_plane=False).press()
-    assert [layer.data.shape for layer in viewer.layers[6:]] == [raw[0].data.shape] * 2
+    assert [layer.data.shape for layer in viewer.layers[6:]] == [raw[0].data.shape] * 4
     dock.click("residual")
     assert len(viewer.layers) == len(before) + 2
     dock.click("residual")

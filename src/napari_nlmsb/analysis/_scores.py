@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlmsb.noise._describe import format_number
 from napari_nlmsb.support._arrays import check_image
 from napari_nlmsb.support._axes import Layout
 from napari_nlmsb.support._checks import check_number
@@ -172,11 +171,9 @@ def score(
 
 
 def summarise(scores: Mapping[str, Score]) -> str:
-    """Put scores into words. They are by name: the noisy image's first, and then each stage's."""
+    """Put PSNR and SSIM into words. The noisy image's come first, and then each stage's."""
     noisy, *stages = scores.values()
-    final = stages[-1] if stages else noisy
-    if final.psnr is None:
-        return f"Noise removed: about ±{format_number(final.removed)}."
+    final = stages[-1]
     if len(stages) > 1:
         return "\n".join(_describe(name, figures) for name, figures in scores.items())
     lines = [f"PSNR {noisy.psnr:.2f} → {final.psnr:.2f} dB"]

@@ -7,11 +7,11 @@ import tifffile
 import xarray
 from npe2 import PluginManifest
 from qtpy.QtCore import Qt
-from scenes import noisy, rms, scene
+from scenes import noisy, scene
 from skimage.metrics import structural_similarity
 
 import napari_nlmsb
-from napari_nlmsb import NoiseModel, denoise, psnr
+from napari_nlmsb import NoiseModel, denoise, estimate_noise, psnr
 from napari_nlmsb.files.formats._table import open_dataset
 from napari_nlmsb.widgets.common import _dock
 from napari_nlmsb.widgets.tasks import _denoise_task
@@ -84,7 +84,8 @@ def test_the_result_sits_on_its_source_and_looks_like_it(viewer, open_dock):
     open_dock().set(residual=True).press()
     result = viewer.layers["Fast denoised: a"]
     np.testing.assert_array_equal(result.data, denoise(noisy()))
-    np.testing.assert_allclose(viewer.layers["Fast removed: a"].data + result.data, noisy())
+    removed = viewer.layers["Fast removed: a"].data * estimate_noise(noisy()).sigma
+    np.testing.assert_allclose(removed + result.data, noisy(), atol=1e-3)
     for layer in viewer.layers:
         for point in [(0, 0), (10, 3), (5, 80)]:
             np.testing.assert_allclose(layer.data_to_world(point), source.data_to_world(point))
@@ -135,7 +136,6 @@ def test_without_a_reference_there_is_no_psnr(viewer, open_dock):
     viewer.add_image(noisy())
     message = open_dock().press()
     assert "PSNR" not in message
-    assert f"Noise removed: about ±{rms(noisy(), denoise(noisy())):.3g}." in message
     assert [type(layer).__name__ for layer in viewer.layers] == ["Image", "Image"]
 
 

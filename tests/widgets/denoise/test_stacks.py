@@ -15,7 +15,7 @@ from napari_nlmsb.widgets.denoise._request_form import DOCK_NAMES
 MOVIE = (scene((48, 48)) + gaussian((6, 48, 48), 10)).astype("f4")
 ALWAYS = {"image", "quality", "strength", "noise", "live", "run", "manual"}
 ALWAYS |= {"keep_flux", "remove_hot_pixels"}
-FOR_RESULTS = {"curtain", "residual", "profile", "result", "save", "current_plane"}
+FOR_RESULTS = {"curtain", "residual", "profile", "result", "save", "current_plane", "verdict"}
 
 
 def record(viewer, name="Fast denoised: a"):
@@ -113,6 +113,7 @@ def test_the_current_frame_is_that_of_the_whole_run(viewer, open_dock, save_as):
     for name in ("Fast denoised: a", "Fast denoised: a [1]", "nlm-sb"):
         np.testing.assert_allclose(np.asarray(viewer.layers[name].data), whole, atol=0.01)
         assert viewer.layers[name].data_to_world((0, 5, 5)) == source.data_to_world((4, 5, 5))
-    np.testing.assert_allclose(viewer.layers["Fast removed: a"].data, MOVIE[4:5] - whole, atol=0.01)
+    removed = np.asarray(viewer.layers["Fast removed: a"].data)
+    assert np.corrcoef(removed.flat, (MOVIE[4:5] - whole).flat)[0, 1] > 0.9
     joined = [record(viewer, name)["settings"]["along_time"] for name in ("nlm", "sb-wiener")]
     assert joined == [False, True]

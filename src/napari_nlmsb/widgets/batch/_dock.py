@@ -185,7 +185,7 @@ class FilesDock(Dock):
         self._show_batch(batch)
         failures = [k for k, outcome in enumerate(batch.rows) if outcome.status == "failed"]
         if failures:
-            self._table.selectRow(failures[0])
+            self._table.select(failures[0])
         return summary(batch.rows)
 
     def _cancel(self) -> None:
@@ -212,5 +212,7 @@ class FilesDock(Dock):
         path = ask_save_path(self, "Export the table", "report.csv", "CSV (*.csv)")
         if path is None or self._batch is None:
             return ""
-        write_csv(path, rows(self._batch.rows), overwrite=True)
+        write_csv(
+            path, rows(self._batch.rows, any(x.verdict for x in self._batch.rows)), overwrite=True
+        )
         return f"Saved {path.name}."

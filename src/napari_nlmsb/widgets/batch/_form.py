@@ -73,14 +73,17 @@ class BatchForm:
             text="Replace earlier results",
             tooltip="Without it, images that are already done are skipped, so a batch resumes.",
         )
+        tooltip = "Estimate each result's gain, and warn if detail was removed. It takes longer."
+        self._assess = CheckBox(name="assess", text="Judge each result", tooltip=tooltip)
         recipe = row(self.settings, button("load_recipe", "Recipe…", load, "Load a recipe."))
         output = row(self._output, button("pick_output", "Choose…", self._pick_output))
         recipe.label, output.label = self.settings.label, self._output.label
-        self.main = group(recipe, output, labels=True)
+        self.main = group(group(recipe, output, labels=True), self._assess)
         rest = group(self._format, self._dtype, self._join, self._axes, labels=True)
         self.more: Widget = Section("Format and stacks", [rest, self._overwrite])
         for control in (self.settings, self._format, self._dtype, self._join, self._overwrite):
             control.changed.connect(lambda: self.edited.emit())
+        self._assess.changed.connect(lambda: self.edited.emit())
         for line in (self._output, self._axes):
             line.native.editingFinished.connect(lambda line=line: self._typed(line))
         self._output.changed.connect(self._note_typed)
@@ -145,4 +148,5 @@ class BatchForm:
             overwrite=self._overwrite.value,
             skip_existing=not self._overwrite.value,
             threads=usable_cores(),
+            assesses=self._assess.value,
         )

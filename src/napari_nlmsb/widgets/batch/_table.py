@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from qtpy.QtCore import QAbstractTableModel, Qt
+from qtpy.QtCore import QAbstractTableModel, QSortFilterProxyModel, Qt
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 from napari_nlmsb.batch._jobs import JobOutcome
@@ -35,7 +35,8 @@ def details(outcome: JobOutcome) -> str:
     """Say all that is known of a row."""
     read = f"Read with {describe_image(outcome.image)}." if outcome.image else ""
     output = f"Result: {outcome.output}" if outcome.output and outcome.status != "failed" else ""
-    return "\n".join(filter(None, [outcome.title, read, _remarks(outcome), output]))
+    verdict = "" if outcome.verdict is None else str(outcome.verdict)
+    return "\n".join(filter(None, [outcome.title, read, _remarks(outcome), verdict, output]))
 
 
 class _Rows(QAbstractTableModel):
@@ -64,7 +65,11 @@ class BatchTable(QTableView):
     def __init__(self) -> None:
         super().__init__()
         self._rows = _Rows(self)
-        self.setModel(self._rows)
+        self._sorted = QSortFilterProxyModel(self)
+        self._sorted.setSourceModel(self._rows)
+        self.setModel(self._sorted)
+        self.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.DescendingOrder)
+        self.setSortingEnabled(True)
         self.setFixedHeight(_HEIGHT)
         self.setWordWrap(False)
         self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
@@ -84,7 +89,11 @@ class BatchTable(QTableView):
             self._rows.endResetModel()
         self.viewport().update()
 
+    def select(self, index: int) -> None:
+        """Select one of the rows that were given, wherever sorting has put it."""
+        self.selectRow(self._sorted.mapFromSource(self._rows.index(index, 0)).row())
+
     def chosen(self) -> JobOutcome | None:
         """Give the selected row."""
         selected = self.selectionModel().selectedRows()
-        return self._rows.rows[selected[0].row()] if selected else None
+        return self._rows.rows[self._sorted.mapToSource(selected[0]).row()] if selected else None

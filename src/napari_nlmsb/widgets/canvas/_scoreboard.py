@@ -1,4 +1,4 @@
-"""Captions on the canvas: the PSNR of the results in sight, or names in the grid's cells."""
+"""Captions on the canvas: the scores of the results in sight, or names in the grid's cells."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -52,6 +52,7 @@ class Scoreboard(ViewerSingleton):
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
         self._layer: Points | None = None
+        self.shows_estimates = True  # They need no layer, which would come late and be selected.
         self._letters: set[str] = set()
         self._is_hidden_for_grid = False  # It would take a cell of the grid.
         self._named: list[Any] = []  # The name overlays that we have switched on.
@@ -95,33 +96,44 @@ class Scoreboard(ViewerSingleton):
             self._grid_toggled()
         self._write()
 
+    def show_estimates(self, is_wanted: bool) -> None:
+        """Say whether results with no reference get their estimated gain, and write it anew."""
+        self.shows_estimates = is_wanted
+        self._write()
+
+    def _caption(self, layer: Any) -> str:
+        """Give a layer's PSNR, or else its estimated gain, if it has one that is to be shown."""
+        record = record_of(layer)
+        if _is_scored(layer):
+            scores = {name: Score(**values) for name, values in record["scores"].items()}
+            return "" if self._layer is None else summarise(scores)
+        gain = record.get("verdict", {}).get("gain")
+        is_shown = self.shows_estimates and gain is not None
+        return f"Estimated gain: about {round(gain):+d} dB" if is_shown else ""
+
     def _visible_results(self) -> list[Image]:
         """List the results that can be seen, from the top down, with one for each run."""
         layers, runs = list(self._viewer.layers), {}
         for k, layer in reversed(list(enumerate(layers))):
             above = layers[k + 1 :]
-            if _is_scored(layer) and layer.visible and not any(_hides(x, layer) for x in above):
+            if self._caption(layer) and layer.visible and not any(_hides(x, layer) for x in above):
                 runs[record_of(layer).get("run")] = layer
         return list(runs.values())
 
     def _write(self) -> None:
-        """Show the scores of the visible results, on the canvas and in the layer."""
-        layer = self._layer
-        if layer is None or layer not in self._viewer.layers:
-            self._layer = None
-            self._draw("", False)
-            return
+        """Show the scores of the visible results, on the canvas and in any layer for them."""
+        layer = self._layer = self._layer if self._layer in self._viewer.layers else None
         seen, texts = self._visible_results(), []
         for result in seen:
-            scores = {name: Score(**values) for name, values in record_of(result)["scores"].items()}
-            if len(seen) > 1:
+            if len(seen) > 1 or (record_of(result)["channel_count"] > 1 and not _is_scored(result)):
                 texts.append(result.name)
-            texts.append(summarise(scores))
+            texts.append(self._caption(result))
         text, top = "\n".join(texts), record_of(seen[0]) if seen else {}
-        layer.metadata[KEY] |= {key: top.get(key) for key in ("source_id", "scores")}
-        if text != str(layer.text.values):
-            layer.text.string = {"constant": text}
-        self._draw(text, layer.visible and not grid_of(self._viewer).enabled)
+        if layer is not None:
+            layer.metadata[KEY] |= {key: top.get(key) for key in ("source_id", "scores")}
+            if text != str(layer.text.values):
+                layer.text.string = {"constant": text}
+        self._draw(text, (layer is None or layer.visible) and not grid_of(self._viewer).enabled)
 
     def _draw(self, text: str, is_wanted: bool) -> None:
         if self._overlay is not None:

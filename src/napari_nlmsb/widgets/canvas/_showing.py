@@ -45,9 +45,9 @@ def show_results(viewer: Any, results: Sequence[TaskResult | Repeat]) -> Generat
         result_layers += added
         what = f"{len(added)} channels" if len(added) > 1 else f'"{added[0].name}"'
         lines.append(f"Added {what} in {result.seconds:.1f} s.")
-        if result.scores:
+        if len(result.scores) > 1:  # There was a reference.
             lines.append(summarise(result.scores))
-            scored = result if result.task.reference is not None else scored
+            scored = result
         if result.remark:
             lines.append(result.remark)
         # The dock already shows the doubts about the noise of the one layer that it has measured.

@@ -24,6 +24,8 @@ from napari_nlmsb.batch._jobs import DTYPES
 _NO_MARGINS = (0, 0, 0, 0)
 _THROTTLE_MS = 40  # Limit: 25 updates a second look continuous.
 
+WARNING_LOOKS = "border-left: 3px solid #f0ad4e; background: rgba(240, 173, 78, 40); padding: 3px;"
+
 
 def text(value: str = "", name: str = "") -> Label:
     """Make a wrapping label that never reads its text as markup."""

@@ -52,6 +52,7 @@ from napari_nlmsb.widgets.denoise._task_form import TaskForm
 from napari_nlmsb.widgets.inspection._comparison import ComparisonPanel, compare
 from napari_nlmsb.widgets.inspection._objects_panel import ObjectsPanel
 from napari_nlmsb.widgets.inspection._profile import ProfilePanel
+from napari_nlmsb.widgets.inspection._verdict_panel import VerdictPanel
 from napari_nlmsb.widgets.tasks._denoise_task import (
     QUALITIES,
     TaskResult,
@@ -93,6 +94,7 @@ class MethodDock(LayerDock):
         self._results = ResultsPanel(
             self._viewer, lambda: self._layer, self._profile, self._guarded, self._save
         )
+        self._verdict = VerdictPanel(self._viewer, self._add_worker, self._run_with_strength)
         scope = group(self._task_form.scope, labels=True)
         self._area = Section("Axes and area", [self._form.axes, scope])
         widgets = self._arrange()
@@ -106,6 +108,7 @@ class MethodDock(LayerDock):
         top, advanced = self._form.arrange(self._image)
         keep_flux, hot_pixels = self._form.settings.in_sight
         outputs = [*self._task_form.outputs, group(self._results.dtype, labels=True)]
+        outputs.append(self._verdict.caption)
         sections = group(
             self._area,
             self._details,
@@ -122,7 +125,8 @@ class MethodDock(LayerDock):
         for stacked in (ticks, sections):
             stacked.native.layout().setSpacing(0)
         noise = [self._noise.label, self._noise.warnings]
-        return [*top, ticks, self._preview, *noise, self._run_group, self._results, sections]
+        after = [self._verdict, self._results, sections]
+        return [*top, ticks, self._preview, *noise, self._run_group, *after]
 
     def _connect(self) -> None:
         """Make the panels follow one another, and the viewer."""
@@ -133,6 +137,7 @@ class MethodDock(LayerDock):
         self._preview.follow_viewer(self._listen)
         self._profile.follow_viewer(self._listen)
         self._listen(self._viewer.layers.selection.events.changed, self._results.list_layers)
+        self._listen(self._viewer.layers.selection.events.changed, self._judge)
         self._listen(axes_changed, self._axes_changed)
         self._listen(self._viewer.events.theme, self._details.refresh)
 
@@ -159,6 +164,16 @@ class MethodDock(LayerDock):
         self._form.channels.show_layer(self._form.layer)
         self._settings_changed()
         self._comparison.list_layers(self._layer)
+        self._judge()
+
+    def _set_busy(self, busy: bool) -> None:
+        super()._set_busy(busy)
+        self._judge()
+
+    def _judge(self, event: Any = None) -> None:
+        """Show the chosen result's verdict, unless that would take time from a run."""
+        is_idle = self._run.enabled and not self._closed
+        self._verdict.show_for(self._results.chosen() if is_idle else [])
 
     def _image_changed(self) -> None:
         super()._image_changed()
@@ -174,6 +189,7 @@ class MethodDock(LayerDock):
         if self._form.axes.may_hide_channels():
             self._area.set_open(True)
         self._profile.refresh()
+        self._judge()
         self._noise.measure()
 
     def _settings_changed(self) -> None:
@@ -260,6 +276,10 @@ class MethodDock(LayerDock):
     def _begin(self) -> None:
         images = self._task_form.images(self._require_layer)
         self._once_axes_are_known([layers[0] for layers in images], partial(self._denoise, images))
+
+    def _run_with_strength(self, strength: float) -> None:
+        self._form.strength.value = strength
+        self._guarded(self._begin)()
 
     def _denoise(self, images: Sequence[Sequence[Image]]) -> None:
         if runs := self._task_form.runs(images, self):

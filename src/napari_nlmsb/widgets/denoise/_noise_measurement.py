@@ -14,7 +14,7 @@ from napari_nlmsb.run._denoise import measure_noise, validate_for_noise
 from napari_nlmsb.run._plan import Plan
 from napari_nlmsb.run._request import Request
 from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
-from napari_nlmsb.widgets.common._controls import say, text
+from napari_nlmsb.widgets.common._controls import WARNING_LOOKS, say, text
 from napari_nlmsb.widgets.common._failures import failure_message
 from napari_nlmsb.widgets.common._worker import AddWorker
 from napari_nlmsb.widgets.denoise._frames_choice import is_movie
@@ -31,7 +31,6 @@ from napari_nlmsb.widgets.denoise._request_form import RequestForm
 from napari_nlmsb.widgets.viewer._source import Source
 
 _MEASURING = "Measuring the noise…"
-_WARNING_LOOKS = "border-left: 3px solid #f0ad4e; background: rgba(240, 173, 78, 40); padding: 3px;"
 
 
 class NoiseMeasurement:
@@ -53,7 +52,7 @@ class NoiseMeasurement:
     ) -> None:
         self._viewer, self._form, self._require_layer = viewer, form, require_layer
         self.label, self.warnings = text(name="noise"), text(name="warnings")
-        self.warnings.native.setStyleSheet(_WARNING_LOOKS)
+        self.warnings.native.setStyleSheet(WARNING_LOOKS)
         self.names: list[str] = []  # Of the plan's channels.
         #: A plan with a noise model for each chosen channel, or None until there is one.
         self.plan: Plan | None = None

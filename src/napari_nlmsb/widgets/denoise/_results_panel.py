@@ -83,7 +83,7 @@ class ResultsPanel(Container[Any]):
         self._removed = CheckBox(
             name="residual",
             text="Show what was removed",
-            tooltip="The raw image less the result. It should look like pure noise.",
+            tooltip="The raw image less the result, in sigmas of the noise. Lost detail is red.",
         )
         self._tick.enabled, profile.tick.enabled = has_visuals(viewer), has_canvas(viewer)
         off = [box.text for box in (self._tick, profile.tick) if not box.enabled]
@@ -112,7 +112,7 @@ class ResultsPanel(Container[Any]):
         self._tick.value = is_drawn
 
     def _removed_toggled(self) -> None:
-        results = self._chosen() if self._removed.value else []
+        results = self.chosen() if self._removed.value else []
         show_removed(self._viewer, results)
         self._removed_layers = [x for x in self._viewer.layers if role_of(x) == "residual"]
 
@@ -131,7 +131,7 @@ class ResultsPanel(Container[Any]):
         """Stop following the canvas."""
         self._curtain.toggled.disconnect(self._curtain_toggled, missing_ok=True)
 
-    def _chosen(self) -> list[Image]:
+    def chosen(self) -> list[Image]:
         """Give the layers of the result that the panel is about, or none."""
         layer, runs = self._layer(), list(results_by_run(self._viewer).values())[::-1]
         identity = None if layer is None else str(layer.unique_id)
@@ -141,7 +141,7 @@ class ResultsPanel(Container[Any]):
 
     def list_layers(self, event: Any = None) -> None:
         """Follow the viewer's layers and their selection."""
-        chosen = self._chosen()
+        chosen = self.chosen()
         self.visible = bool(chosen) or self._layer() in denoised_by_source(self._viewer)
         self._saving.visible = self._removed.enabled = bool(chosen)
         self._title.value = _title(chosen) if chosen else ""
@@ -149,7 +149,7 @@ class ResultsPanel(Container[Any]):
             self._later.start()
 
     def _save(self) -> None:
-        if not (layers := self._chosen()):
+        if not (layers := self.chosen()):
             raise ValueError("There is no result to save. Press Denoise first.")
         saved = gather([layer.as_layer_data_tuple() for layer in layers])
         name, chosen = QFileDialog.getSaveFileName(

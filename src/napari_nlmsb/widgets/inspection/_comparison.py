@@ -10,13 +10,13 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from napari_nlmsb.analysis._scores import Score, score
+from napari_nlmsb.analysis._verdict import judge
 from napari_nlmsb.files._csv import write_csv
 from napari_nlmsb.filters._table import METHODS
 from napari_nlmsb.layers._records import shape_of
-from napari_nlmsb.noise._describe import format_number
 from napari_nlmsb.run._denoise import warm_up
 from napari_nlmsb.run._request import Request
-from napari_nlmsb.support._parallel import Progress
+from napari_nlmsb.support._parallel import Progress, Runner, usable_cores
 from napari_nlmsb.widgets.common._controls import ask_save_path, button, choice, row, text
 from napari_nlmsb.widgets.common._table_view import Columns, fill_table, make_table
 from napari_nlmsb.widgets.inspection._grid_view import GridView
@@ -31,7 +31,7 @@ _COLUMNS: Columns = {
     "PSNR (dB)": "{:.2f}".format,
     "SSIM": "{:.3f}".format,
     "Time (s)": "{:.2f}".format,
-    "Noise removed": format_number,
+    "Estimated gain (dB)": "{:+.1f}".format,
     "Settings": str,
 }
 _ITEM = Qt.ItemDataRole.UserRole
@@ -47,6 +47,7 @@ class Entry:
     seconds: float | None = None
     record: dict[str, Any] = field(default_factory=dict)
     result: TaskResult | None = None  # If a method made it.
+    gain: float | None = None  # Its estimate, if there is no reference.
 
     def title(self) -> str:
         """Give the name that the cell shows."""
@@ -60,7 +61,7 @@ class Entry:
         listed = ", ".join(
             f"{name}={value}" for name, value in settings.items() if value is not None
         )
-        return [self.name, measured.psnr, measured.ssim, self.seconds, measured.removed, listed]
+        return [self.name, measured.psnr, measured.ssim, self.seconds, self.gain, listed]
 
 
 def compare(
@@ -82,6 +83,10 @@ def compare(
             for_crop = replace(request, axes=cropped.request.axes, noise=cropped.request.noise)
             method_task = replace(cropped, request=for_crop)
         result = run_in_memory(method_task, part_of(progress, k * step, step))
+        gain = None
+        if reference is None and not result.plan.is_global:  # That would take five times as long.
+            with Runner(usable_cores(), part_of(progress, (k + 1) * step, 0)) as runner:
+                gain = judge(method_task.source.data, result.plan, runner).gain
         method_entries.append(
             Entry(
                 request.method,
@@ -90,6 +95,7 @@ def compare(
                 result.seconds,
                 result.plan.record(),
                 result,
+                gain,
             )
         )
 
@@ -202,7 +208,7 @@ class ComparisonPanel(Container[Any]):
         self._show_table([entry for entry in entries if entry.score is not None])
         scored = entries[0].score is not None and entries[0].score.psnr is not None
         order = "" if name_overlay(layers[0]) else ", in the table's order"
-        lacking = "" if scored else " PSNR and SSIM need a reference."
+        lacking = "" if scored else " PSNR and SSIM need a reference, so gains are estimates."
         return f"The comparison is on the canvas{order}.{lacking}"
 
     def _show_table(self, entries: list[Entry]) -> None:
