@@ -46,6 +46,13 @@ def test_volumes_and_movies(options):
     verdict = assess(noisy := exposed(truth), **options)
     assert verdict.gain == pytest.approx(true_gain(truth, noisy, **options), abs=1.5)
     assert not verdict.has_lost_structure
+    assert assess(noisy, strength=3, **options).faintest_spot > 2 * verdict.faintest_spot
+
+
+@pytest.mark.parametrize("options", [{"axes": "ZYX"}, {"axes": "TYX", "along_time": True}])
+def test_a_stack_of_unlike_planes_loses_structure_only_at_a_high_strength(options):
+    noisy = exposed(np.array([photons(10, 112, seed) for seed in range(16)]))
+    assert assess(noisy, **options).has_lost_structure is False
     assert assess(noisy, strength=3, **options).has_lost_structure
 
 

@@ -54,9 +54,8 @@ _KEPT = 0.9  # Format: the share of its height that an object is to keep.
 _CELL, _PLANES_APART = 24, 7  # Limit: the pixels, and the planes, from one object to the next.
 #: Format: in pixels, the sigma of a spot, that across a line, and half a line's length.
 _SPOT, _LINE, _HALF_LENGTH = 1.5, 1.0, 7.0
-_ALONG_Z = np.exp(
-    -0.5 * np.arange(-2, 3) ** 2
-)  # Format: in a volume, both have a sigma of 1 plane.
+#: Format: in a volume, both have a sigma of 1 plane.
+_ALONG_Z = np.exp(-0.5 * np.arange(-2, 3) ** 2)
 _HEIGHTS = (-1.0, 7.0)  # Limit: the range of the objects' heights, in octaves above sigma.
 _HEIGHT_WINDOW = 0.5  # Tuned (benchmark `verdict`): in octaves, the sigma over which shares pool.
 _FEWEST_OBJECTS, _FEWEST_PIXELS = 24, 1000  # Limit: fewer say too little.
@@ -127,9 +126,8 @@ class Trials:
         self._result = self._denoised(self._raw)
         self._counts = self._sigma > 0  # The pixels that count.
         if raw.shape[-2:] != plan.spec.unit.shape[-2:]:
-            self._counts &= np.pad(
-                np.ones([max(0, n - 2 * _MARGIN) for n in raw.shape[-2:]], bool), _MARGIN
-            )
+            inner = np.ones([max(0, n - 2 * _MARGIN) for n in raw.shape[-2:]], bool)
+            self._counts &= np.pad(inner, _MARGIN)
         self.is_enough = np.count_nonzero(self._counts) >= _FEWEST_PIXELS
 
     def _denoised(self, raw: Array) -> Array:
@@ -191,9 +189,8 @@ class Trials:
         kept = self._denoised(raw + added)[:, *peaks] - self._result[:, *peaks]
         # The share at each height is a mean over the objects of about that height.
         octaves, heights = np.linspace(*_HEIGHTS, 81), objects[*peaks]
-        weights = np.exp(
-            -0.5 * ((np.log2(heights / sigma) - octaves[:, None]) / _HEIGHT_WINDOW) ** 2
-        )
+        distances = (np.log2(heights / sigma) - octaves[:, None]) / _HEIGHT_WINDOW
+        weights = np.exp(-0.5 * distances**2)
         shares = weights @ (kept.mean(axis=0) / heights) / weights.sum(axis=1)
         # Chance can make the shares cross the limit twice. Sorted, they cross it once.
         return float(sigma * 2 ** octaves[np.sum(shares < _KEPT)]) if shares[-1] >= _KEPT else None
