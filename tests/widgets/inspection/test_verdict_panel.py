@@ -92,6 +92,7 @@ def test_a_batch_is_judged_and_sorted_by_doubt(viewer, open_dock, tmp_path):
     dock.wait(lambda: "Looking" not in dock["found"].value)
     dock.press()
     table = dock.dock.native.findChild(QTableView)
+    assert [table.model().index(k, 0).data() for k in (0, 2)] == ["a.tif", "c.tif"]
     table.sortByColumn(1, Qt.SortOrder.DescendingOrder)
     table.selectRow(0)
     assert table.chosen().path.name == "b.tif"

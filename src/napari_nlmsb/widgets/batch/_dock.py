@@ -212,7 +212,6 @@ class FilesDock(Dock):
         path = ask_save_path(self, "Export the table", "report.csv", "CSV (*.csv)")
         if path is None or self._batch is None:
             return ""
-        write_csv(
-            path, rows(self._batch.rows, any(x.verdict for x in self._batch.rows)), overwrite=True
-        )
+        is_judged = any(outcome.verdict for outcome in self._batch.rows)
+        write_csv(path, rows(self._batch.rows, is_judged), overwrite=True)
         return f"Saved {path.name}."

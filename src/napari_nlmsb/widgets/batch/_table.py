@@ -68,7 +68,7 @@ class BatchTable(QTableView):
         self._sorted = QSortFilterProxyModel(self)
         self._sorted.setSourceModel(self._rows)
         self.setModel(self._sorted)
-        self.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.DescendingOrder)
+        self.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.AscendingOrder)  # As given.
         self.setSortingEnabled(True)
         self.setFixedHeight(_HEIGHT)
         self.setWordWrap(False)
